@@ -1,0 +1,85 @@
+"""Prices and Greeks of firms that hold each other's equity and debt, by JAX autodiff.
+
+Names load on first use, so that the command line can show its help without importing JAX.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from jaxgreeks import analytic, calibration, hedging, io, networks, report, risk, sweep
+    from jaxgreeks.clearing.clear import clear
+    from jaxgreeks.model.market import Market
+    from jaxgreeks.model.network import Network
+    from jaxgreeks.model.results import (
+        Claims,
+        Clearing,
+        Estimate,
+        Greeks,
+        SecondOrderGreeks,
+        SystemTotals,
+    )
+    from jaxgreeks.model.sparse import SparseMatrix
+    from jaxgreeks.pricing.greeks import greeks, total_greeks
+    from jaxgreeks.pricing.price import default_probability, price
+    from jaxgreeks.pricing.second_order import second_order_greeks
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Claims",
+    "Clearing",
+    "Estimate",
+    "Greeks",
+    "Market",
+    "Network",
+    "SecondOrderGreeks",
+    "SparseMatrix",
+    "SystemTotals",
+    "analytic",
+    "calibration",
+    "clear",
+    "default_probability",
+    "greeks",
+    "hedging",
+    "io",
+    "networks",
+    "price",
+    "report",
+    "risk",
+    "second_order_greeks",
+    "sweep",
+    "total_greeks",
+]
+
+_HOMES = {
+    "clearing.clear": ("clear",),
+    "model.market": ("Market",),
+    "model.network": ("Network",),
+    "model.results": (
+        "Claims",
+        "Clearing",
+        "Estimate",
+        "Greeks",
+        "SecondOrderGreeks",
+        "SystemTotals",
+    ),
+    "model.sparse": ("SparseMatrix",),
+    "pricing.greeks": ("greeks", "total_greeks"),
+    "pricing.price": ("default_probability", "price"),
+    "pricing.second_order": ("second_order_greeks",),
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxgreeks' has no attribute {name!r}")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(_import_module(f"jaxgreeks.{home}"), name)
+            return globals()[name]
+    return _import_module(f"jaxgreeks.{name}")
+
+
+def __dir__() -> list[str]:
+    return __all__

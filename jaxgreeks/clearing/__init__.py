@@ -1,0 +1,1 @@
+"""The clearing fixed point and its derivative rule."""

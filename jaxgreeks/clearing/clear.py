@@ -1,0 +1,84 @@
+"""Values at maturity."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxgreeks.clearing.equation import distributable, exceeds, waterfall
+from jaxgreeks.clearing.faults import Code, Explainer, network_fault, outside
+from jaxgreeks.clearing.implicit import firm_values
+from jaxgreeks.clearing.kernels import Block
+from jaxgreeks.clearing.system import Inputs, System, assemble, unpack
+from jaxgreeks.model import guards, validation
+from jaxgreeks.model.arrays import as_floats, broadcast, float_type, record
+from jaxgreeks.model.network import Network
+from jaxgreeks.model.results import Clearing
+
+
+@record
+class Settlement:
+    """A cleared block of paths. Every array ends in ``[firms, paths]``."""
+
+    external: Block
+    gross: Block  # value before default costs
+    value: Block
+    equity: Block
+    debt: Array  # [ranks, firms, paths]
+    solvent: Array
+
+
+def settle(system: System, assets: Block) -> Settlement:
+    """Clear the network on each path of ``assets``, ``[assets, paths]``."""
+    external = system.external(assets)
+    gross = firm_values(system, external)
+    value = distributable(system, external, gross, None)
+    equity, *debt = waterfall(system, value)
+    solvent = exceeds(gross, system.total_debt)
+    return Settlement(external, gross, value, equity, jnp.stack(debt), solvent)
+
+
+def clear(network: Network, assets: Any) -> Clearing:
+    """Clear the network at maturity, given the values of the external assets.
+
+    With default costs, this is the greatest clearing solution.
+
+    Args:
+        network: The firms and their holdings.
+        assets: ``[assets]``, one number for all, or ``[..., assets]`` for many scenarios at once.
+    """
+    inputs = unpack(network)
+    assets = as_floats(assets, "assets")
+    if assets.ndim == 0:
+        assets = broadcast(assets, (network.n_assets,))
+    if assets.shape[-1] != network.n_assets or assets.size == 0:
+        raise ValueError(
+            f"assets has shape {assets.shape}, but the network holds {network.n_assets} external "
+            "assets"
+        )
+    own = network.asset_holdings is None
+    label = validation.firm_label(network.names) if own else validation.asset_label
+    validation.check_range(assets, "assets", label)
+
+    explain = Explainer(network.names)
+    cause: Any = np.array([Code.SOLVE, 0], np.int32)
+    result, fault = _clear(*guards.watch_cotangents((inputs, assets), cause, explain))
+    return guards.watch_tangents(guards.checked(result, fault, explain), cause, explain)
+
+
+@jax.jit
+def _clear(inputs: Inputs, assets: Array) -> tuple[Clearing, guards.Fault]:
+    system = assemble(inputs)
+    block = assets.astype(float_type()).reshape(-1, assets.shape[-1]).T
+    fault = guards.fault_if(outside(block).any(axis=1), Code.ASSETS, network_fault(system))
+    out = settle(system, block)
+    fault = guards.fault_if(~jnp.isfinite(out.gross).all(), Code.SOLVE, fault)
+
+    def unflatten(x: Array) -> Array:
+        return jnp.moveaxis(x, -1, 0).reshape(*assets.shape[:-1], *x.shape[:-1])
+
+    debt = out.debt if inputs.debt.ndim == 2 else out.debt[0]
+    parts = (out.equity, debt, out.value, out.solvent, out.gross - out.value)
+    return Clearing(*map(unflatten, parts)), fault

@@ -1,0 +1,116 @@
+"""Find the greatest clearing values for a block of paths.
+
+Picard iteration from above settles ordinary networks in a few steps. It needs about ``1 / (1 - w)``
+steps for each e-fold when column sums ``w`` near 1, so Newton's method takes over when it is slow.
+The map is piecewise linear, so Newton is exact once it has found the firms in default.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxgreeks.clearing.equation import collect, held_only, payouts, slopes, value_map
+from jaxgreeks.clearing.kernels import Block, Kernel, Operator
+from jaxgreeks.clearing.linear import CHECK_EVERY, correct, most_corrections, patience
+from jaxgreeks.clearing.system import System
+from jaxgreeks.model.arrays import epsilon
+from jaxgreeks.model.guards import batch_max
+
+
+def relax(
+    system: System,
+    operator: Operator,
+    external: Block,
+    value: Block,
+    steps: int,
+    paid_up: Block | None = None,
+    leeway: float = 1.0,
+) -> tuple[Block, Array]:
+    """Picard steps from ``value``. Returns the last values and whether they still move."""
+    scales = held_only(system, [system.total_debt, 0.0, *system.boundaries()[:-1]])  # type: ignore[list-item]
+
+    def pay(value: Block) -> tuple[Block, ...]:
+        return held_only(system, payouts(system, external, value, paid_up))
+
+    def loop(kernels: Sequence[Kernel]) -> tuple[Block, Array]:
+        # The payouts are the state, so that a step is one fused pass over the block.
+        def step(_: Array | int, paid: tuple[Block, ...]) -> tuple[Block, ...]:
+            return pay(collect(kernels, external, paid))
+
+        def advance(state: tuple) -> tuple:
+            old = jax.lax.fori_loop(1, CHECK_EVERY, step, state[0])
+            new = step(0, old)
+            moved = [
+                jnp.any(jnp.abs(x - y) > leeway * system.tolerance * (jnp.abs(x) + scale))
+                for x, y, scale in zip(new, old, scales, strict=True)
+            ]
+            return new, batch_max(jnp.any(jnp.stack(moved))), state[2] + CHECK_EVERY
+
+        start = (pay(value), jnp.array(True), 0)
+        paid, moving, _ = jax.lax.while_loop(lambda s: s[1] & (s[2] < steps), advance, start)
+        return collect(kernels, external, paid), moving
+
+    return operator.run(loop)
+
+
+def all_debt_paid(system: System, external: Block) -> Block:
+    """Values at which every firm pays its debt and no more: where the iteration starts."""
+    return jnp.broadcast_to(system.total_debt, external.shape)
+
+
+def _newton(system: System, external: Block, ceiling: Block, value: Block) -> Block:
+    """Descend from ``ceiling``, an upper bound, to the greatest fixed point.
+
+    Each round freezes the debt that is paid in full at the ceiling. What remains is convex, so
+    Newton's method solves it, and its solution is a lower ceiling. Debt only ever leaves the frozen
+    set, so the rounds end.
+    """
+    operator = system.forward.general()
+    steps = patience(system)
+    corrections = most_corrections(system)
+
+    def descend(outer: tuple) -> tuple:
+        ceiling, value, _, rounds = outer
+
+        def improve(inner: tuple) -> tuple:
+            value, _, count = inner
+            slope = held_only(system, slopes(system, external, value, ceiling))
+            residual = value_map(system, external, value, ceiling) - value
+            # On a singular piece the damped step is long but finite, and lands on the next piece.
+            step = correct(system, slope, False, residual, damping=4 * epsilon())
+            value = jnp.maximum(value + step, 0)
+            sweeps = CHECK_EVERY if corrections <= 50 else steps
+            return *relax(system, operator, external, value, sweeps, ceiling, 4), count + 1
+
+        start = (value, jnp.array(True), 0)
+        value, stuck, _ = jax.lax.while_loop(lambda s: s[1] & (s[2] < corrections), improve, start)
+        value = jnp.where(stuck, jnp.nan, value)
+        value, moving = relax(system, operator, external, value, steps, leeway=4)
+        return value, value, moving, rounds + 1
+
+    limit = 2 + system.debt.size
+    start = (ceiling, value, jnp.array(True), 0)
+    _, value, moving, _ = jax.lax.while_loop(lambda s: s[2] & (s[3] < limit), descend, start)
+    # Without a solution the values run away until each step looks small beside them.
+    scale = jnp.sum(external + system.total_debt, axis=0)
+    return jnp.where(moving | (jnp.max(value, axis=0) * 100 * epsilon() > scale), jnp.nan, value)
+
+
+def solve_values(system: System, external: Block) -> Block:
+    """The greatest fixed point of the clearing equation, or NaN if the solve fails."""
+    value = all_debt_paid(system, external)
+    no_ceiling = jnp.full_like(external, jnp.inf)
+    equity_is_held = 0 in system.held
+    steps = patience(system)
+    slow = jnp.array(False)
+    if equity_is_held and system.recovery is not None:
+        # Default costs allow several solutions, so the descent must start above all of them.
+        value, slow = relax(system, system.forward, external, value, steps, no_ceiling)
+    value, moving = relax(system, system.forward, external, value, steps)
+    return jax.lax.cond(
+        slow | moving,
+        lambda: _newton(system, external, no_ceiling if equity_is_held else value, value),
+        lambda: value,
+    )

@@ -1,0 +1,1 @@
+"""What a user describes and what comes back: networks, markets and results."""

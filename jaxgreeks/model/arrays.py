@@ -1,0 +1,76 @@
+"""Small array and pytree helpers that every layer shares."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def record(cls: type[T]) -> type[T]:
+    """Make an internal frozen dataclass a pytree. It flattens faster than an Equinox module."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+STATIC = {"static": True}
+"""Field metadata for the parts of a record that are not arrays."""
+
+
+def float_type() -> np.dtype:
+    """The precision JAX is set to."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def epsilon() -> float:
+    """The machine epsilon of the precision JAX is set to."""
+    return float(np.finfo(float_type()).eps)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a running JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(value: Any, argument: str) -> Any:
+    """Convert user input: to a JAX array if it is traced, else to NumPy so it can be checked."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float_type())
+    try:
+        if np.iscomplexobj(value) or value is None:
+            raise TypeError(f"got {type(value).__name__}")
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{argument} must be an array of real numbers: {error}") from None
+
+
+def to_device(value: Any) -> Array:
+    """A JAX array in the working precision. Known values stay known, also under ``jit``."""
+    if is_traced(value):
+        return value
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(value, dtype=float_type()))
+
+
+def broadcast(value: Any, shape: tuple[int, ...]) -> Any:
+    """``broadcast_to`` that leaves NumPy input in NumPy."""
+    return (jnp if is_traced(value) else np).broadcast_to(value, shape)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A matrix product at full precision, so that a GPU does not round float32 to TF32."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def take(array: Array, index: Array) -> Array:
+    """Rows of ``array``. Skipping the bounds checks lets XLA vectorise the gather."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with value and derivative 0 where ``x`` is not positive."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)

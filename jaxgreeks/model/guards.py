@@ -1,0 +1,199 @@
+"""Errors that survive ``jit``, ``vmap`` and ``grad``.
+
+Compiled kernels hold no host callbacks: those would bar them from the persistent compilation cache
+and from ``jax.export``. A kernel marks a failure with a fault code or NaN, and the guards here turn
+that into an exception at the edge of the public function. With known values they raise directly,
+under ``jit`` they raise from a callback, and in an exported program, which cannot call Python,
+they give NaN.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Int
+
+from jaxgreeks.model.arrays import is_traced
+
+T = TypeVar("T")
+Fault = Int[Array, "2"]
+"""A code, 0 for no fault, and the index of the firm or asset at fault."""
+Explain = Callable[[int, int], Exception]
+LinearCheck = Callable[[Array, Array], Array]
+
+
+def _same_shape(x: Any, *_: Any, **__: Any) -> Any:
+    return x
+
+
+_batch_max = Primitive("batch_max")
+_batch_max.def_impl(lambda x: x)
+_batch_max.def_abstract_eval(_same_shape)
+mlir.register_lowering(_batch_max, lambda _, x: [x])
+batching.primitive_batchers[_batch_max] = lambda args, axes: (
+    _batch_max.bind(jnp.max(args[0], axis=axes[0])),
+    None,
+)
+
+
+def batch_max(x: Array) -> Array:
+    """The largest ``x`` over all enclosing ``vmap`` axes; for booleans, whether any is true.
+
+    A branch or loop on the result stays a real one under ``vmap``, where it would otherwise run
+    every branch and select.
+    """
+    return _batch_max.bind(x)
+
+
+def _raise_now(fault: Any, *, explain: Explain) -> Any:
+    code, index = (int(part) for part in np.asarray(fault))
+    if code:
+        raise explain(code, index)
+    return fault
+
+
+def _lower_halt(ctx: Any, fault: Any, *, explain: Explain) -> Any:
+    if ctx.module_context.lowering_parameters.for_export:
+        return [fault]
+
+    def call_host(fault: Fault) -> Fault:
+        shape = jax.ShapeDtypeStruct(fault.shape, fault.dtype)
+        return jax.pure_callback(partial(_raise_now, explain=explain), shape, fault)
+
+    def halt_if_faulty(fault: Fault) -> Fault:
+        return jax.lax.cond(fault[0] != 0, call_host, lambda fault: fault, fault)
+
+    return mlir.lower_fun(halt_if_faulty, multiple_results=False)(ctx, fault)
+
+
+def _batch_halt(args: Any, axes: Any, *, explain: Explain) -> Any:
+    faults = jnp.moveaxis(args[0], axes[0], 0)
+    return _halt.bind(faults[jnp.argmax(faults[:, 0])], explain=explain), None
+
+
+_halt = Primitive("halt")
+_halt.def_impl(_raise_now)
+_halt.def_abstract_eval(_same_shape)
+mlir.register_lowering(_halt, _lower_halt, cacheable=False)
+batching.primitive_batchers[_halt] = _batch_halt
+
+
+def fault_if(bad: Array, code: int, otherwise: Fault | None = None) -> Fault:
+    """The fault ``code`` at the first true entry of ``bad``. An earlier fault comes first."""
+    bad = jnp.ravel(bad)
+    fault = jnp.stack([jnp.any(bad) * code, jnp.argmax(bad)]).astype(jnp.int32)
+    return fault if otherwise is None else jnp.where(otherwise[0] != 0, otherwise, fault)
+
+
+def checked(tree: T, fault: Fault, explain: Explain) -> T:
+    """Return ``tree``, or raise ``explain(code, index)`` if there is a fault."""
+    if not is_traced(fault):
+        _raise_now(fault, explain=explain)
+        return tree
+    failed = _halt.bind(fault, explain=explain)[0] != 0
+
+    def tie(leaf: Array) -> Array:
+        # A product, so that the check stays in a program that keeps only the derivative.
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf * jnp.where(failed, jnp.nan, 1).astype(leaf.dtype)
+        return jnp.where(failed, jnp.zeros_like(leaf), leaf)
+
+    return jax.tree.map(tie, tree)
+
+
+def _apply_linear(x: Array, fault: Array, *, forward: LinearCheck, backward: LinearCheck) -> Array:
+    return forward(x, fault)
+
+
+def _batch_linear(args: Any, axes: Any, **checks: LinearCheck) -> Any:
+    x, fault = args
+    if axes[1] is not None:
+        fault = jnp.max(fault, axis=axes[1])
+    return _linear.bind(x, fault, **checks), axes[0]
+
+
+# The identity on a tangent, with one check for forward mode and one for its transpose.
+_linear = Primitive("checked_tangent")
+_linear.def_impl(_apply_linear)
+_linear.def_abstract_eval(_same_shape)
+mlir.register_lowering(
+    _linear, mlir.lower_fun(_apply_linear, multiple_results=False), cacheable=False
+)
+batching.primitive_batchers[_linear] = _batch_linear
+ad.defjvp(_linear, lambda dx, _, fault, **checks: _linear.bind(dx, fault, **checks), None)
+ad.primitive_transposes[_linear] = lambda cotangent, _, fault, forward, backward: [
+    None
+    if isinstance(cotangent, ad.Zero)
+    else _linear.bind(cotangent, fault, forward=backward, backward=forward),
+    None,
+]
+
+
+@eqx.filter_custom_jvp
+def _watch(tree: Any, fault: Fault, *, forward: LinearCheck, backward: LinearCheck) -> Any:
+    return tree
+
+
+@_watch.def_jvp
+def _watch_jvp(primals: Any, tangents: Any, **checks: LinearCheck) -> Any:
+    tree, fault = primals
+    tangent = jax.tree.map(lambda leaf: _linear.bind(leaf, fault, **checks), tangents[0])
+    return _watch(tree, fault, **checks), tangent
+
+
+def _unchanged(x: Array, _: Array) -> Array:
+    return x
+
+
+def _raise_on_nan(explain: Explain, x: Array, cause: Array) -> Array:
+    fault = jnp.where(jnp.any(jnp.isnan(x)), cause, 0)
+    return checked(x, fault, explain)
+
+
+def watch_tangents(tree: T, cause: Fault, explain: Explain) -> T:
+    """Raise ``explain(*cause)`` if forward mode brings NaN to ``tree``, a kernel's output."""
+    if not is_traced(tree):
+        return tree
+    return _watch(tree, cause, forward=partial(_raise_on_nan, explain), backward=_unchanged)
+
+
+def watch_cotangents(tree: T, cause: Fault, explain: Explain) -> T:
+    """Raise ``explain(*cause)`` if reverse mode brings NaN to ``tree``, a kernel's input."""
+    if not is_traced(tree):
+        return tree
+    return _watch(tree, cause, forward=_unchanged, backward=partial(_raise_on_nan, explain))
+
+
+def undefined_derivative(tree: T, fault: Fault, explain: Explain) -> T:
+    """Mark ``tree`` as having no derivative if there is a fault.
+
+    Forward mode raises when it moves ``tree``. Reverse mode cannot tell whether the caller wants
+    this part of a gradient, so it gives NaN there and leaves the other parts usable.
+    """
+
+    def forward(x: Array, fault: Array) -> Array:
+        return checked(x, jnp.where(jnp.any(x != 0), fault, 0), explain)
+
+    def backward(x: Array, fault: Array) -> Array:
+        return jnp.where(fault[0] != 0, jnp.nan, x)
+
+    return _watch(tree, fault, forward=forward, backward=backward) if is_traced(tree) else tree
+
+
+@eqx.filter_custom_jvp
+def refuse_derivative(tree: Any, *, message: str) -> Any:
+    """The identity, but differentiating through it raises ``NotImplementedError(message)``."""
+    return tree
+
+
+@refuse_derivative.def_jvp
+def _refuse_jvp(primals: Any, tangents: Any, *, message: str) -> Any:
+    if jax.tree.leaves(tangents):
+        raise NotImplementedError(message)
+    return primals[0], tangents[0]

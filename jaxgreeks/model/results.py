@@ -1,0 +1,100 @@
+"""What the engine returns. With ranks, every ``debt`` and ``spread`` gains a leading rank axis."""
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float
+
+
+class Claims(eqx.Module):
+    """One quantity for the firms' equity, for their debt, and for their sum, ``value``."""
+
+    equity: Float[Array, "..."]
+    debt: Float[Array, "..."]
+    value: Float[Array, "..."]
+
+
+class Clearing(eqx.Module):
+    """What each claim pays at maturity.
+
+    ``value`` is equity plus debt. ``deadweight_loss`` is what default costs destroy.
+    """
+
+    equity: Float[Array, "*batch firms"]
+    debt: Float[Array, "..."]
+    value: Float[Array, "*batch firms"]
+    solvent: Bool[Array, "*batch firms"]
+    deadweight_loss: Float[Array, "*batch firms"]
+
+
+class SystemTotals(eqx.Module):
+    """Figures for the whole system, each one number.
+
+    Attributes:
+        equity: The sum of all equity prices.
+        debt: The sum of all debt prices.
+        defaults: The expected number of defaults.
+        deadweight_loss: The present value of all default costs.
+        delta: The mean over assets of the total Delta of value.
+        vega: The change in the system's value when every volatility rises by one unit.
+    """
+
+    equity: Float[Array, ""]
+    debt: Float[Array, ""]
+    defaults: Float[Array, ""]
+    deadweight_loss: Float[Array, ""]
+    delta: Float[Array, ""]
+    vega: Float[Array, ""]
+
+
+class Greeks(eqx.Module):
+    """Prices and their first derivatives.
+
+    Attributes:
+        price: Today's prices, ``[firms]``.
+        delta: Derivatives in spot: ``[firms, assets]``, or ``[assets]`` if summed over firms.
+        vega: Derivatives in volatility, shaped like ``delta``.
+        rho: Derivatives in the rate: ``[firms]``, or one number if summed over firms.
+        theta: Minus the derivatives in maturity, shaped like ``rho``.
+        default_probability: The risk-neutral probability of default, ``[firms]``.
+        spread: The continuously compounded yield of debt over the rate; 0 without debt.
+        deadweight_loss: The present value of each firm's default costs.
+        system: Figures for the whole system.
+        stderr: The standard error of each of the above, in the same layout.
+        paths: The number of paths behind the estimates; 0 for a closed form.
+    """
+
+    price: Claims
+    delta: Claims
+    vega: Claims
+    rho: Claims
+    theta: Claims
+    default_probability: Float[Array, "..."]
+    spread: Float[Array, "..."]
+    deadweight_loss: Float[Array, "..."]
+    system: SystemTotals
+    stderr: "Greeks"
+    paths: int = eqx.field(static=True)
+
+
+class SecondOrderGreeks(eqx.Module):
+    """Second derivatives of prices summed over firms.
+
+    Each is ``[assets, assets]``, or ``[assets]`` when taken along a direction.
+
+    Attributes:
+        gamma: Twice in spot; cross-Gamma is off the diagonal.
+        vanna: Entry ``[j, k]`` is the derivative in spot ``j`` and volatility ``k``.
+        volga: Twice in volatility.
+        stderr: The standard error of each of the above, in the same layout.
+    """
+
+    gamma: Claims
+    vanna: Claims
+    volga: Claims
+    stderr: "SecondOrderGreeks"
+
+
+class Estimate(eqx.Module):
+    """A Monte Carlo estimate and its standard error."""
+
+    mean: Float[Array, "..."]
+    stderr: Float[Array, "..."]

@@ -1,0 +1,1 @@
+"""Draws, the Monte Carlo pricer and its autodiff Greeks."""

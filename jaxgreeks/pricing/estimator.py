@@ -1,0 +1,152 @@
+"""The estimate from one block of paths, built so that its derivatives are unbiased.
+
+First derivatives of continuous payoffs are pathwise. Default costs add a boundary term (`jumps`).
+Every further derivative, and the first one where neither applies, uses the likelihood ratio
+(`hold_assets`), which covers the market but not the network.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxgreeks.clearing.clear import Settlement, settle
+from jaxgreeks.clearing.equation import collect, held_only
+from jaxgreeks.model.arrays import record
+from jaxgreeks.model.guards import refuse_derivative
+from jaxgreeks.model.results import Claims
+from jaxgreeks.pricing import jumps
+from jaxgreeks.pricing.draws import Batch
+from jaxgreeks.pricing.merton import control_mean, first_round_income, sampled_control
+from jaxgreeks.pricing.model import Model
+from jaxgreeks.pricing.payoffs import Payoffs, realised
+
+SECOND_ORDER = (
+    "a second derivative whose outer step moves the network (debts, holdings or recoveries) cannot "
+    "be estimated without bias. For a mixed derivative, differentiate in the network first and in "
+    "the market second"
+)
+_JUMPS = (
+    "with default costs, derivatives in the network (debts, holdings or recoveries) cannot be "
+    f"estimated without bias if firms share external assets or number more than {jumps.MOST_FIRMS}"
+    "; differentiate in the market only"
+)
+
+
+@record
+class Sums:
+    """Sums over the paths of each group. Every array ends in ``[firms, groups]``."""
+
+    equity: Array  # discounted, as is debt
+    debt: Array  # [ranks, firms, groups]
+    at_maturity: Payoffs
+
+    def claims(self, model: Model) -> Claims:
+        return Claims(self.equity, model.by_rank(self.debt), self.equity + self.debt.sum(axis=0))
+
+
+def needs_likelihood_ratio(model: Model) -> bool:
+    """Whether prices jump at boundaries that `jumps` cannot find."""
+    system = model.system
+    return system.recovery is not None and (
+        system.exposure is not None or system.firms > jumps.MOST_FIRMS
+    )
+
+
+def clear_batch(model: Model, batch: Batch) -> Settlement:
+    """Clear the network on the paths of ``batch``."""
+    dynamics = model.dynamics
+    return settle(model.system, dynamics.assets(dynamics.factor.colour(batch.normals)))
+
+
+def weigh(model: Model, batch: Batch, payoffs: Payoffs) -> Payoffs:
+    """Apply the paths' weights, and sum each group."""
+    weighted = replace(payoffs * model.default_weight(batch), equity=payoffs.equity * batch.weight)
+    return jax.tree.map(batch.fold, weighted)
+
+
+def passed_on(model: Model, equity: Array, loss: Array) -> Array:
+    """The effect on solvent holders' equity of a change in the claims that they hold."""
+    assert model.pilot is not None
+    system = model.system
+    paid = held_only(system, [equity, *-loss])
+    return model.pilot.solvent * collect(system.forward.kernels, jnp.zeros_like(equity), paid)
+
+
+def _less_controls(model: Model, batch: Batch, payoffs: Payoffs) -> Payoffs:
+    assert model.pilot is not None
+    system, dynamics, median = model.system, model.dynamics, model.pilot.median_income
+    x = dynamics.factor.colour(batch.normals)
+    income = first_round_income(system, dynamics.assets(x), median)
+    control = sampled_control(system, dynamics, x, income, median)
+    known = control_mean(system, dynamics, median) * batch.count
+    total = weigh(model, batch, payoffs - control) + known
+    # The controls' error reaches the holders of each claim too, and its mean is zero.
+    error = known - jax.tree.map(batch.fold, control * batch.weight)
+    return replace(total, equity=total.equity + passed_on(model, error.equity, error.loss))
+
+
+def pathwise_sums(
+    model: Model, batch: Batch, cleared: Settlement, crossings: jumps.Crossings | None = None
+) -> Sums:
+    """The block's estimate, with the boundary term in its derivative if there are crossings."""
+    payoffs = realised(model.system, cleared)
+    total = (_less_controls if model.controlled else weigh)(model, batch, payoffs)
+    if crossings is not None:
+        term = crossings.jump * crossings.margin(model.system, model.dynamics)
+        term = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, len(batch.count)).sum(-2), term)
+        total += replace(term, default=jnp.zeros_like(term.default))
+    discount = model.dynamics.discount
+    debt = batch.count * model.system.debt - total.loss
+    return Sums(discount * total.equity, discount * debt, total)
+
+
+def fix_network(model: Model, message: str) -> Model:
+    """The same model, but a derivative in the network raises ``message``."""
+    return replace(model, system=refuse_derivative(model.system, message=message))
+
+
+def likelihood_ratio_sums(model: Model, batch: Batch, message: str) -> Sums:
+    """The block's estimate, with derivatives of every order in the market and none in the rest."""
+    model = fix_network(model, message)
+    batch = batch.held(model.dynamics)
+    fixed = jax.lax.stop_gradient(clear_batch(model, batch))
+    return pathwise_sums(model, batch, fixed)
+
+
+def expand_at(base: Model, batch: Batch) -> tuple[Batch, jumps.Crossings | None]:
+    """The draws and boundary crossings for first derivatives at ``base``.
+
+    They follow ``base`` by the likelihood ratio, so the first derivatives can be differentiated.
+    """
+    batch = batch.held(base.dynamics)
+    return batch, None if base.system.recovery is None else jumps.find_crossings(base, batch)
+
+
+def first_order_at(base: Model, batch: Batch) -> Callable[[Model], Sums]:
+    """The block's estimate as a function whose derivative at ``base`` is unbiased."""
+    if needs_likelihood_ratio(base):
+        return lambda model: likelihood_ratio_sums(model, batch, _JUMPS)
+    held, crossings = expand_at(base, batch)
+    return lambda model: pathwise_sums(model, held, clear_batch(model, held), crossings)
+
+
+@eqx.filter_custom_jvp
+def block_prices(model: Model, batch: Batch) -> tuple[Array, Array]:
+    """Each group's sums of discounted equity and debt, differentiable to any order."""
+    sums = pathwise_sums(model, batch, clear_batch(model, batch))
+    return sums.equity, sums.debt
+
+
+@block_prices.def_jvp
+def _block_prices_jvp(primals: tuple[Model, Batch], tangents: Any) -> tuple[Any, Any]:
+    model, batch = primals
+    if jax.tree.leaves(tangents[1].normals):
+        raise NotImplementedError("prices have no derivative in normals; use clear on the paths")
+    base = fix_network(model, SECOND_ORDER)
+    _, tangent = eqx.filter_jvp(first_order_at(base, batch), (base,), (tangents[0],))
+    return block_prices(model, batch), (tangent.equity, tangent.debt)

@@ -1,0 +1,217 @@
+"""First-order Greeks with standard errors."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxgreeks.model.arrays import epsilon
+from jaxgreeks.model.market import Market
+from jaxgreeks.model.network import Network
+from jaxgreeks.model.results import Claims, Greeks, SystemTotals
+from jaxgreeks.pricing.draws import REPLICATES, Batch
+from jaxgreeks.pricing.estimator import Sums, fix_network
+from jaxgreeks.pricing.jacobian import full_jacobians
+from jaxgreeks.pricing.loop import Measure
+from jaxgreeks.pricing.model import Model
+from jaxgreeks.pricing.price import bounded_prices, clip_value
+from jaxgreeks.pricing.sampling import Sampler, SamplingOptions
+from jaxgreeks.pricing.simulation import Job, Progress, make_target, sampler_for, simulate
+from jaxgreeks.pricing.totals import total_gradients
+
+NETWORK_DERIVATIVE = (
+    "Greeks cannot be differentiated in the network (debts, holdings or recoveries) without bias. "
+    "Differentiate price in the network; that gradient can then be differentiated in the market"
+)
+_MAX_PATHS = 2**20
+
+
+def _shared(model: Model, sums: Sums, gradients: Any, delta: Array, vega: Array) -> dict[str, Any]:
+    """The small arrays of both kinds of Greeks. ``delta`` and ``vega`` are the system's."""
+    payoffs = sums.at_maturity
+    deadweight = None if payoffs.deadweight is None else model.dynamics.discount * payoffs.deadweight
+    total = partial(jnp.sum, axis=0)
+    return {
+        "equity": sums.equity,
+        "value": sums.equity + total(sums.debt),
+        "loss": payoffs.loss,
+        "default": payoffs.default,
+        "deadweight": deadweight,
+        "rho": gradients.rate,
+        "theta": jax.tree.map(jnp.negative, gradients.maturity),
+        "system": SystemTotals(
+            equity=total(sums.equity),
+            debt=total(total(sums.debt)),
+            defaults=total(payoffs.default),
+            deadweight_loss=jnp.zeros_like(delta) if deadweight is None else total(deadweight),
+            delta=delta / len(model.dynamics.forward),
+            vega=vega,
+        ),
+    }
+
+
+def _sample_totals(model: Model, batch: Batch, _: None) -> tuple[Any, Any]:
+    model = fix_network(model, NETWORK_DERIVATIVE)
+    sums, gradients = total_gradients(model.copies(len(batch.count)), batch)
+    delta, vega = gradients.spot, gradients.volatility
+    small = _shared(model, sums, gradients, delta.value.sum(axis=0), vega.value.sum(axis=0))
+    return small | {"delta": delta, "vega": vega}, {}
+
+
+def _sample_full(model: Model, batch: Batch, _: None) -> tuple[Any, Any]:
+    model = fix_network(model, NETWORK_DERIVATIVE)
+    sums, gradients, totals = full_jacobians(model, batch)
+    return _shared(model, sums, gradients, *totals), {
+        "delta": gradients.spot,
+        "vega": gradients.volatility,
+    }
+
+
+def _finish(model: Model, means: Any, errors: Any, paths: Array) -> Greeks:
+    mean, error = means[0] | means[1], errors[0] | errors[1]
+    discount, maturity = model.dynamics.discount, model.dynamics.parameters.maturity
+    nominal = model.system.debt[..., 0]
+    price = bounded_prices(model, mean["equity"], discount * (nominal - mean["loss"]))
+    per_unit = 1 / jnp.where(nominal > 0, nominal, 1)
+    lost = clip_value(mean["loss"] * per_unit, 0, 1)
+    spread = -jnp.log1p(-lost) / maturity
+    probability = clip_value(mean["default"], 0, 1)
+
+    def build(source: Any, price: Claims, probability: Array, spread: Array) -> Greeks:
+        deadweight = source["deadweight"]
+        return Greeks(
+            price=price,
+            delta=source["delta"],
+            vega=source["vega"],
+            rho=source["rho"],
+            theta=source["theta"],
+            default_probability=probability,
+            spread=model.by_rank(spread),
+            deadweight_loss=jnp.zeros_like(probability) if deadweight is None else deadweight,
+            system=source["system"],
+            stderr=None,  # type: ignore[arg-type]
+            paths=0,
+        )
+
+    result = build(mean, price, probability, spread)
+    stderr = build(
+        error,
+        Claims(error["equity"], model.by_rank(discount * error["loss"]), error["value"]),
+        error["default"],
+        error["loss"] * per_unit / (jnp.where(lost < 1, 1 - lost, 1) * maturity),
+    )
+    if model.pilot is not None:
+        stderr = _with_floors(model, result, stderr, paths)
+    return replace(result, stderr=jax.lax.stop_gradient(stderr))
+
+
+def _with_floors(model: Model, result: Greeks, stderr: Greeks, paths: Array) -> Greeks:
+    """Errors that the replicates' scatter cannot show.
+
+    Where the controls are exact, rounding is the error. Where no default was found at all, the
+    probability is only known to be below about one in ``paths``.
+    """
+    possible = (model.system.total_debt[:, 0] > 0) & jnp.any(model.dynamics.deviation > 0)
+    unseen = possible & (result.default_probability == 0) & (stderr.default_probability == 0)
+    probability = jnp.where(unseen, 1 / paths, stderr.default_probability)
+    return jax.tree.map(
+        lambda x, error: error + 64 * epsilon() * jnp.abs(jnp.where(jnp.isinf(x), 0, x)),
+        result,
+        replace(stderr, default_probability=probability),
+    )
+
+
+def _has_jumps(model: Model) -> bool:
+    return model.system.recovery is not None
+
+
+_TOTALS = Job(Measure(_sample_totals), _finish, _has_jumps)
+_FULL = Job(Measure(_sample_full), _finish, _has_jumps, jacobian=True)
+
+
+def _largest_error(result: Greeks) -> float:
+    """The standard error that ``target_error`` bounds; all three parts are free of units."""
+    price, error = jax.device_get((result.price, result.stderr))
+    size = np.where(price.value > 0, price.value, np.inf)
+    parts = [x / size for x in jax.tree.leaves(error.price)]
+    parts += [*jax.tree.leaves(error.delta), error.default_probability]
+    return float(max(np.max(part) for part in parts))
+
+
+def _run(
+    job: Job,
+    network: Network,
+    market: Market,
+    sampler: Sampler,
+    numbers_per_path: int,
+    target_error: float | None,
+    max_paths: int,
+    progress: Progress | None,
+) -> Greeks:
+    target = make_target(target_error, max_paths, sampler, _largest_error)
+    result, paths = simulate(
+        job,
+        network,
+        market,
+        sampler,
+        numbers_per_path=numbers_per_path,
+        target=target,
+        progress=progress,
+    )
+    return replace(result, paths=paths)
+
+
+def greeks(
+    network: Network,
+    market: Market,
+    *,
+    target_error: float | None = None,
+    max_paths: int = _MAX_PATHS,
+    progress: Progress | None = None,
+    **options: Unpack[SamplingOptions],
+) -> Greeks:
+    """Prices and every first-order Greek of every firm, each with a standard error.
+
+    Delta and vega are matrices, ``[firms, assets]``. The sampling arguments are those of
+    :func:`price`, and with the same ones the result equals ``jax.jacfwd`` of :func:`price`.
+
+    Args:
+        target_error: Double the paths until this bounds the standard error of every Delta, every
+            default probability, and every price as a share of its firm's value. Not available
+            under ``jit``, ``vmap`` or ``grad``.
+        max_paths: Where that stops, with a ``RuntimeWarning`` if the target is not met.
+        progress: Called with the paths done and the paths planned as the run goes on.
+    """
+    sampler = sampler_for(network, market, options)
+    n, assets = network.n_firms, network.n_assets
+    matrices = 2 * (2 + network.debt.size // n)
+    slots = REPLICATES if sampler.sobol else 2
+    sampler.check_memory(
+        slots * (2 * matrices * n * assets + 3 * n * n),
+        f"the full Delta and vega matrices of {n:,} firms and {assets:,} assets",
+        "Use total_greeks for the sums over firms, or jax.grad of price for one portfolio",
+    )
+    size = n * max(n, assets)
+    return _run(_FULL, network, market, sampler, size, target_error, max_paths, progress)
+
+
+def total_greeks(
+    network: Network,
+    market: Market,
+    *,
+    target_error: float | None = None,
+    max_paths: int = _MAX_PATHS,
+    progress: Progress | None = None,
+    **options: Unpack[SamplingOptions],
+) -> Greeks:
+    """Prices of every firm, and the Greeks summed over firms, each with a standard error.
+
+    Delta and vega are ``[assets]``; rho and theta are numbers. The cost is that of a few prices,
+    whatever the number of firms. The arguments are those of :func:`greeks`.
+    """
+    sampler = sampler_for(network, market, options)
+    return _run(_TOTALS, network, market, sampler, 0, target_error, max_paths, progress)

@@ -1,0 +1,86 @@
+"""Control variates from stand-alone Merton claims.
+
+A firm whose income from other firms were fixed would be a Merton firm, with known prices. Two
+controls follow. The first fixes that income at its value after one round of defaults, which does
+not depend on the firm's own asset, and integrates the own asset out given all the others. The
+second compares the result with the Merton claim at the median income. What is left to sample is
+contagion of the second round and beyond.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxgreeks.clearing.equation import collect, held_only, waterfall
+from jaxgreeks.clearing.kernels import Block
+from jaxgreeks.clearing.system import System
+from jaxgreeks.pricing.dynamics import Dynamics, repeat_to
+from jaxgreeks.pricing.payoffs import Payoffs
+
+
+def _lower_tail(x: Array) -> Array:
+    return jax.lax.erfc(x * -(0.5**0.5)) / 2
+
+
+def _put(forward: Array, deviation: Array | None, strike: Array) -> tuple[Array, Array]:
+    """The mean of ``max(strike - A, 0)`` and the probability that it is positive."""
+    below = (strike > 0) & (forward <= strike)
+    certain = jnp.where(below, strike - forward, 0), below.astype(forward.dtype)
+    if deviation is None:
+        return certain
+    random = (strike > 0) & (forward > 0) & (deviation > 0)
+    width = jnp.where(deviation > 0, deviation, 1)
+    d = jnp.log(jnp.where(random, strike, 1) / jnp.where(random, forward, 1)) / width + width / 2
+    probability = _lower_tail(d)
+    put = strike * probability - forward * _lower_tail(d - width)
+    return jnp.where(random, put, certain[0]), jnp.where(random, probability, certain[1])
+
+
+def merton(system: System, forward: Array, deviation: Array | None, income: Array) -> Payoffs:
+    """Mean payoffs of firms with lognormal assets and a fixed ``income`` from other firms.
+
+    Without a ``deviation``, the assets are worth ``forward`` for sure.
+    """
+    puts = [_put(forward, deviation, level - income) for level in system.boundaries()]
+    shortfall = [put for put, _ in puts]
+    loss = jnp.stack([b - a for a, b in zip([0, *shortfall], shortfall, strict=False)])
+    equity = forward - (system.total_debt - income) + shortfall[-1]
+    default = puts[-1][1]
+    if system.recovery is None:
+        return Payoffs(equity, loss, default)
+    # The jump at default lowers the variance of prices. Its derivative is left to `jumps`.
+    alpha, beta = system.recovery
+    edge = jnp.maximum(system.total_debt - income, 0)
+    funds = jnp.minimum(alpha * edge + beta * income, system.total_debt)
+    jump = jax.lax.stop_gradient((system.debt - jnp.stack(waterfall(system, funds)[1:])) * default)
+    return Payoffs(equity, loss + jump, default, jump.sum(axis=0))
+
+
+def stand_alone_payouts(system: System, assets: Block, median_income: Array) -> tuple[Block, ...]:
+    """What the held claims would pay if every firm had its median income."""
+    return held_only(system, waterfall(system, assets + median_income))
+
+
+def first_round_income(system: System, assets: Block, median_income: Array) -> Block:
+    """Income from other firms after one round of defaults. No firm's own asset enters it."""
+    paid = stand_alone_payouts(system, assets, median_income)
+    return collect(system.forward.kernels, jnp.zeros_like(assets), paid)
+
+
+def sampled_control(
+    system: System, dynamics: Dynamics, x: Block, income: Block, median_income: Array
+) -> Payoffs:
+    """A control whose mean is :func:`control_mean`. Each firm's entry uses only its own row."""
+    paths = x.shape[-1]
+    deviation = repeat_to(dynamics.deviation, paths)
+    mean, width = dynamics.factor.given_others(x)
+    drift = deviation * (mean - deviation * (1 - width**2) / 2)
+    given_others = (repeat_to(dynamics.forward, paths) * jnp.exp(drift), deviation * width)
+    return merton(system, dynamics.assets(x), None, income) - (
+        merton(system, *given_others, income) - merton(system, *given_others, median_income)
+    )
+
+
+def control_mean(system: System, dynamics: Dynamics, median_income: Array) -> Payoffs:
+    """The stand-alone Merton claims at the median income."""
+    return merton(system, dynamics.forward, dynamics.deviation, median_income)

@@ -1,0 +1,36 @@
+"""The quantities that the pricer averages."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxgreeks.clearing.clear import Settlement
+from jaxgreeks.clearing.kernels import Block
+from jaxgreeks.clearing.system import System
+from jaxgreeks.model.arrays import record
+
+
+@record
+class Payoffs:
+    """What the pricer averages, at maturity. Every array ends in ``[firms, paths]``."""
+
+    equity: Block
+    loss: Array  # nominal less payment, for each rank
+    default: Block
+    deadweight: Block | None = None
+
+    def __add__(self, other: "Payoffs") -> "Payoffs":
+        return jax.tree.map(jnp.add, self, other)
+
+    def __sub__(self, other: "Payoffs") -> "Payoffs":
+        return jax.tree.map(jnp.subtract, self, other)
+
+    def __mul__(self, weight: Array) -> "Payoffs":
+        return jax.tree.map(lambda x: x * weight, self)
+
+
+def realised(system: System, cleared: Settlement) -> Payoffs:
+    """The payoffs of cleared paths."""
+    default = (~cleared.solvent).astype(cleared.equity.dtype)
+    deadweight = None if system.recovery is None else cleared.gross - cleared.value
+    return Payoffs(cleared.equity, system.debt - cleared.debt, default, deadweight)

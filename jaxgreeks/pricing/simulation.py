@@ -1,0 +1,170 @@
+"""One Monte Carlo run from the user's arguments to a checked result."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from jaxgreeks.clearing.faults import Code, Explainer
+from jaxgreeks.clearing.system import unpack
+from jaxgreeks.model import guards
+from jaxgreeks.model.arrays import is_traced
+from jaxgreeks.model.market import Market, check_market_fits
+from jaxgreeks.model.network import Network
+from jaxgreeks.pricing.draws import Span
+from jaxgreeks.pricing.loop import Measure, Tally, accumulate, merge_runs
+from jaxgreeks.pricing.model import Model, prepare
+from jaxgreeks.pricing.moments import summarise
+from jaxgreeks.pricing.sampling import Sampler, SamplingOptions, make_sampler, whole_number
+
+Progress = Callable[[int, int], None]
+_PROGRESS_WORK = 2**22  # firms times paths between two progress reports
+
+
+@dataclass(frozen=True)
+class Job:
+    """A kind of estimate.
+
+    Attributes:
+        measure: What to average.
+        finish: Makes the result from the model, the means and the standard errors.
+        needs_density: Whether the result itself needs the assets to have a density.
+        jacobian: Whether the measure needs the typical inverse.
+    """
+
+    measure: Measure
+    finish: Callable[[Model, Any, Any, Array], Any]
+    needs_density: Callable[[Model], bool] = lambda _: False
+    jacobian: bool = False
+
+
+@dataclass(frozen=True)
+class Target:
+    """Draw until ``error(result)`` is at most ``level``, or ``max_paths`` are drawn."""
+
+    level: float
+    max_paths: int
+    error: Callable[[Any], float] = field(compare=False)
+
+
+def sampler_for(network: Network, market: Market, options: SamplingOptions) -> Sampler:
+    """Check that the arguments of a Monte Carlo function fit together."""
+    if not isinstance(network, Network):
+        raise TypeError(f"network must be a Network, not {type(network).__name__}")
+    check_market_fits(market, network.n_assets)
+    return make_sampler(network.n_assets, options)
+
+
+@partial(jax.jit, static_argnames=("job", "sobol"))
+def _finish(
+    job: Job, sobol: bool, model: Model, tally: Tally, fault: guards.Fault, cause: guards.Fault
+) -> tuple[Any, guards.Fault]:
+    mean, stderr = zip(*(summarise(moments, sobol) for moments in tally), strict=True)
+    if job.needs_density(model):
+        fault = guards.fault_if(cause[0] == Code.DEGENERATE, Code.DEGENERATE, fault)
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(mean)])
+    fault = guards.fault_if(~finite, Code.SOLVE, fault)
+    return job.finish(model, mean, stderr, jnp.sum(tally[0].count[: 16 if sobol else None])), fault
+
+
+def _place(tree: Any, devices: tuple[Any, ...], chosen: bool) -> Any:
+    """Copy known arrays to the devices of the run, where they may not be already."""
+    if (len(devices) == 1 and not chosen) or is_traced(tree):
+        return tree
+    return jax.device_put(tree, NamedSharding(Mesh(np.array(devices), ("paths",)), PartitionSpec()))
+
+
+def simulate(
+    job: Job,
+    network: Network,
+    market: Market,
+    sampler: Sampler,
+    *,
+    extra: Any = None,
+    numbers_per_path: int = 0,
+    target: Target | None = None,
+    progress: Progress | None = None,
+) -> tuple[Any, int]:
+    """Run ``job`` and return its result and the number of paths drawn.
+
+    Args:
+        extra: Arrays for the job's measure.
+        numbers_per_path: The size of the largest array that the measure makes for one path.
+    """
+    if job.measure.errors and sampler.paths < 2:
+        raise ValueError("standard errors need at least 2 paths")
+    limit = sampler.paths if target is None else sampler.whole(target.max_paths)
+    chosen = sampler.devices[0] != jax.local_devices()[0]
+    inputs, market, draws, extra = _place(
+        (unpack(network), market, sampler.draws(limit), extra), sampler.devices, chosen
+    )
+    normals = getattr(draws, "normals", None)
+    model, fault, cause = prepare(
+        inputs, market, normals, sampler.assets, sampler.sobol, job.jacobian
+    )
+    explain = Explainer(network.names)
+    if not is_traced(fault):
+        guards.checked(None, fault, explain)
+    traced = is_traced((model, draws, extra))
+    if traced and target is not None:
+        raise ValueError(
+            "target_error decides the number of paths from the results, so it cannot run under "
+            "jit, vmap or grad; find the number first and pass it as paths"
+        )
+    model = guards.watch_cotangents(model, cause, explain)
+
+    chunk = goal = min(sampler.paths, limit)
+    if progress is not None and not traced:
+        work = max(network.n_firms, numbers_per_path // 16)
+        chunk = min(chunk, sampler.whole(1 << max((_PROGRESS_WORK // work).bit_length() - 1, 6)))
+    plan = sampler.plan(chunk, sampler.block_width(network.n_firms, numbers_per_path))
+    done, tally = 0, None
+    while True:
+        stop = min(done + chunk, goal)
+        span = Span(np.int32(done // sampler.unit), np.int32(stop // sampler.unit))  # type: ignore[arg-type]
+        more = accumulate(job.measure, plan, model, draws, span, extra)
+        done, tally = stop, more if tally is None else merge_runs(tally, more)
+        if progress is not None and not traced:
+            jax.block_until_ready(tally)
+            progress(done, goal)
+        if done < goal:
+            continue
+        result, final_fault = _finish(job, sampler.sobol, model, tally, fault, cause)
+        result = guards.checked(result, final_fault, explain)
+        if target is None or _should_stop(target, result, done, limit):
+            return guards.watch_tangents(result, cause, explain), done
+        goal = min(2 * goal, limit)
+
+
+def make_target(
+    level: float | None, max_paths: int, sampler: Sampler, error: Callable[[Any], float]
+) -> Target | None:
+    """Check the ``target_error`` and ``max_paths`` arguments."""
+    if level is None:
+        return None
+    if not 0 < level < np.inf:
+        raise ValueError(f"target_error is {level}; it must be a positive number")
+    if sampler.key is None:
+        raise ValueError("target_error needs a key to draw more paths; it cannot extend normals")
+    if whole_number(max_paths, "max_paths") < 2:
+        raise ValueError("standard errors need max_paths of at least 2")
+    return Target(level, max_paths, error)
+
+
+def _should_stop(target: Target, result: Any, done: int, limit: int) -> bool:
+    error = target.error(result)
+    if error > target.level and done >= limit:
+        warnings.warn(
+            f"the target error of {target.level:g} was not met: the largest standard error is "
+            f"{error:.3g} at the limit of {done:,} paths. Raise the limit or the target",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+    return error <= target.level or done >= limit
