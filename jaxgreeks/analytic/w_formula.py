@@ -183,6 +183,8 @@ def greeks(
     error = tree.unflatten([np.sqrt(s / (drawn * (drawn - 1))) for s in scatters])
     with np.errstate(divide="ignore"):  # worthless debt has an infinite spread
         spread = -np.log1p(-mean.spread) / tau
-    error = replace(error, spread=error.spread / (np.where(mean.spread < 1, 1 - mean.spread, 1) * tau))
+    error = replace(
+        error, spread=error.spread / (np.where(mean.spread < 1, 1 - mean.spread, 1) * tau)
+    )
     result = replace(mean, spread=spread, stderr=error, paths=drawn)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float_type()), result)

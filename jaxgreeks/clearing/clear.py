@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxgreeks.clearing.equation import distributable, exceeds, waterfall
-from jaxgreeks.clearing.faults import Code, Explainer, network_fault, outside
+from jaxgreeks.clearing.faults import Code, Explainer, network_fault, outside, quick_then_thorough
 from jaxgreeks.clearing.implicit import firm_values
 from jaxgreeks.clearing.kernels import Block
 from jaxgreeks.clearing.system import Inputs, System, assemble, unpack
 from jaxgreeks.model import guards, validation
-from jaxgreeks.model.arrays import as_floats, broadcast, float_type, record
+from jaxgreeks.model.arrays import as_floats, broadcast, float_type, is_traced, record
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Clearing
 
@@ -63,6 +63,8 @@ def clear(network: Network, assets: Any) -> Clearing:
     validation.check_range(assets, "assets", label)
 
     explain = Explainer(network.names)
+    if not is_traced((inputs, assets)):
+        return guards.checked(*quick_then_thorough(lambda i: _clear(i, assets), inputs), explain)
     cause: Any = np.array([Code.SOLVE, 0], np.int32)
     result, fault = _clear(*guards.watch_cotangents((inputs, assets), cause, explain))
     return guards.watch_tangents(guards.checked(result, fault, explain), cause, explain)

@@ -3,16 +3,21 @@
 Traced values and those set by ``eqx.tree_at`` or an optimiser bypass the constructors' checks.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from enum import IntEnum, auto
+from typing import TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxgreeks.clearing.kernels import Dense
-from jaxgreeks.clearing.system import System
+from jaxgreeks.clearing.system import Inputs, System
 from jaxgreeks.model.guards import Fault, fault_if
 from jaxgreeks.model.validation import firm_label
+
+T = TypeVar("T")
 
 _BUMP = 1e-4  # shares may miss their range by this much, so finite differences work at its edge
 
@@ -84,6 +89,15 @@ class Explainer:
         if code in _NO_DERIVATIVE:
             return NotImplementedError(_NO_DERIVATIVE[Code(code)])
         return RuntimeError(_FAILED_SOLVE)
+
+
+def quick_then_thorough(
+    run: Callable[[Inputs], tuple[T, Fault]], inputs: Inputs
+) -> tuple[T, Fault]:
+    """Run on known values without the Newton stage first: few networks need it, and it takes as
+    long to compile as the rest."""
+    result, fault = run(replace(inputs, thorough=False))
+    return run(inputs) if np.asarray(fault)[0] == Code.SOLVE else (result, fault)
 
 
 def outside(values: Array, low: float = 0, high: float = float("inf")) -> Array:

@@ -9,12 +9,13 @@ import jax.scipy.linalg
 import jax.scipy.sparse.linalg
 from jaxtyping import Array
 
+from jaxgreeks.clearing.equation import collect
+from jaxgreeks.clearing.iteration import State, in_chunks, iterate
 from jaxgreeks.clearing.kernels import Block, Kernel, Operator
 from jaxgreeks.clearing.system import System
 from jaxgreeks.model.arrays import epsilon
 from jaxgreeks.model.guards import batch_max
 
-CHECK_EVERY = 4  # a convergence test costs about as much as a step
 _DIRECT_UP_TO = 1024  # firms; beyond this a factorisation for each path costs too much
 
 
@@ -26,6 +27,11 @@ def patience(system: System) -> int:
 def most_corrections(system: System) -> int:
     """How many Newton corrections to try before giving up. Krylov ones are only approximate."""
     return 50 if system.firms <= _DIRECT_UP_TO else 1000
+
+
+def polishing_steps(system: System) -> int:
+    """How many plain steps follow a correction."""
+    return 4 if system.firms <= _DIRECT_UP_TO else patience(system)
 
 
 def feedback(
@@ -41,37 +47,34 @@ def _operator(system: System, transpose: bool) -> Operator:
     return system.backward if transpose else system.forward
 
 
-def sum_series(
-    system: System,
+def neumann(
     operator: Operator,
     slopes: Sequence[Block],
     transpose: bool,
-    total: Block,
-    term: Block,
+    b: Block,
+    tolerance: Array,
     steps: int,
-) -> tuple[Block, Block, Array]:
-    """Add ``B term + B^2 term + ...`` to ``total``.
+) -> tuple[Block, Array]:
+    """Sum ``b + B b + B^2 b + ...``. Returns the sum and whether it is still open."""
 
-    The terms fall to zero with no rounding floor, so each firm converges on its own scale.
+    def forward(kernels: Sequence[Kernel]) -> tuple[Block, Array]:
+        def scaled(x: Block) -> State:
+            return tuple(slope * x for slope in slopes)
 
-    Returns:
-        The sum, the last term added, and whether the series is still open.
-    """
+        def step(paid: State) -> State:
+            return scaled(collect(kernels, b, paid))
 
-    def loop(kernels: Sequence[Kernel]) -> tuple[Block, Block, Array]:
-        def step(_: Array, state: tuple[Block, Block]) -> tuple[Block, Block]:
-            term = feedback(kernels, slopes, transpose, state[1])
-            return state[0] + term, term
+        paid, moving = iterate(step, scaled(b), [jnp.abs(b)] * len(slopes), tolerance, steps)
+        return collect(kernels, b, paid), moving
 
-        def advance(state: tuple) -> tuple:
-            total, term = jax.lax.fori_loop(0, CHECK_EVERY, step, state[:2])
-            unsettled = jnp.any(jnp.abs(term) > system.tolerance * jnp.abs(total))
-            return total, term, batch_max(unsettled), state[3] + CHECK_EVERY
+    def backward(kernels: Sequence[Kernel]) -> tuple[Block, Array]:
+        def step(x: State) -> State:
+            return (b + feedback(kernels, slopes, True, x[0]),)
 
-        start = (total, term, jnp.array(True), 0)
-        return jax.lax.while_loop(lambda s: s[2] & (s[3] < steps), advance, start)[:3]
+        x, moving = iterate(step, (b,), [jnp.abs(b)], tolerance, steps)
+        return x[0], moving
 
-    return operator.run(loop)
+    return operator.run(backward if transpose else forward)
 
 
 def correct(
@@ -105,22 +108,38 @@ def solve_linear(system: System, slopes: Sequence[Block], transpose: bool, b: Bl
 
     The Neumann series comes first. What it leaves when column sums near 1 is solved directly.
     """
+    return in_chunks(lambda chunk: _solve(system, transpose, *chunk), (b, slopes))
+
+
+def _solve(system: System, transpose: bool, b: Block, slopes: Sequence[Block]) -> Block:
     operator = _operator(system, transpose)
     apply = partial(feedback, operator.kernels, slopes, transpose)
-    series = partial(sum_series, system, operator.general(), slopes, transpose)
-
-    def refine(state: tuple) -> tuple:
-        total, term, _, rounds = state
-        residual = apply(term)
-        step = correct(system, slopes, transpose, residual)
-        term = residual - step + apply(step)
-        steps = CHECK_EVERY if system.firms <= _DIRECT_UP_TO else patience(system)
-        total, term, unsettled = series(total + step + term, term, steps)
-        # Growth of 1 / epsilon means that I - B is singular to working precision.
-        singular = jnp.abs(total).max(axis=0) * epsilon() > jnp.abs(b).sum(axis=0)
-        failed = singular | (unsettled & (rounds + 1 == most_corrections(system)))
-        return jnp.where(failed, jnp.nan, total), term, unsettled, rounds + 1
-
-    first = sum_series(system, operator, slopes, transpose, b, b, patience(system))
+    tolerance = jnp.maximum(system.tolerance, 4 * epsilon())
     limit = most_corrections(system)
-    return jax.lax.while_loop(lambda s: s[2] & (s[3] < limit), refine, (*first, 0))[0]
+
+    # The remainder is carried by itself, so that it can fall below the rounding of the total.
+    def refine(state: tuple) -> tuple:
+        total, remainder, _, rounds = state
+        step = correct(system, slopes, transpose, remainder)
+        total, remainder = jax.lax.fori_loop(
+            0,
+            polishing_steps(system),
+            lambda _, pair: (pair[0] + pair[1], apply(pair[1])),
+            (total + step, remainder - step + apply(step)),
+        )
+        size = jnp.abs(total)
+        # Growth of 1 / epsilon means that I - B is singular to working precision.
+        singular = size.max(axis=0) * epsilon() > jnp.abs(b).sum(axis=0)
+        floor = jnp.abs(b) + epsilon() * size.max(axis=0)
+        moving = batch_max(jnp.any(jnp.abs(remainder) > tolerance * (size + floor)))
+        failed = singular | (moving & (rounds + 1 == limit))
+        return jnp.where(failed, jnp.nan, total), remainder, moving, rounds + 1
+
+    def finish(total: Block) -> Block:
+        start = (total, b + apply(total) - total, jnp.array(True), 0)
+        return jax.lax.while_loop(lambda s: s[2] & (s[3] < limit), refine, start)[0]
+
+    total, moving = neumann(operator, slopes, transpose, b, tolerance, patience(system))
+    if not system.thorough:
+        return jnp.where(moving, jnp.nan, total)
+    return jax.lax.cond(moving, finish, lambda total: total, total)

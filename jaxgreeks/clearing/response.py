@@ -20,6 +20,7 @@ from jaxgreeks.model.guards import batch_max
 
 _RANK = 12  # firms in one update
 _ITERATE_FROM = 512  # firms; beyond this, sparse iteration beats dense updates
+_SMALL = 128  # firms; up to here, elimination is done before LAPACK has woken its threads
 _HEAVY = 0.95  # columns with a larger sum could make the typical matrix ill-conditioned
 
 Response = Float[Array, "paths firms firms"]
@@ -43,7 +44,8 @@ def typical_response(system: System, slopes: Sequence[Float[Array, "firms 1"]]) 
     light = [jnp.where(w > _HEAVY, 0, s) for s, w in zip(slopes, system.share_held, strict=True)]
     matrices = [kernel.todense(n) for kernel in kernels]
     feedback = sum(matrix * slope.T for matrix, slope in zip(matrices, light, strict=True))
-    inverse = jnp.linalg.inv(jnp.eye(n, dtype=system.debt.dtype) - feedback)
+    matrix = jnp.eye(n, dtype=system.debt.dtype) - feedback
+    inverse = _invert_small(matrix[None])[0] if n <= _SMALL else jnp.linalg.inv(matrix)
     solved = tuple(matmul(inverse, matrix).T for matrix in matrices)
     return Typical(tuple(light), inverse, tuple(matrix.T for matrix in matrices), solved)
 
@@ -80,15 +82,17 @@ def _by_updates(typical: Typical, slopes: Sequence[Block]) -> Response:
         return firms, sum(rows[1:], rows[0])
 
     def update(inverse: Array, firms: Array, left: Array, right: Array) -> Response:
-        core = _invert_small(jnp.eye(k, dtype=left.dtype) - pick(left, firms))
-        return inverse + matmul(left, matmul(core, right))
+        """``inverse + left^T (I - left[firms])^-1 right``; the outer product fuses with the sum."""
+        core = _invert_small(jnp.eye(k, dtype=left.dtype) - pick(left.mT, firms))
+        right = matmul(core, right)
+        return sum((left[:, j, :, None] * right[:, j, None] for j in range(k)), inverse)
 
     def next_update(i: Array, inverse: Response) -> Response:
         firms, columns = select(i * k, typical.columns)
-        return update(inverse, firms, matmul(inverse, columns.mT), pick(inverse, firms))
+        return update(inverse, firms, matmul(columns, inverse.mT), pick(inverse, firms))
 
     firms, solved = select(0, typical.solved)
-    first = update(typical.inverse, firms, solved.mT, take(typical.inverse, firms))
+    first = update(typical.inverse, firms, solved, take(typical.inverse, firms))
     if k == n:
         return first
     return jax.lax.fori_loop(1, batch_max(-(-seen[:, -1].max() // k)), next_update, first)
@@ -104,6 +108,8 @@ def response(system: System, typical: Typical | None, slopes: Sequence[Block]) -
     if typical is not None:
         return _by_updates(typical, slopes)
     return jax.lax.map(
-        lambda path: solve_linear(system, [s[:, None] for s in path], False, identity),
+        lambda path: solve_linear(
+            system, [jnp.broadcast_to(s[:, None], identity.shape) for s in path], False, identity
+        ),
         [slope.T for slope in slopes],
     )

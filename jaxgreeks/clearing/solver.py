@@ -6,17 +6,18 @@ The map is piecewise linear, so Newton is exact once it has found the firms in d
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgreeks.clearing.equation import collect, held_only, payouts, slopes, value_map
+from jaxgreeks.clearing.iteration import State, in_chunks, iterate
 from jaxgreeks.clearing.kernels import Block, Kernel, Operator
-from jaxgreeks.clearing.linear import CHECK_EVERY, correct, most_corrections, patience
+from jaxgreeks.clearing.linear import correct, most_corrections, patience, polishing_steps
 from jaxgreeks.clearing.system import System
 from jaxgreeks.model.arrays import epsilon
-from jaxgreeks.model.guards import batch_max
 
 
 def relax(
@@ -29,27 +30,22 @@ def relax(
     leeway: float = 1.0,
 ) -> tuple[Block, Array]:
     """Picard steps from ``value``. Returns the last values and whether they still move."""
-    scales = held_only(system, [system.total_debt, 0.0, *system.boundaries()[:-1]])  # type: ignore[list-item]
+    # A claim converges on the scale of its firm: its payout plus the debt that ranks before it.
+    levels = system.boundaries()
+    floors = held_only(system, [levels[-1], jnp.zeros_like(levels[0]), *levels[:-1]])
 
-    def pay(value: Block) -> tuple[Block, ...]:
+    def pay(value: Block) -> State:
         return held_only(system, payouts(system, external, value, paid_up))
 
     def loop(kernels: Sequence[Kernel]) -> tuple[Block, Array]:
         # The payouts are the state, so that a step is one fused pass over the block.
-        def step(_: Array | int, paid: tuple[Block, ...]) -> tuple[Block, ...]:
-            return pay(collect(kernels, external, paid))
-
-        def advance(state: tuple) -> tuple:
-            old = jax.lax.fori_loop(1, CHECK_EVERY, step, state[0])
-            new = step(0, old)
-            moved = [
-                jnp.any(jnp.abs(x - y) > leeway * system.tolerance * (jnp.abs(x) + scale))
-                for x, y, scale in zip(new, old, scales, strict=True)
-            ]
-            return new, batch_max(jnp.any(jnp.stack(moved))), state[2] + CHECK_EVERY
-
-        start = (pay(value), jnp.array(True), 0)
-        paid, moving, _ = jax.lax.while_loop(lambda s: s[1] & (s[2] < steps), advance, start)
+        paid, moving = iterate(
+            lambda paid: pay(collect(kernels, external, paid)),
+            pay(value),
+            floors,
+            leeway * system.tolerance,
+            steps,
+        )
         return collect(kernels, external, paid), moving
 
     return operator.run(loop)
@@ -81,7 +77,7 @@ def _newton(system: System, external: Block, ceiling: Block, value: Block) -> Bl
             # On a singular piece the damped step is long but finite, and lands on the next piece.
             step = correct(system, slope, False, residual, damping=4 * epsilon())
             value = jnp.maximum(value + step, 0)
-            sweeps = CHECK_EVERY if corrections <= 50 else steps
+            sweeps = polishing_steps(system)
             return *relax(system, operator, external, value, sweeps, ceiling, 4), count + 1
 
         start = (value, jnp.array(True), 0)
@@ -100,6 +96,12 @@ def _newton(system: System, external: Block, ceiling: Block, value: Block) -> Bl
 
 def solve_values(system: System, external: Block) -> Block:
     """The greatest fixed point of the clearing equation, or NaN if the solve fails."""
+    return in_chunks(
+        lambda chunk: _solve(replace(system, pinned=chunk[1]), chunk[0]), (external, system.pinned)
+    )
+
+
+def _solve(system: System, external: Block) -> Block:
     value = all_debt_paid(system, external)
     no_ceiling = jnp.full_like(external, jnp.inf)
     equity_is_held = 0 in system.held
@@ -109,6 +111,8 @@ def solve_values(system: System, external: Block) -> Block:
         # Default costs allow several solutions, so the descent must start above all of them.
         value, slow = relax(system, system.forward, external, value, steps, no_ceiling)
     value, moving = relax(system, system.forward, external, value, steps)
+    if not system.thorough:
+        return jnp.where(slow | moving, jnp.nan, value)
     return jax.lax.cond(
         slow | moving,
         lambda: _newton(system, external, no_ceiling if equity_is_held else value, value),

@@ -40,6 +40,7 @@ class Inputs:
     holdings: tuple[Array | Indexed | None, ...]
     asset_holdings: Array | Indexed | None
     recovery: tuple[Array, Array] | None
+    thorough: bool = field(default=True, metadata=STATIC)
 
 
 @record
@@ -55,6 +56,7 @@ class System:
         recovery: The external and interbank recovery, if there are default costs.
         tolerance: The relative step at which an iteration has converged.
         held: The claims that have a holdings matrix.
+        thorough: Whether slow iterations go on to Newton's method; if not, they give NaN.
         pinned: Firms that are held at their default boundary, paying their debt and no more.
     """
 
@@ -66,6 +68,7 @@ class System:
     recovery: tuple[Float[Array, "firms 1"], Float[Array, "firms 1"]] | None
     tolerance: Float[Array, ""]
     held: tuple[int, ...] = field(metadata=STATIC)
+    thorough: bool = field(metadata=STATIC)
     pinned: Bool[Array, "firms paths"] | None = None
 
     @property
@@ -149,4 +152,5 @@ def assemble(inputs: Inputs) -> System:
         recovery=recovery,
         tolerance=jnp.maximum(1e-12 * slack, 2 * epsilon()),
         held=tuple(pairs),
+        thorough=inputs.thorough,
     )

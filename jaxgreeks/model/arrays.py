@@ -66,6 +66,16 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
+def sum_last(x: Array) -> Array:
+    """Sum the last axis. On small arrays XLA's product with ones is faster than its reduction."""
+    return matmul(x, jax.lax.optimization_barrier(jnp.ones(x.shape[-1], x.dtype)))
+
+
+def sum_first(x: Array) -> Array:
+    """Sum the first of two axes, in the same way as :func:`sum_last`."""
+    return matmul(jax.lax.optimization_barrier(jnp.ones(len(x), x.dtype)), x)
+
+
 def take(array: Array, index: Array) -> Array:
     """Rows of ``array``. Skipping the bounds checks lets XLA vectorise the gather."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxgreeks.clearing.kernels import Block
@@ -69,8 +70,8 @@ class Batch:
 class Span:
     """The paths of a run; for Sobol points, those of each replicate."""
 
-    start: Int[Array, ""] | int
-    stop: Int[Array, ""] | int
+    start: Int[Array, ""] | np.int32
+    stop: Int[Array, ""] | np.int32
 
 
 def _plain_batch(normals: Array, real: Bool[Array, " paths"], index: Array, key: Array) -> Batch:
@@ -84,6 +85,10 @@ class GivenDraws:
     """The user's own normals."""
 
     normals: Float[Array, "paths assets"]
+
+    @property
+    def assets(self) -> int:
+        return self.normals.shape[1]
 
     def batch(self, plan: Plan, span: Span, _: None, step: Array, device: Array) -> Batch:
         first = span.start + (step * len(plan.devices) + device) * plan.groups
@@ -117,9 +122,13 @@ class SobolDraws:
     key: Array
     directions: UInt32[Array, "bits assets"]
 
+    @property
+    def assets(self) -> int:
+        return self.directions.shape[1]
+
     def seeds(self, plan: Plan, device: Array) -> UInt32[Array, "2 assets+1 groups"]:
         """The scrambles of this device's replicates; the last row starts their turns."""
-        shape = (2, self.directions.shape[1] + 1)
+        shape = (2, self.assets + 1)
         return jax.vmap(
             lambda i: jax.random.bits(jax.random.fold_in(self.key, i), shape, jnp.uint32),
             out_axes=-1,

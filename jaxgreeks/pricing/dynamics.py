@@ -1,7 +1,8 @@
 """Lognormal assets at maturity, as a function of the market and of standard normal draws."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +15,21 @@ from jaxgreeks.model.guards import Fault, fault_if
 from jaxgreeks.model.market import Market
 from jaxgreeks.pricing.correlation import Factor, make_factor
 
+T = TypeVar("T")
+
 
 class Parameters(NamedTuple):
     """The arguments of the Greeks.
 
-    The last axis has length 1, or holds one copy for each group of paths. A gradient with respect
-    to the copies is then each group's own estimate, which gives standard errors for free.
+    The last axis of spot and volatility has length 1, or holds one copy for each group of paths. A
+    gradient with respect to the copies is then each group's own estimate, which gives standard
+    errors for free.
     """
 
     spot: Float[Array, "assets copies"]
     volatility: Float[Array, "assets copies"]
-    rate: Float[Array, " copies"]
-    maturity: Float[Array, " copies"]
+    rate: Float[Array, " 1"]
+    maturity: Float[Array, " 1"]
 
 
 @record
@@ -60,17 +64,37 @@ class Dynamics:
         forward, deviation = (repeat_to(y, x.shape[-1]) for y in (self.forward, self.deviation))
         return forward * jnp.exp(deviation * (x - deviation / 2))
 
-    def with_parameters(self, parameters: Parameters) -> "Dynamics":
-        return replace(self, parameters=parameters)
+    def moved(self, **parameters: Array) -> "Dynamics":
+        """The same market with some parameters replaced."""
+        return replace(self, parameters=self.parameters._replace(**parameters))
 
     def copies(self, count: int) -> "Dynamics":
-        """The same market with ``count`` copies of each parameter."""
-        return self.with_parameters(
-            jax.tree.map(
-                lambda x: jnp.broadcast_to(repeat_to(x, count), (*x.shape[:-1], count)),
-                self.parameters,
+        """The same market with ``count`` copies of each spot and volatility."""
+        spot, volatility = (jnp.tile(x, count) for x in self.parameters[:2])
+        return self.moved(spot=spot, volatility=volatility)
+
+    def shift_all(self, name: str, function: Callable[["Dynamics"], T]) -> T:
+        """The derivative of ``function`` when every entry of one parameter moves."""
+        start = getattr(self.parameters, name)
+        ones = jnp.ones_like(start)
+        return jax.jvp(lambda value: function(self.moved(**{name: value})), (start,), (ones,))[1]
+
+    def common_moves(self) -> tuple[Float[Array, "4 2 assets"], Float[Array, "4"]]:
+        """Moves of all spots, all volatilities, the rate and the maturity.
+
+        Prices depend on the market only through forwards, deviations and the discount factor. So
+        by the chain rule each move equals one in spot and volatility, returned first, plus a
+        relative change in the discount factor.
+        """
+        _, _, rate, maturity = self.parameters
+        moves, discounts = [], []
+        for name in Parameters._fields:
+            forward, deviation, discount = self.shift_all(
+                name, lambda d: (d.forward, d.deviation, d.discount)
             )
-        )
+            moves.append(jnp.stack([forward / jnp.exp(rate * maturity), deviation / maturity**0.5]))
+            discounts.append(discount / self.discount)
+        return jnp.stack(moves)[..., 0], jnp.concatenate(discounts)
 
 
 def repeat_to(x: Array, paths: int) -> Array:

@@ -1,7 +1,7 @@
 """First-order Greeks with standard errors."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Unpack
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxgreeks.model.arrays import epsilon
+from jaxgreeks.model.arrays import epsilon, matmul, sum_first
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
@@ -21,7 +21,7 @@ from jaxgreeks.pricing.model import Model
 from jaxgreeks.pricing.price import bounded_prices, clip_value
 from jaxgreeks.pricing.sampling import Sampler, SamplingOptions
 from jaxgreeks.pricing.simulation import Job, Progress, make_target, sampler_for, simulate
-from jaxgreeks.pricing.totals import total_gradients
+from jaxgreeks.pricing.totals import as_claims, total_gradients
 
 NETWORK_DERIVATIVE = (
     "Greeks cannot be differentiated in the network (debts, holdings or recoveries) without bias. "
@@ -30,24 +30,29 @@ NETWORK_DERIVATIVE = (
 _MAX_PATHS = 2**20
 
 
-def _shared(model: Model, sums: Sums, gradients: Any, delta: Array, vega: Array) -> dict[str, Any]:
-    """The small arrays of both kinds of Greeks. ``delta`` and ``vega`` are the system's."""
-    payoffs = sums.at_maturity
-    deadweight = None if payoffs.deadweight is None else model.dynamics.discount * payoffs.deadweight
-    total = partial(jnp.sum, axis=0)
+def _shared(model: Model, sums: Sums, moves: Sequence[Claims]) -> dict[str, Any]:
+    """The small arrays of both kinds of Greeks, given the derivatives in the common moves."""
+    payoffs, debt = sums.at_maturity, sum(sums.debt[1:], sums.debt[0])
+    deadweight = (
+        None if payoffs.deadweight is None else model.dynamics.discount * payoffs.deadweight
+    )
+    defaults = sum_first(payoffs.default)
+    delta, vega = (
+        move.value if move.value.ndim == 1 else sum_first(move.value) for move in moves[:2]
+    )
     return {
         "equity": sums.equity,
-        "value": sums.equity + total(sums.debt),
+        "value": sums.equity + debt,
         "loss": payoffs.loss,
         "default": payoffs.default,
         "deadweight": deadweight,
-        "rho": gradients.rate,
-        "theta": jax.tree.map(jnp.negative, gradients.maturity),
+        "rho": moves[2],
+        "theta": jax.tree.map(jnp.negative, moves[3]),
         "system": SystemTotals(
-            equity=total(sums.equity),
-            debt=total(total(sums.debt)),
-            defaults=total(payoffs.default),
-            deadweight_loss=jnp.zeros_like(delta) if deadweight is None else total(deadweight),
+            equity=sum_first(sums.equity),
+            debt=sum_first(debt),
+            defaults=defaults,
+            deadweight_loss=0 * defaults if deadweight is None else sum_first(deadweight),
             delta=delta / len(model.dynamics.forward),
             vega=vega,
         ),
@@ -56,23 +61,34 @@ def _shared(model: Model, sums: Sums, gradients: Any, delta: Array, vega: Array)
 
 def _sample_totals(model: Model, batch: Batch, _: None) -> tuple[Any, Any]:
     model = fix_network(model, NETWORK_DERIVATIVE)
-    sums, gradients = total_gradients(model.copies(len(batch.count)), batch)
-    delta, vega = gradients.spot, gradients.volatility
-    small = _shared(model, sums, gradients, delta.value.sum(axis=0), vega.value.sum(axis=0))
-    return small | {"delta": delta, "vega": vega}, {}
+    sums, delta, vega = total_gradients(model.copies(len(batch.count)), batch)
+    directions, discounts = model.dynamics.common_moves()
+    along = [
+        matmul(directions[:, 0], d)
+        + matmul(directions[:, 1], v)
+        + discounts[:, None] * sum_first(p)
+        for d, v, p in zip(delta, vega, [sums.equity, *sums.debt], strict=True)
+    ]
+    moves = [as_claims(model, *claims) for claims in zip(*along, strict=True)]
+    totals = {"delta": as_claims(model, *delta), "vega": as_claims(model, *vega)}
+    return _shared(model, sums, moves) | totals, None
 
 
 def _sample_full(model: Model, batch: Batch, _: None) -> tuple[Any, Any]:
     model = fix_network(model, NETWORK_DERIVATIVE)
-    sums, gradients, totals = full_jacobians(model, batch)
-    return _shared(model, sums, gradients, *totals), {
-        "delta": gradients.spot,
-        "vega": gradients.volatility,
-    }
+    sums, moves, matrices = full_jacobians(model, batch)
+    return _shared(model, sums, moves), matrices
+
+
+def _by_name(model: Model, small: dict[str, Any], matrices: Array | None = None) -> dict[str, Any]:
+    if matrices is None:
+        return small
+    delta, vega = (Claims(m[0], model.by_rank(m[1:-1]), m[-1]) for m in matrices)
+    return small | {"delta": delta, "vega": vega}
 
 
 def _finish(model: Model, means: Any, errors: Any, paths: Array) -> Greeks:
-    mean, error = means[0] | means[1], errors[0] | errors[1]
+    mean, error = _by_name(model, *means), _by_name(model, *errors)
     discount, maturity = model.dynamics.discount, model.dynamics.parameters.maturity
     nominal = model.system.debt[..., 0]
     price = bounded_prices(model, mean["equity"], discount * (nominal - mean["loss"]))
@@ -162,7 +178,9 @@ def _run(
         target=target,
         progress=progress,
     )
-    return replace(result, paths=paths)
+    # The result is ours alone so far, and rebuilding a module would take a tenth of a short run.
+    object.__setattr__(result, "paths", paths)
+    return result
 
 
 def greeks(

@@ -5,7 +5,8 @@ one row at a time, so a single JVP gives its whole Jacobian, and the chain rule 
 through one inverse for each path (`clearing.response`). The result equals ``jacfwd`` of ``price``.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,8 +17,8 @@ from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.equation import held_only, payouts, slopes
 from jaxgreeks.clearing.response import response
 from jaxgreeks.model.arrays import matmul
+from jaxgreeks.model.results import Claims
 from jaxgreeks.pricing.draws import Batch
-from jaxgreeks.pricing.dynamics import Dynamics, Parameters
 from jaxgreeks.pricing.estimator import (
     Sums,
     clear_batch,
@@ -34,23 +35,15 @@ from jaxgreeks.pricing.merton import (
     stand_alone_payouts,
 )
 from jaxgreeks.pricing.model import Model
+from jaxgreeks.pricing.moments import Moments, pool
 from jaxgreeks.pricing.payoffs import Payoffs
+from jaxgreeks.pricing.product import Product
 from jaxgreeks.pricing.totals import as_claims
 
-Matrices = list[Float[Array, "groups firms assets"]]
-"""One matrix for equity and one for each rank of debt, for each group of paths."""
+Matrices = Float[Array, "groups 2 claims firms assets"]
+"""For each group of paths, the Jacobians in spot and in volatility of each claim."""
 
 _PER_ASSET = ("spot", "volatility")
-
-
-def _shift_all(function: Callable[[Dynamics], Any], dynamics: Dynamics, name: str) -> Any:
-    """The derivative of ``function`` when every entry of one parameter moves."""
-    start = getattr(dynamics.parameters, name)
-
-    def moved(value: Array) -> Any:
-        return function(dynamics.with_parameters(dynamics.parameters._replace(**{name: value})))
-
-    return jax.jvp(moved, (start,), (jnp.ones_like(start),))[1]
 
 
 def _paid(payoffs: Payoffs) -> list[Array]:
@@ -65,33 +58,31 @@ def _outer(rows: Array, columns: Array) -> Array:
     return rows.T[:, :, None] * columns.T[:, None, :]
 
 
-def _sensitivity_to_assets(model: Model, batch: Batch, cleared: Settlement) -> list[Array]:
-    """The weighted derivative of each claim's payout in the assets at maturity, for each path."""
+def _pathwise(model: Model, batch: Batch, cleared: Settlement, growth: Array) -> list[Any]:
+    """The Jacobians through the clearing: a product, and with default costs a second term."""
     system, external, value = jax.lax.stop_gradient((model.system, cleared.external, cleared.gross))
-    n, assets = system.firms, len(batch.normals)
+    n, weights = system.firms, _weights(model, batch)
     slope = slopes(system, external, value)
     through = response(system, model.typical, held_only(system, slope))
-    direct = None
-    if system.recovery is not None:
-        # Default costs treat external assets and other income differently.
-        ones = jnp.ones_like(external)
-        direct = jax.jvp(lambda a: payouts(system, a, value), (external,), (ones,))[1]
-        pairs = zip(system.forward.kernels, held_only(system, direct), strict=True)
-        first_round = [kernel.todense(n) * part.T[:, None, :] for kernel, part in pairs]
-        if first_round:
-            through += matmul(through, sum(first_round[1:], first_round[0]))
-    exposure = None if system.exposure is None else system.exposure.todense(assets)
-    if exposure is not None:
-        through = matmul(through, exposure)
-    weights = _weights(model, batch)
-    result = [(w * s).T[:, :, None] * through for w, s in zip(weights, slope, strict=True)]
-    if direct is None:
-        return result
-    own = jnp.eye(n, dtype=value.dtype)
-    return [r + (w * d).T[:, :, None] * own for r, w, d in zip(result, weights, direct, strict=True)]
+    through = jnp.broadcast_to(through, (len(batch.weight), n, n))
+    rows = jnp.stack([w * s for w, s in zip(weights, slope, strict=True)])
+    if system.exposure is not None:
+        through = matmul(through, system.exposure.todense(len(batch.normals)))
+    if system.recovery is None:
+        return [Product(rows, through, growth)]
+
+    # Default costs treat external assets and other income differently.
+    direct = jax.jvp(lambda a: payouts(system, a, value), (external,), (jnp.ones_like(value),))[1]
+    pairs = zip(system.forward.kernels, held_only(system, direct), strict=True)
+    first_round = [kernel.todense(n) * part.T[:, None, :] for kernel, part in pairs]
+    if first_round:
+        through += matmul(through, sum(first_round[1:], first_round[0]))
+    own = jnp.stack([w * d for w, d in zip(weights, direct, strict=True)])
+    diagonal = jnp.moveaxis(batch.fold(growth[:, None] * own), -1, 0)
+    return [Product(rows, through, growth), diagonal[..., None] * jnp.eye(n, dtype=value.dtype)]
 
 
-def _control_terms(model: Model, batch: Batch, name: str) -> Matrices:
+def _control_terms(model: Model, batch: Batch, name: str) -> Array:
     """What the control variates add to the Jacobian in the parameter ``name``."""
     assert model.pilot is not None
     system, dynamics, median = model.system, model.dynamics, model.pilot.median_income
@@ -99,9 +90,9 @@ def _control_terms(model: Model, batch: Batch, name: str) -> Matrices:
     income = first_round_income(system, dynamics.assets(x), median)
     holdings = [kernel.todense(system.firms) for kernel in system.forward.kernels]
 
-    own = _shift_all(lambda d: sampled_control(system, d, x, income, median), dynamics, name)
-    known = _shift_all(lambda d: control_mean(system, d, median), dynamics, name)
-    paid = _shift_all(lambda d: stand_alone_payouts(system, d.assets(x), median), dynamics, name)
+    own = dynamics.shift_all(name, lambda d: sampled_control(system, d, x, income, median))
+    known = dynamics.shift_all(name, lambda d: control_mean(system, d, median))
+    paid = dynamics.shift_all(name, lambda d: stand_alone_payouts(system, d.assets(x), median))
     _, per_income = jax.jvp(
         lambda i: sampled_control(system, dynamics, x, i, median),
         (income,),
@@ -118,83 +109,77 @@ def _control_terms(model: Model, batch: Batch, name: str) -> Matrices:
     terms = [error(claim, weight) for claim, weight in enumerate(_weights(model, batch))]
     for claim, matrix in zip(system.held, holdings, strict=True):
         terms[0] += model.pilot.solvent * matmul(matrix, error(claim, batch.weight))
-    return terms
+    return jnp.stack(terms, 1)
 
 
-def _jump_terms(model: Model, batch: Batch, crossings: Crossings) -> dict[str, Matrices]:
-    """What the default boundaries add to each Jacobian."""
+def _jump_terms(model: Model, batch: Batch, crossings: Crossings) -> Matrices:
+    """What the default boundaries add to the Jacobians."""
     dynamics = model.dynamics.copies(crossings.normals.shape[-1])
-    speed = jax.grad(lambda p: crossings.margin(model.system, dynamics.with_parameters(p)).sum())(
-        dynamics.parameters
-    )
 
-    def by_group(x: Array) -> Array:
-        return x.reshape(len(x), -1, len(batch.count)).transpose(2, 0, 1)
+    def margin(spot: Array, volatility: Array) -> Array:
+        return crossings.margin(
+            model.system, dynamics.moved(spot=spot, volatility=volatility)
+        ).sum()
 
-    return {
-        name: [matmul(by_group(j), by_group(getattr(speed, name)).mT) for j in _paid(crossings.jump)]
-        for name in _PER_ASSET
-    }
+    speed = jax.grad(margin, (0, 1))(*dynamics.parameters[:2])
+
+    def by_group(parts: Sequence[Array]) -> Array:
+        x = jnp.stack(parts)
+        return jnp.moveaxis(x.reshape(*x.shape[:2], -1, len(batch.count)), -1, 0)
+
+    return matmul(by_group(_paid(crossings.jump))[:, None], by_group(speed).mT[:, :, None])
 
 
-def _by_stages(model: Model, batch: Batch) -> tuple[Sums, dict[str, Matrices]]:
+def _by_stages(model: Model, batch: Batch) -> tuple[Sums, Product | None, Matrices | None]:
     batch, crossings = expand_at(model, batch)
     cleared = clear_batch(model, batch)
-    sensitivity = _sensitivity_to_assets(model, batch, cleared)
-    x = model.dynamics.factor.colour(batch.normals)
-    jumps = None if crossings is None else _jump_terms(model, batch, crossings)
-    jacobians = {}
-    for name in _PER_ASSET:
-        growth = _shift_all(lambda d: d.assets(x), model.dynamics, name).T[:, None, :]
-        terms = [[batch.fold(claim * growth, 0) for claim in sensitivity]]
-        if model.controlled:
-            terms.append(_control_terms(model, batch, name))
-        if jumps is not None:
-            terms.append(jumps[name])
-        discount = model.dynamics.discount
-        jacobians[name] = [discount * sum(rest, first) for first, *rest in zip(*terms, strict=True)]
-    return pathwise_sums(model, batch, cleared), jacobians
+    dynamics = model.dynamics
+    x = dynamics.factor.colour(batch.normals)
+    growth = jnp.stack([dynamics.shift_all(name, lambda d: d.assets(x)) for name in _PER_ASSET])
+    product, *terms = _pathwise(model, batch, cleared, growth)
+    if model.controlled:
+        terms.append(jnp.stack([_control_terms(model, batch, name) for name in _PER_ASSET], 1))
+    if crossings is not None:
+        terms.append(_jump_terms(model, batch, crossings))
+    product = replace(product, columns=dynamics.discount * product.columns)
+    rest = dynamics.discount * sum(terms[1:], terms[0]) if terms else None
+    return pathwise_sums(model, batch, cleared), product, rest
 
 
-def _by_columns(model: Model, batch: Batch) -> tuple[Sums, dict[str, Matrices]]:
+def _by_columns(model: Model, batch: Batch) -> tuple[Sums, Product | None, Matrices | None]:
     """One JVP for each asset. The likelihood ratio has no tangent solve to share."""
     estimate = first_order_at(model, batch)
     parameters = model.dynamics.parameters
 
-    def jacobian(name: str) -> Matrices:
-        def claims(value: Array) -> list[Array]:
-            sums = estimate(model.with_parameters(parameters._replace(**{name: value[:, None]})))
-            return [sums.equity.T, *sums.debt.mT]
+    def jacobian(name: str) -> Array:
+        def claims(value: Array) -> Array:
+            sums = estimate(model.moved(**{name: value[:, None]}))
+            return jnp.moveaxis(jnp.concatenate([sums.equity[None], sums.debt]), -1, 0)
 
         return jax.jacfwd(claims)(getattr(parameters, name)[:, 0])
 
-    return estimate(model), {name: jacobian(name) for name in _PER_ASSET}
+    return estimate(model), None, jnp.stack([jacobian(name) for name in _PER_ASSET], 1)
 
 
-def full_jacobians(model: Model, batch: Batch) -> tuple[Sums, Parameters, list[Array]]:
-    """The block's sums, each group's derivatives as ``Claims``, and its total Delta and vega.
+def full_jacobians(model: Model, batch: Batch) -> tuple[Sums, list[Claims], Moments]:
+    """The block's sums; each group's derivatives in all spots, all volatilities, the rate and the
+    maturity; and the moments of the matrices, ``[slots, 2, claims + 1, firms, assets]``, whose
+    last claim is the value."""
+    by = _by_columns if needs_likelihood_ratio(model) else _by_stages
+    sums, product, rest = by(model, batch)
+    directions, discounts = model.dynamics.common_moves()
+    along: Any = 0 if product is None else batch.fold(product.along(directions))
+    if rest is not None:
+        along += jnp.einsum("gkcij,dkj->dcig", rest, directions, precision="highest")
+    prices = jnp.concatenate([sums.equity[None], sums.debt])
+    derivatives = along + prices * discounts[:, None, None, None]
 
-    Those in spot and volatility have the groups first; those in rate and maturity have them last.
-    """
-    sums, matrices = (_by_columns if needs_likelihood_ratio(model) else _by_stages)(model, batch)
-    dynamics = model.dynamics
-
-    def scalar(name: str) -> list[Array]:
-        """Rate and maturity act only through the forwards, the deviations and the discount."""
-        forward, deviation, discount = _shift_all(
-            lambda d: (d.forward, d.deviation, d.discount), dynamics, name
-        )
-        _, _, rate, maturity = dynamics.parameters
-        as_spot, as_volatility = forward * jnp.exp(-rate * maturity), deviation / jnp.sqrt(maturity)
-        return [
-            jnp.sum(delta * as_spot.T + vega * as_volatility.T, axis=-1).T
-            + price * (discount / dynamics.discount)
-            for delta, vega, price in zip(*matrices.values(), [sums.equity, *sums.debt], strict=True)
-        ]
-
-    totals = [sum(matrices[name]).sum(axis=(1, 2)) for name in _PER_ASSET]
-    gradients = Parameters(
-        *(as_claims(model, *matrices[name], axis=1) for name in _PER_ASSET),
-        *(as_claims(model, *scalar(name)) for name in ("rate", "maturity")),
-    )
-    return sums, gradients, totals
+    if rest is None and product is not None and model.pilot is None:
+        moments = product.pooled(batch.count)
+    else:
+        matrices: Any = 0 if product is None else product.folded(batch)
+        matrices += 0 if rest is None else rest
+        matrices = jnp.concatenate([matrices, matrices.sum(axis=2, keepdims=True)], axis=2)
+        plain = model.pilot is None
+        moments = pool(batch.count, matrices, 0) if plain else Moments(batch.count, matrices)
+    return sums, [as_claims(model, *derivative) for derivative in derivatives], moments

@@ -14,9 +14,9 @@ from jaxtyping import Array
 from jaxgreeks.model.guards import batch_max
 from jaxgreeks.pricing.draws import Batch, Draws, Plan, SobolDraws, Span
 from jaxgreeks.pricing.model import Model
-from jaxgreeks.pricing.moments import Moments, merge, pool_paths
+from jaxgreeks.pricing.moments import Moments, merge, pack, pool
 
-Tally = tuple[Moments, Moments]
+Tally = tuple[Moments, Moments | None]
 
 
 @dataclass(frozen=True)
@@ -24,18 +24,26 @@ class Measure:
     """What to average.
 
     Attributes:
-        sample: Maps a model, a batch and the run's extra arguments to two pytrees of sums over
-            each group. Small arrays have the groups last, like the blocks; large ones have them
-            first, which reduces faster.
+        sample: Maps a model, a batch and the run's extra arguments to a pytree of sums over each
+            group, with the groups last. A second result may hold the ``Moments`` of arrays that
+            are too large to keep for each group.
         errors: Whether standard errors are wanted.
     """
 
-    sample: Callable[[Model, Batch, Any], tuple[Any, Any]]
+    sample: Callable[[Model, Batch, Any], tuple[Any, Moments | None]]
     errors: bool = True
 
 
 def _zeros(shapes: Any) -> Any:
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+
+
+def _merge(a: Tally, b: Tally) -> Tally:
+    return merge(a[0], b[0]), None if a[1] is None or b[1] is None else merge(a[1], b[1])
+
+
+merge_runs = jax.jit(_merge)
+"""The sums over the paths of two runs."""
 
 
 def _on_one_device(
@@ -49,9 +57,8 @@ def _on_one_device(
         batch = draws.batch(plan, span, model.pilot, step, source)  # type: ignore[arg-type]
         small, large = measure.sample(model, batch, extra)
         if sobol or not measure.errors:
-            return Moments(batch.count, small), Moments(batch.count, large)
-        no_scatter = jax.tree.map(jnp.zeros_like, small)
-        return Moments(batch.count, small, no_scatter), pool_paths(batch.count, large)
+            return Moments(batch.count, pack(small)), large
+        return pool(batch.count, pack(small), -1), large
 
     steps = jnp.arange(plan.steps + plan.tail_steps, dtype=jnp.int32)
     shapes = block.eval_shape(model, extra, jnp.int32(0))
@@ -65,8 +72,7 @@ def _on_one_device(
         return jax.lax.cond(needed, block, lambda *_: _zeros(shapes), model, extra, step)
 
     def add_block(sums: Tally, step: Array) -> tuple[Tally, None]:
-        small, large = block_if_needed(model, extra, step)
-        return (merge(sums[0], small, -1), merge(sums[1], large, 0)), None
+        return _merge(sums, block_if_needed(model, extra, step)), None
 
     (small, large), _ = jax.lax.scan(add_block, _zeros(shapes), steps)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), small), large
@@ -88,9 +94,3 @@ def accumulate(
         check_vma=False,
     )
     return sharded(model, draws, span, extra)
-
-
-@jax.jit
-def merge_runs(a: Tally, b: Tally) -> Tally:
-    """The sums over the paths of two runs."""
-    return merge(a[0], b[0], 0), merge(a[1], b[1], 0)

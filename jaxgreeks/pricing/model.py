@@ -11,11 +11,11 @@ from jaxgreeks.clearing.equation import held_only, slopes
 from jaxgreeks.clearing.faults import Code, network_fault
 from jaxgreeks.clearing.response import Typical, typical_response
 from jaxgreeks.clearing.system import Inputs, System, assemble
-from jaxgreeks.model.arrays import STATIC, record
+from jaxgreeks.model.arrays import STATIC, record, sum_last
 from jaxgreeks.model.guards import Fault, fault_if
 from jaxgreeks.model.market import Market
-from jaxgreeks.pricing.draws import Batch
-from jaxgreeks.pricing.dynamics import Dynamics, Parameters, make_dynamics
+from jaxgreeks.pricing.draws import Batch, Draws, GivenDraws, SobolDraws
+from jaxgreeks.pricing.dynamics import Dynamics, make_dynamics
 from jaxgreeks.pricing.pilot import Pilot, median_scenario, run_pilot
 
 
@@ -40,8 +40,8 @@ class Model:
         """Whether Merton claims serve as controls. A basket of shared assets has none."""
         return self.pilot is not None and self.system.exposure is None
 
-    def with_parameters(self, parameters: Parameters) -> "Model":
-        return replace(self, dynamics=self.dynamics.with_parameters(parameters))
+    def moved(self, **parameters: Array) -> "Model":
+        return replace(self, dynamics=self.dynamics.moved(**parameters))
 
     def copies(self, count: int) -> "Model":
         return replace(self, dynamics=self.dynamics.copies(count))
@@ -57,18 +57,19 @@ class Model:
         return x if self.ranked else jnp.squeeze(x, axis)
 
 
-@partial(jax.jit, static_argnames=("assets", "sobol", "jacobian"))
+@partial(jax.jit, static_argnames="jacobian")
 def prepare(
-    inputs: Inputs, market: Market, normals: Array | None, assets: int, sobol: bool, jacobian: bool
+    inputs: Inputs, market: Market, draws: Draws, jacobian: bool
 ) -> tuple[Model, Fault, Fault]:
     """The model, the first fault in the input, and the cause of any NaN in a derivative."""
-    system = assemble(inputs)
-    dynamics, market_fault = make_dynamics(market, assets, principal=sobol)
+    system, sobol = assemble(inputs), isinstance(draws, SobolDraws)
+    dynamics, market_fault = make_dynamics(market, draws.assets, principal=sobol)
     fault = network_fault(system)
     fault = jnp.where(fault[0] != 0, fault, market_fault)
-    if normals is not None:
+    if isinstance(draws, GivenDraws):
+        normals = draws.normals
         fault = jax.lax.cond(
-            jnp.isfinite(jnp.sum(normals)),
+            jnp.isfinite(sum_last(normals).sum()),
             lambda: fault,
             lambda: fault_if(~jnp.isfinite(normals).all(axis=1), Code.NORMALS, fault),
         )

@@ -1,18 +1,41 @@
 """Running sums over groups of paths, and the means and standard errors that follow."""
 
+import math
+from dataclasses import field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks.model.arrays import epsilon, record
+from jaxgreeks.model.arrays import STATIC, record, sum_last
 from jaxgreeks.pricing.draws import REPLICATES
 
 
 @record
+class Packed:
+    """A pytree of arrays as the rows of one array, which takes far fewer kernels to update."""
+
+    rows: Array
+    structure: Any = field(metadata=STATIC)
+    shapes: tuple[tuple[int, ...], ...] = field(metadata=STATIC)
+
+    def unpack(self) -> Any:
+        """The pytree, once the groups have been averaged out."""
+        parts = jax.lax.split(self.rows, [math.prod(shape) for shape in self.shapes])
+        return self.structure.unflatten(map(jnp.reshape, parts, self.shapes))
+
+
+def pack(tree: Any) -> Packed:
+    """Pack arrays whose last axis is the group."""
+    leaves, structure = jax.tree.flatten(tree)
+    rows = jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves])
+    return Packed(rows, structure, tuple(leaf.shape[:-1] for leaf in leaves))
+
+
+@record
 class Moments:
-    """Sums for each slot: a Sobol replicate, or a position in the blocks of plain paths.
+    """Sums for each slot: a Sobol replicate, or the plain paths of one device.
 
     ``scatter`` is the sum of squared deviations from the slot's mean. It is kept only for plain
     paths; the replicates' own scatter does its job for Sobol points.
@@ -23,12 +46,12 @@ class Moments:
     scatter: Any = None
 
 
-def _along(count: Array, x: Array, axis: int) -> Array:
-    return count if axis == -1 else count.reshape(-1, *[1] * (x.ndim - 1))
+def _along(count: Array, x: Array) -> Array:
+    return count.reshape(-1, *[1] * (x.ndim - 1))
 
 
-def merge(a: Moments, b: Moments, axis: int) -> Moments:
-    """Add the paths of ``b`` to ``a`` (Chan's update), with the slots first or last."""
+def merge(a: Moments, b: Moments) -> Moments:
+    """Add the paths of ``b`` to those of ``a``, by Chan's update."""
     count, total = a.count + b.count, jax.tree.map(jnp.add, a.total, b.total)
     if a.scatter is None:
         return Moments(count, total)
@@ -36,51 +59,25 @@ def merge(a: Moments, b: Moments, axis: int) -> Moments:
     both = a.count * b.count / jnp.maximum(count, 1)
 
     def combine(scatter_a: Array, scatter_b: Array, x: Array, y: Array) -> Array:
-        gap = x * _along(per_a, x, axis) - y * _along(per_b, x, axis)
-        return scatter_a + scatter_b + _along(both, x, axis) * gap**2
+        gap = x * _along(per_a, x) - y * _along(per_b, x)
+        return scatter_a + scatter_b + _along(both, x) * gap**2
 
     return Moments(count, total, jax.tree.map(combine, a.scatter, b.scatter, a.total, b.total))
 
 
-def pool_paths(count: Array, samples: Any) -> Moments:
-    """Reduce large samples, ``[paths, ...]``, to one slot in a single pass over memory."""
-    leaves, tree = jax.tree.flatten(samples)
-    paths = jnp.sum(count)
-    if not leaves:
-        return Moments(paths[None], samples, samples)
-    shape = leaves[0].shape
-    parts = [part for leaf in leaves for part in _same_shaped(leaf, shape)]
-    zeros = [jnp.zeros((), count.dtype)] * (2 * len(parts))
-    sums = jax.lax.reduce(
-        parts + [part * part for part in parts],
-        zeros,
-        lambda xs, ys: [x + y for x, y in zip(xs, ys, strict=True)],
-        [0],
-    )
-    totals, squares = (_regroup(s, leaves, shape) for s in (sums[: len(parts)], sums[len(parts) :]))
+def pool(count: Float[Array, " paths"], samples: Any, axis: int) -> Moments:
+    """Pool plain paths, which lie along the first or last ``axis``, into one slot."""
+    paths = jnp.sum(count, keepdims=True)
+    share = count / jnp.maximum(paths, 1)
 
-    def scatter(total: Array, square: Array) -> Array:
-        excess = square - total**2 / jnp.maximum(paths, 1)
-        return jnp.where(excess <= 64 * epsilon() * square, 0, excess)
+    def add_up(x: Array) -> Array:
+        return sum_last(x)[..., None] if axis else jnp.sum(x, 0, keepdims=True)
 
-    return Moments(
-        paths[None], tree.unflatten(totals), tree.unflatten(list(map(scatter, totals, squares)))
-    )
+    def scatter(x: Array, total: Array) -> Array:
+        return add_up((x - (share if axis else _along(share, x)) * total) ** 2)
 
-
-def _same_shaped(leaf: Array, shape: tuple[int, ...]) -> list[Array]:
-    """Split off the rank axis, if ``leaf`` has one."""
-    return [leaf] if leaf.shape == shape else list(jnp.moveaxis(leaf, 1, 0))
-
-
-def _regroup(sums: Any, leaves: list[Array], shape: tuple[int, ...]) -> list[Array]:
-    parts = iter(sums)
-    return [
-        next(parts)[None]
-        if leaf.shape == shape
-        else jnp.stack([next(parts) for _ in range(leaf.shape[1])])[None]
-        for leaf in leaves
-    ]
+    total = jax.tree.map(add_up, samples)
+    return Moments(paths, total, jax.tree.map(scatter, samples, total))
 
 
 def summarise(moments: Moments, replicated: bool) -> tuple[Any, Any]:
@@ -91,7 +88,7 @@ def summarise(moments: Moments, replicated: bool) -> tuple[Any, Any]:
     mean = jax.tree.map(lambda total: jnp.sum(total, axis=0) / paths, moments.total)
 
     def between_slots(total: Array, mean: Array) -> Array:
-        count = _along(moments.count, total, 0)
+        count = _along(moments.count, total)
         return jnp.sum(count * (total / jnp.maximum(count, 1) - mean) ** 2, axis=0)
 
     scatter = jax.tree.map(between_slots, moments.total, mean)

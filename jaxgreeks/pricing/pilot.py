@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxgreeks.clearing.equation import collect, held_only, slopes
 from jaxgreeks.clearing.kernels import Block
-from jaxgreeks.clearing.linear import sum_series
+from jaxgreeks.clearing.linear import neumann
 from jaxgreeks.clearing.solver import all_debt_paid, relax
 from jaxgreeks.clearing.system import System
 from jaxgreeks.model.arrays import matmul, record
@@ -77,7 +77,7 @@ def _margin_and_gradient(
     weight = target
     if system.held:
         slope = held_only(system, slopes(system, external, value))
-        weight = sum_series(system, system.backward.general(), slope, True, target, target, 8)[0]
+        weight, _ = neumann(system.backward.general(), slope, True, target, jnp.array(1e-2), 8)
     return jnp.sum(target * (value - system.total_debt), axis=0), pull(weight)[0]
 
 

@@ -18,7 +18,7 @@ from jaxgreeks.pricing.loop import Measure
 from jaxgreeks.pricing.model import Model
 from jaxgreeks.pricing.sampling import SamplingOptions
 from jaxgreeks.pricing.simulation import Job, sampler_for, simulate
-from jaxgreeks.pricing.totals import total_gradients
+from jaxgreeks.pricing.totals import as_claims, total_gradients
 
 
 def _sample(model: Model, batch: Batch, direction: Array | None) -> tuple[Any, None]:
@@ -26,8 +26,8 @@ def _sample(model: Model, batch: Batch, direction: Array | None) -> tuple[Any, N
     start = model.dynamics.parameters
 
     def gradients(spot: Array, volatility: Array) -> tuple[Claims, Claims]:
-        moved = model.with_parameters(start._replace(spot=spot, volatility=volatility))
-        return total_gradients(moved, batch)[1][:2]  # type: ignore[return-value]
+        _, delta, vega = total_gradients(model.moved(spot=spot, volatility=volatility), batch)
+        return as_claims(model, *delta), as_claims(model, *vega)
 
     def along(direction: Array) -> Any:
         step = jnp.broadcast_to(direction[:, None], start.spot.shape).astype(start.spot.dtype)

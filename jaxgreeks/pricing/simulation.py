@@ -12,13 +12,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxgreeks.clearing.faults import Code, Explainer
-from jaxgreeks.clearing.system import unpack
+from jaxgreeks.clearing.faults import Code, Explainer, quick_then_thorough
+from jaxgreeks.clearing.system import Inputs, unpack
 from jaxgreeks.model import guards
 from jaxgreeks.model.arrays import is_traced
 from jaxgreeks.model.market import Market, check_market_fits
 from jaxgreeks.model.network import Network
-from jaxgreeks.pricing.draws import Span
+from jaxgreeks.pricing.draws import REPLICATES, Draws, Plan, Span
 from jaxgreeks.pricing.loop import Measure, Tally, accumulate, merge_runs
 from jaxgreeks.pricing.model import Model, prepare
 from jaxgreeks.pricing.moments import summarise
@@ -62,16 +62,29 @@ def sampler_for(network: Network, market: Market, options: SamplingOptions) -> S
     return make_sampler(network.n_assets, options)
 
 
-@partial(jax.jit, static_argnames=("job", "sobol"))
+@partial(jax.jit, static_argnames="job")
 def _finish(
-    job: Job, sobol: bool, model: Model, tally: Tally, fault: guards.Fault, cause: guards.Fault
+    job: Job, model: Model, tally: Tally, fault: guards.Fault, cause: guards.Fault
 ) -> tuple[Any, guards.Fault]:
-    mean, stderr = zip(*(summarise(moments, sobol) for moments in tally), strict=True)
+    sobol = model.pilot is not None
+    parts = [summarise(moments, sobol) for moments in tally if moments is not None]
     if job.needs_density(model):
         fault = guards.fault_if(cause[0] == Code.DEGENERATE, Code.DEGENERATE, fault)
-    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(mean)])
+    finite = jnp.stack([jnp.isfinite(x).all() for mean, _ in parts for x in jax.tree.leaves(mean)])
     fault = guards.fault_if(~finite, Code.SOLVE, fault)
-    return job.finish(model, mean, stderr, jnp.sum(tally[0].count[: 16 if sobol else None])), fault
+    mean, stderr = ((small.unpack(), *large) for small, *large in zip(*parts, strict=True))
+    paths = jnp.sum(tally[0].count[: REPLICATES if sobol else None])
+    return job.finish(model, mean, stderr, paths), fault
+
+
+@partial(jax.jit, static_argnames=("job", "plan"))
+def _in_one_call(
+    job: Job, plan: Plan, market: Market, draws: Draws, span: Span, extra: Any, inputs: Inputs
+) -> tuple[Any, guards.Fault]:
+    """A whole short run. Dispatching its three stages apart would take longer than running it."""
+    model, fault, cause = prepare(inputs, market, draws, job.jacobian)
+    tally = accumulate(job.measure, plan, model, draws, span, extra)
+    return _finish(job, model, tally, fault, cause)
 
 
 def _place(tree: Any, devices: tuple[Any, ...], chosen: bool) -> Any:
@@ -105,39 +118,44 @@ def simulate(
     inputs, market, draws, extra = _place(
         (unpack(network), market, sampler.draws(limit), extra), sampler.devices, chosen
     )
-    normals = getattr(draws, "normals", None)
-    model, fault, cause = prepare(
-        inputs, market, normals, sampler.assets, sampler.sobol, job.jacobian
-    )
     explain = Explainer(network.names)
-    if not is_traced(fault):
-        guards.checked(None, fault, explain)
-    traced = is_traced((model, draws, extra))
+    traced = is_traced((inputs, market, draws, extra))
     if traced and target is not None:
         raise ValueError(
             "target_error decides the number of paths from the results, so it cannot run under "
             "jit, vmap or grad; find the number first and pass it as paths"
         )
-    model = guards.watch_cotangents(model, cause, explain)
-
     chunk = goal = min(sampler.paths, limit)
+    work = max(network.n_firms, numbers_per_path // 16)
     if progress is not None and not traced:
-        work = max(network.n_firms, numbers_per_path // 16)
         chunk = min(chunk, sampler.whole(1 << max((_PROGRESS_WORK // work).bit_length() - 1, 6)))
     plan = sampler.plan(chunk, sampler.block_width(network.n_firms, numbers_per_path))
+
+    def span(start: int, stop: int) -> Span:
+        return Span(np.int32(start // sampler.unit), np.int32(stop // sampler.unit))
+
+    if not traced and target is None and goal * work <= _PROGRESS_WORK:
+        run = partial(_in_one_call, job, plan, market, draws, span(0, goal), extra)
+        result = guards.checked(*quick_then_thorough(run, inputs), explain)
+        if progress is not None:
+            progress(goal, goal)
+        return result, goal
+
+    model, fault, cause = prepare(inputs, market, draws, job.jacobian)
+    if not is_traced(fault):
+        guards.checked(None, fault, explain)
+    model = guards.watch_cotangents(model, cause, explain)
     done, tally = 0, None
     while True:
         stop = min(done + chunk, goal)
-        span = Span(np.int32(done // sampler.unit), np.int32(stop // sampler.unit))  # type: ignore[arg-type]
-        more = accumulate(job.measure, plan, model, draws, span, extra)
+        more = accumulate(job.measure, plan, model, draws, span(done, stop), extra)
         done, tally = stop, more if tally is None else merge_runs(tally, more)
-        if progress is not None and not traced:
+        if progress is not None and not is_traced(tally):
             jax.block_until_ready(tally)
             progress(done, goal)
         if done < goal:
             continue
-        result, final_fault = _finish(job, sampler.sobol, model, tally, fault, cause)
-        result = guards.checked(result, final_fault, explain)
+        result = guards.checked(*_finish(job, model, tally, fault, cause), explain)
         if target is None or _should_stop(target, result, done, limit):
             return guards.watch_tangents(result, cause, explain), done
         goal = min(2 * goal, limit)

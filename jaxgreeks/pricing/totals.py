@@ -5,29 +5,28 @@ import jax.numpy as jnp
 
 from jaxgreeks.model.results import Claims
 from jaxgreeks.pricing.draws import Batch
-from jaxgreeks.pricing.dynamics import Parameters
 from jaxgreeks.pricing.estimator import Sums, first_order_at
 from jaxgreeks.pricing.model import Model
 
 
-def total_gradients(model: Model, batch: Batch) -> tuple[Sums, Parameters]:
-    """The block's sums, and the gradient of their totals for each group, as ``Claims``.
+def total_gradients(model: Model, batch: Batch) -> tuple[Sums, list[jax.Array], list[jax.Array]]:
+    """The block's sums, and each group's total Delta and vega of each claim.
 
     ``model`` must hold one copy of the parameters for each group.
     """
     estimate = first_order_at(model, batch)
 
-    def claims(parameters: Parameters) -> tuple[list[jax.Array], Sums]:
-        sums = estimate(model.with_parameters(parameters))
+    def claims(spot: jax.Array, volatility: jax.Array) -> tuple[list[jax.Array], Sums]:
+        sums = estimate(model.moved(spot=spot, volatility=volatility))
         return [sums.equity, *sums.debt], sums
 
-    outputs, pull, sums = jax.vjp(claims, model.dynamics.parameters, has_aux=True)
-    seeds = [[jnp.full_like(x, x is chosen) for x in outputs] for chosen in outputs]
-    gradients = [pull(seed)[0] for seed in seeds]
-    return sums, jax.tree.map(lambda *parts: as_claims(model, *parts), *gradients)
+    outputs, pull, sums = jax.vjp(claims, *model.dynamics.parameters[:2], has_aux=True)
+    seeds = [[jnp.full_like(x, i == j) for j, x in enumerate(outputs)] for i in range(len(outputs))]
+    delta, vega = zip(*map(pull, seeds), strict=True)
+    return sums, list(delta), list(vega)
 
 
-def as_claims(model: Model, equity: jax.Array, *ranks: jax.Array, axis: int = 0) -> Claims:
+def as_claims(model: Model, equity: jax.Array, *ranks: jax.Array) -> Claims:
     """Bundle one quantity for equity and for each rank of debt."""
-    debt = jnp.stack(ranks, axis) if model.ranked else ranks[0]
+    debt = jnp.stack(ranks) if model.ranked else ranks[0]
     return Claims(equity, debt, sum(ranks, equity))

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint examples benchmarks
+
+demo: $(VENV)/.installed
+	$(BIN)/jaxgreeks demo
+
+test: $(VENV)/.developer
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+lint: $(VENV)/.developer
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The notebooks, the examples in the docs, and the tests that start clusters or draw every figure.
+examples: $(VENV)/.developer
+	$(BIN)/pytest -q -n 2 -m slow
+
+benchmarks: $(VENV)/.developer
+	$(BIN)/python -m benchmarks
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+$(VENV)/.developer: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Asset values and volatilities from equity prices."""

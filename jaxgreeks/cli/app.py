@@ -1,0 +1,85 @@
+"""Assemble the commands, and turn errors and warnings into plain messages."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from functools import wraps
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxgreeks
+
+# Each name is a module of this package with a function `command`. Help lists them in this order.
+COMMANDS: tuple[str, ...] = (
+)  # fmt: skip
+
+
+def _configure_jax() -> None:
+    """Compute in float64, and keep compiled code for the next run."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.jax_compilation_cache_dir is None:
+        try:
+            home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+            (home / "jaxgreeks").mkdir(parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return  # without a cache, each run compiles
+        jax.config.update("jax_compilation_cache_dir", str(home / "jaxgreeks"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        _configure_jax()
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.simplefilter("default", RuntimeWarning)
+            warnings.showwarning = _show_warning
+            try:
+                command(**arguments)
+            except (typer.Exit, typer.Abort, BrokenPipeError):
+                raise
+            except (ValueError, OSError, ImportError, RuntimeError) as error:
+                print(f"error: {error}", file=sys.stderr)
+                failed = isinstance(error, RuntimeError) and type(error) is not NotImplementedError
+                raise typer.Exit(1 if failed else 2) from None
+
+    return run
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxgreeks {jaxgreeks.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Prices and Greeks of firms that hold each other's equity and debt."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line. Exits with 2 on bad input and with 1 on a failed computation."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback()(_root)
+    for name in COMMANDS:
+        app.command(name)(_plain_errors(import_module(f"jaxgreeks.cli.{name}").command))
+    app(args=arguments, prog_name="jaxgreeks")

@@ -1,0 +1,1 @@
+"""Hedging and intervention by gradients."""

@@ -1,0 +1,1 @@
+"""Network generators and the reconstruction of exposures."""

@@ -1,0 +1,63 @@
+"""Pathwise Jacobians kept as factors, so that their sums take one pass over memory."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxgreeks.model.arrays import epsilon, matmul, record
+from jaxgreeks.pricing.draws import Batch
+from jaxgreeks.pricing.moments import Moments
+
+_UNROLL = 16  # paths in one fused pass; XLA's own reduction over the first axis is not vectorised
+
+
+@record
+class Product:
+    """On path ``p``, entry ``[k, c, i, j]`` is ``rows[c, i] * through[i, j] * columns[k, j]``."""
+
+    rows: Float[Array, "claims firms paths"]
+    through: Float[Array, "paths firms assets"]
+    columns: Float[Array, "2 assets paths"]
+
+    def along(self, directions: Float[Array, "d 2 assets"]) -> Float[Array, "d claims firms paths"]:
+        """Each path's derivatives along ``directions``."""
+        moves = sum(directions[:, k, :, None] * self.columns[k] for k in range(2))
+        return matmul(self.through, moves.T).T[:, None] * self.rows
+
+    def folded(self, batch: Batch) -> Float[Array, "groups 2 claims firms assets"]:
+        """The sum over each group's paths."""
+        rows, columns = jnp.moveaxis(self.rows, -1, 0), jnp.moveaxis(self.columns, -1, 0)
+        terms = rows[:, None, :, :, None] * columns[:, :, None, None] * self.through[:, None, None]
+        return batch.fold(terms, 0)
+
+    def pooled(self, count: Float[Array, " paths"]) -> Moments:
+        """The moments of plain paths, with the value as one more claim.
+
+        Without default costs only one claim of a firm moves on any path, so the squares of the
+        claims add up to the square of the value.
+        """
+        size = min(_UNROLL, len(count))
+        padding = -len(count) % size
+        factors = jnp.moveaxis(self.rows, -1, 0), jnp.moveaxis(self.columns, -1, 0), self.through
+        blocks = [
+            jnp.pad(x, [(0, padding), (0, 0), (0, 0)]).reshape(-1, size, *x.shape[1:])
+            for x in factors
+        ]
+
+        def add(sums: tuple[Array, Array], block: list[Array]) -> tuple[Any, None]:
+            rows, columns, through = block
+            terms = [
+                rows[p, :, :, None] * columns[p, :, None, None] * through[p] for p in range(size)
+            ]
+            return (sum(terms, sums[0]), sum((term * term for term in terms), sums[1])), None
+
+        zero = jnp.zeros((2, len(self.rows), *self.through.shape[1:]), count.dtype)
+        total, square = (
+            jnp.concatenate([x, x.sum(axis=1, keepdims=True)], axis=1)[None]
+            for x in jax.lax.scan(add, (zero, zero), blocks)[0]
+        )
+        paths = jnp.sum(count, keepdims=True)
+        scatter = square - total**2 / jnp.maximum(paths, 1)
+        return Moments(paths, total, jnp.where(scatter <= 64 * epsilon() * square, 0, scatter))

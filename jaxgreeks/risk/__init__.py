@@ -1,0 +1,1 @@
+"""Systemic risk measures, local approximations and stress tests."""

@@ -1,0 +1,1 @@
+"""Grids of parameters over ensembles of random networks."""
