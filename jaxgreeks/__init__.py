@@ -7,7 +7,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from jaxgreeks import analytic, calibration, hedging, io, networks, report, risk, sweep
+    from jaxgreeks import analytic, calibration, hedging, io, networks, report, risk, stress, sweep
     from jaxgreeks.clearing.clear import clear
     from jaxgreeks.model.market import Market
     from jaxgreeks.model.network import Network
@@ -48,6 +48,7 @@ __all__ = [
     "report",
     "risk",
     "second_order_greeks",
+    "stress",
     "sweep",
     "total_greeks",
 ]

@@ -7,15 +7,13 @@ from collections.abc import Callable, Sequence
 from functools import wraps
 from importlib import import_module
 from pathlib import Path
+from pkgutil import iter_modules
 from typing import Annotated, Any
 
 import typer
 
 import jaxgreeks
-
-# Each name is a module of this package with a function `command`. Help lists them in this order.
-COMMANDS: tuple[str, ...] = (
-)  # fmt: skip
+from jaxgreeks.cli import commands
 
 
 def _configure_jax() -> None:
@@ -80,6 +78,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         rich_markup_mode=None,
     )
     app.callback()(_root)
-    for name in COMMANDS:
-        app.command(name)(_plain_errors(import_module(f"jaxgreeks.cli.{name}").command))
+    for _, name, _ in iter_modules(commands.__path__):
+        app.command(name)(_plain_errors(import_module(f"{commands.__name__}.{name}").command))
     app(args=arguments, prog_name="jaxgreeks")

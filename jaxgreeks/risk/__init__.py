@@ -1,1 +1,1 @@
-"""Systemic risk measures, local approximations and stress tests."""
+"""Systemic risk measures and local approximations."""

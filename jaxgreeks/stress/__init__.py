@@ -1,0 +1,1 @@
+"""Stress tests: shocks and the valuation models that spread them."""
