@@ -1,0 +1,104 @@
+"""The expected shortfall of creditors' losses, and each firm's part in it."""
+
+from typing import NamedTuple, Unpack
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxgreeks.clearing.clear import settle
+from jaxgreeks.clearing.kernels import Block
+from jaxgreeks.model.arrays import float_type
+from jaxgreeks.model.guards import refuse_derivative
+from jaxgreeks.model.market import Market
+from jaxgreeks.model.network import Network
+from jaxgreeks.pricing.expectation import expectation
+from jaxgreeks.pricing.model import Model
+from jaxgreeks.pricing.sampling import SamplingOptions
+from jaxgreeks.pricing.simulation import sampler_for
+
+_GRID = 128
+_NO_DERIVATIVE = (
+    "expected_shortfall has no unbiased derivative, because the contributions move with the value "
+    "at risk. Use hedging.ExpectedShortfall on losses from clear"
+)
+
+
+class Shortfall(eqx.Module):
+    """The tail of the present value of all creditors' losses.
+
+    Attributes:
+        total: The mean loss in the worst ``1 - level`` of outcomes.
+        contribution: The mean loss on each firm's debt in those outcomes; they sum to ``total``.
+        value_at_risk: The loss at which that tail begins.
+        stderr: Standard errors of ``total`` and ``contribution``; its ``value_at_risk`` is None.
+    """
+
+    total: Float[Array, ""]
+    contribution: Float[Array, " firms"]
+    value_at_risk: Float[Array, ""]
+    stderr: "Shortfall"
+
+
+class _Search(NamedTuple):
+    """Loss levels that bracket the value at risk, and what is known of the paths between them."""
+
+    grid: Array
+    share: Array  # of those paths, the part that belongs to the tail
+    typical: Array  # each firm's mean loss there
+
+
+def _tail(model: Model, assets: Block, search: _Search) -> dict[str, Array]:
+    system = model.system
+    by_firm = model.dynamics.discount * jnp.sum(system.debt - settle(system, assets).debt, axis=0)
+    loss = jnp.sum(by_firm, axis=0)
+    above = (loss > search.grid[:, None]).astype(loss.dtype)
+    inside = above[0] - above[-1]
+    # Measured from the loss at the quantile, so the errors allow for its having been estimated.
+    excess = (above[-1] + search.share * inside) * (by_firm - search.typical[:, None])
+    return {"above": above, "inside": inside * by_firm, "excess": excess, "total": excess.sum(0)}
+
+
+def expected_shortfall(
+    network: Network, market: Market, *, level: float = 0.99, **options: Unpack[SamplingOptions]
+) -> Shortfall:
+    """The risk-neutral expected shortfall of the loss on all debt, with Euler contributions.
+
+    Loss is nominal debt less payment, discounted, whoever holds the debt. The quantile is found by
+    repeated passes over the same paths, so memory does not grow with their number. The sampling
+    arguments are those of :func:`jaxgreeks.price`.
+    """
+    sampler = sampler_for(network, market, options)
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level}; it must be between 0 and 1, such as 0.99")
+    tail = 1 - level
+    if sampler.paths * tail < 5:
+        raise ValueError(
+            f"{sampler.paths:,} paths leave fewer than 5 in the worst {100 * tail:g}% of outcomes; "
+            f"use at least {int(5 / tail) + 1:,}"
+        )
+    network, market = refuse_derivative((network, market), message=_NO_DERIVATIVE)
+
+    def scan(grid: Array, share: Array, typical: Array) -> tuple[dict, dict]:
+        extra = _Search(*(jnp.asarray(x, float_type()) for x in (grid, share, typical)))
+        estimate = expectation(_tail, network, market, sampler, extra=extra, rare=True)
+        return estimate.mean, estimate.stderr  # type: ignore[return-value]
+
+    most = 1.001 * jnp.exp(-market.rate * market.maturity) * jnp.sum(network.debt)
+    grid = most * jnp.append(jnp.array([-1e-12, 0]), jnp.geomspace(1e-12, 1, _GRID - 2))
+    share, typical = jnp.zeros(()), jnp.zeros(network.n_firms)
+    for attempt in range(3):
+        mean, _ = scan(grid, share, typical)
+        above = mean["above"]
+        if attempt == 1:  # the first bracket is wide enough to hold many paths
+            typical = mean["inside"] / jnp.maximum(above[0] - above[-1], 1e-30)
+        i = jnp.clip(jnp.sum(above > tail), 1, _GRID - 1)
+        share = (tail - above[i]) / jnp.maximum(above[i - 1] - above[i], 1e-30)
+        grid = jnp.linspace(grid[i - 1], grid[i], _GRID)
+
+    at_risk, size = grid[-1], jnp.sum(typical)
+    typical *= at_risk / jnp.where(size > 0, size, 1)
+    mean, error = scan(grid, jnp.clip(share, 0, 1), typical)
+    contribution = typical + mean["excess"] / tail
+    stderr = Shortfall(error["total"] / tail, error["excess"] / tail, None, None)  # type: ignore[arg-type]
+    return Shortfall(jnp.sum(contribution), contribution, at_risk, stderr)
