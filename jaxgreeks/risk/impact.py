@@ -1,0 +1,89 @@
+"""How far a shock to one external asset spreads: today, and at maturity."""
+
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxgreeks.clearing.clear import clear, settle
+from jaxgreeks.clearing.kernels import Block
+from jaxgreeks.model.arrays import as_floats, broadcast, to_device
+from jaxgreeks.model.market import Market
+from jaxgreeks.model.network import Network
+from jaxgreeks.model.results import Estimate
+from jaxgreeks.pricing.expectation import expectation
+from jaxgreeks.pricing.greeks import total_greeks
+from jaxgreeks.pricing.model import Model
+from jaxgreeks.pricing.sampling import SamplingOptions
+from jaxgreeks.pricing.simulation import sampler_for
+
+
+def total_delta(network: Network, market: Market, **options: Unpack[SamplingOptions]) -> Estimate:
+    """The change in the value of all firms for a unit change in each spot, ``[assets]``.
+
+    It is 1 for a firm that no other holds. The sampling arguments are those of
+    :func:`jaxgreeks.price`.
+    """
+    result = total_greeks(network, market, **options)
+    return Estimate(result.delta.value, result.stderr.delta.value)
+
+
+def impact_index(network: Network, market: Market, **options: Unpack[SamplingOptions]) -> Estimate:
+    """The index pi: the mean change in all firms' value for a unit change of an asset at maturity.
+
+    The result is ``[assets]``. It counts the asset's own holder, so it is 1 without cross-holdings.
+    The sampling arguments are those of :func:`jaxgreeks.price`.
+    """
+    return _expected(0, "impact_index", network, market, options)
+
+
+def expected_threat_index(
+    network: Network, market: Market, **options: Unpack[SamplingOptions]
+) -> Estimate:
+    """The risk-neutral mean of :func:`threat_index`, ``[assets]``.
+
+    The sampling arguments are those of :func:`jaxgreeks.price`.
+    """
+    return _expected(1, "expected_threat_index", network, market, options)
+
+
+def threat_index(network: Network, assets: Any) -> Float[Array, "*batch assets"]:
+    """Demange's (2018) index: the rise in all debt payments for a unit more of each asset.
+
+    Without equity holdings or shared assets it is 0 for a solvent firm. With default costs it is
+    the slope between jumps, so it holds only for changes that leave every firm's solvency as it is.
+
+    Args:
+        assets: The external assets at maturity, as for :func:`jaxgreeks.clear`.
+    """
+    assets = as_floats(assets, "assets")
+    if assets.ndim == 0:
+        assets = broadcast(assets, (network.n_assets,))
+    return jax.grad(lambda a: clear(network, a).debt.sum())(to_device(assets))
+
+
+def _slopes(model: Model, assets: Block, _: None) -> tuple[Block, Block]:
+    """The derivatives in the assets of the system's value and of its debt payments, by path."""
+
+    def totals(assets: Block) -> tuple[Array, Array]:
+        cleared = settle(model.system, assets)
+        return cleared.value.sum(), cleared.debt.sum()
+
+    (value, _debt), pull = jax.vjp(totals, assets)
+    one, zero = jnp.ones_like(value), jnp.zeros_like(value)
+    failed = 0 * value  # NaN after a failed solve, which is then reported
+    return pull((one, zero))[0] + failed, pull((zero, one))[0]
+
+
+def _expected(
+    part: int, name: str, network: Network, market: Market, options: SamplingOptions
+) -> Estimate:
+    sampler = sampler_for(network, market, options)
+    if network.recovery_external is not None:
+        raise ValueError(
+            f"{name} averages slopes at maturity, which miss the jumps that default costs cause; "
+            "use total_delta, which includes them"
+        )
+    both = expectation(_slopes, network, market, sampler)
+    return Estimate(both.mean[part], both.stderr[part])
