@@ -1,0 +1,127 @@
+"""One cell of a sweep: a typical firm's prices and Greeks over an ensemble of networks."""
+
+import hashlib
+import inspect
+import json
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxgreeks
+from jaxgreeks.model.market import Market
+from jaxgreeks.model.network import Network
+from jaxgreeks.model.results import Greeks
+from jaxgreeks.pricing.greeks import total_greeks
+from jaxgreeks.sweep.config import GENERATORS, MARKET, Cell, generator_parameters
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a cell's result depends on, so that any process computes the same numbers."""
+
+    cell: Cell
+    networks: int
+    paths: int
+    seed: int
+    sampling: str
+    precision: str
+    release: str
+
+    @property
+    def name(self) -> str:
+        """A digest of the seed and the cell's parameters; also the cell's own seed."""
+        text = json.dumps([self.seed, self.cell], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+    def generator(self, index: int) -> np.random.Generator:
+        """The source of the links and the paths of the ensemble's network ``index``."""
+        return np.random.default_rng([int(self.name, 16), index])
+
+
+def draw_network(cell: Cell, rng: np.random.Generator) -> Network:
+    """One network of the cell's ensemble."""
+    generate = GENERATORS[cell["generator"]]
+    arguments = {name: cell[name] for name in generator_parameters(cell["generator"])}
+    if "seed" in inspect.signature(generate).parameters:
+        arguments["seed"] = rng
+    if not 0 <= (equity := cell["equity_weight"]) < 1:
+        raise ValueError(f"equity_weight is {equity}; it must be at least 0 and below 1")
+    return Network(
+        cell["debt"],
+        generate(**arguments),
+        generate(**arguments | {"weight": equity}) if equity else None,
+        recovery_external=cell["recovery_external"],
+        recovery_interbank=cell["recovery_interbank"],
+    )
+
+
+def make_market(cell: Cell) -> Market:
+    """The cell's market, for the cell's number of firms."""
+    arguments = {name: cell[name] for name in MARKET}
+    arguments["spot"] = np.full(cell["firms"], cell["spot"])
+    return Market(**arguments | {"correlation": cell["correlation"] or None})
+
+
+def run_cell(task: Task, threads: int = 1) -> dict[str, float]:
+    """The mean of each measure over the ensemble, and its standard error.
+
+    Networks and their paths are independent, so the scatter between networks covers both sources
+    of error. The result does not depend on ``threads``.
+    """
+    if task.release != jaxgreeks.__version__:
+        raise ValueError(
+            f"a worker has jaxgreeks {jaxgreeks.__version__}, but the sweep was started with "
+            f"{task.release}; install the same release everywhere"
+        )
+    double = task.precision == "float64"
+    with jax.enable_x64(double):
+        market = make_market(task.cell)
+
+    def sample(index: int) -> dict[str, float]:
+        rng = task.generator(index)
+        with jax.enable_x64(double):  # the setting belongs to the thread
+            network = draw_network(task.cell, rng)
+            key = jax.random.wrap_key_data(
+                rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32"
+            )
+            options: Any = {"key": key, "paths": task.paths, "sampling": task.sampling}
+            return _typical_firm(total_greeks(network, market, **options), task.cell["spot"])
+
+    samples = [sample(0)]  # alone, so that only one thread compiles
+    with ThreadPoolExecutor(threads) as pool:
+        samples += pool.map(sample, range(1, task.networks))
+    row = {}
+    for name in samples[0]:
+        values = np.array([one[name] for one in samples])
+        row[name] = float(values.mean())
+        row[f"{name}_stderr"] = float(values.std(ddof=1) / np.sqrt(len(values)))
+    return row
+
+
+def _typical_firm(result: Greeks, spot: float) -> dict[str, float]:
+    equity, debt, value, lost, default = (
+        np.asarray(x, float)
+        for x in (
+            *jax.tree.leaves(result.price),
+            result.deadweight_loss,
+            result.default_probability,
+        )
+    )
+    measures = {
+        "equity": equity,
+        "debt": debt,
+        "value": value,
+        "default_probability": default,
+        "deadweight_loss": lost,
+        "capital_ratio": equity / np.where(value > 0, value, 1),
+        "external_share": spot / np.where(value + lost > 0, value + lost, 1),
+    }
+    for greek in ("delta", "vega", "rho", "theta"):
+        for prefix, claim in (("equity", "equity"), ("debt", "debt"), ("total", "value")):
+            measures[f"{prefix}_{greek}"] = np.asarray(
+                getattr(getattr(result, greek), claim), float
+            )
+    return {name: float(x.sum()) / len(value) for name, x in measures.items()}

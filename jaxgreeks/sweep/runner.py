@@ -1,0 +1,83 @@
+"""Run a sweep from its configuration to its table."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from pathlib import Path
+
+import pyarrow as pa
+
+import jaxgreeks
+from jaxgreeks.model.arrays import float_type
+from jaxgreeks.sweep.config import Config, read_config
+from jaxgreeks.sweep.ensemble import Task, draw_network, make_market
+from jaxgreeks.sweep.executors import in_process, on_cluster
+from jaxgreeks.sweep.store import Store, with_settings
+
+
+def run(
+    config: Config | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> pa.Table:
+    """One row for each cell: its parameters, and a typical firm's measures with standard errors.
+
+    Cells are computed in the precision JAX is set to, on Dask workers too.
+
+    Args:
+        config: The sweep, or the path of its TOML file.
+        out: A ``.parquet`` file for the table. Finished cells are kept in a folder beside it, and
+            the same sweep resumes from them. Results from other settings there are refused.
+        scheduler: The address of a Dask scheduler. By default the cells run in this process.
+        progress: Called with the number of cells done and the number in all.
+    """
+    config = config if isinstance(config, Config) else read_config(config)
+    common = {
+        "networks": config.networks,
+        "paths": config.paths,
+        "seed": config.seed,
+        "sampling": config.sampling,
+        "precision": float_type().name,
+        "release": jaxgreeks.__version__,
+    }
+    tasks = [Task(cell, **common) for cell in config.cells()]  # type: ignore[arg-type]
+    _check_cells(config, tasks)
+    settings = {**common, **config.network, **config.market}
+    store = None if out is None else Store(Path(out), settings)
+    rows = {task.name: row for task in tasks if store and (row := store.load(task.name))}
+
+    report = progress or (lambda *_: None)
+    report(len(rows), len(tasks))
+    if missing := [task for task in tasks if task.name not in rows]:
+        cells = in_process(missing) if scheduler is None else on_cluster(missing, scheduler)
+        with closing(cells):
+            for task, row in cells:
+                rows[task.name] = row
+                if store:
+                    store.save(task.name, task.cell, row)
+                report(len(rows), len(tasks))
+
+    records = [_parameters(task) | rows[task.name] for task in tasks]
+    table = with_settings(pa.Table.from_pylist(records), settings)
+    if store:
+        store.finish(table)
+    return table
+
+
+def _parameters(task: Task) -> dict[str, object]:
+    """The columns that describe a cell. ``debt`` is left free for the price of debt."""
+    cell = {"nominal_debt" if name == "debt" else name: value for name, value in task.cell.items()}
+    return cell | {"networks": task.networks, "paths": task.paths}
+
+
+def _check_cells(config: Config, tasks: Sequence[Task]) -> None:
+    """Find a bad value now, and not hours into the sweep or after files are written."""
+    for task in {
+        tuple(task.cell[name] for name in config.network): task for task in tasks
+    }.values():
+        draw_network(task.cell, task.generator(0))
+    market = ("firms", *config.market)
+    for task in {tuple(task.cell[name] for name in market): task for task in tasks}.values():
+        make_market(task.cell)
