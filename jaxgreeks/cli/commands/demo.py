@@ -1,0 +1,98 @@
+"""``jaxgreeks demo``."""
+
+from typing import TYPE_CHECKING
+
+from jaxgreeks.cli import options, output
+
+if TYPE_CHECKING:
+    from jaxgreeks.io import BalanceSheets
+
+# An invented system: two large banks that borrow widely, and six smaller ones around them.
+_FIRMS = [
+    ("Atlas", 900, 720, 0.07),
+    ("Borealis", 640, 500, 0.08),
+    ("Cedar", 210, 262, 0.06),
+    ("Dune", 160, 205, 0.07),
+    ("Ember", 150, 130, 0.10),
+    ("Fjord", 90, 125, 0.05),
+    ("Garnet", 70, 84, 0.08),
+    ("Harbour", 45, 62, 0.06),
+]
+_LOANS = [
+    ("Atlas", "Borealis", 60),
+    ("Atlas", "Ember", 25),
+    ("Borealis", "Atlas", 45),
+    ("Borealis", "Cedar", 20),
+    ("Cedar", "Atlas", 70),
+    ("Cedar", "Borealis", 25),
+    ("Dune", "Atlas", 30),
+    ("Dune", "Borealis", 40),
+    ("Ember", "Dune", 10),
+    ("Ember", "Garnet", 12),
+    ("Fjord", "Atlas", 25),
+    ("Fjord", "Borealis", 20),
+    ("Garnet", "Atlas", 33),
+    ("Harbour", "Borealis", 22),
+]
+_STAKES = [("Atlas", "Cedar", "equity", 0.2), ("Borealis", "Ember", "equity", 0.3)]
+_CHECK_PATHS = 256
+_AGREEMENT = 1e-9
+
+
+def _system() -> "BalanceSheets":
+    import pandas as pd
+
+    from jaxgreeks.io import BalanceSheets
+
+    columns = ["name", "external_assets", "external_liabilities", "volatility"]
+    loans = pd.DataFrame(_LOANS, columns=["lender", "borrower", "amount"])
+    stakes = pd.DataFrame(_STAKES, columns=["holder", "issuer", "kind", "fraction"])
+    return BalanceSheets(pd.DataFrame(_FIRMS, columns=columns), [loans, stakes])
+
+
+def command(
+    paths: options.Paths = 4096,
+    seed: options.Seed = 0,
+    output_format: options.Format = None,
+    out: options.Out = None,
+) -> None:
+    """Rank a built-in synthetic banking system, and check autodiff against the W formula."""
+    import jax
+    import numpy as np
+
+    import jaxgreeks as jg
+    from jaxgreeks.report import summary, text
+
+    output.check_destination(out)
+    sheets = _system()
+    network, market = sheets.network(), sheets.market(rate=0.02, correlation=0.4)
+    normals = np.random.default_rng(seed).standard_normal((_CHECK_PATHS, network.n_firms))
+    with output.progress_bar() as progress:
+        key = jax.random.key(seed)
+        totals = jg.total_greeks(network, market, key=key, paths=paths, progress=progress)
+        both = [f(network, market, normals=normals) for f in (jg.greeks, jg.analytic.greeks)]
+
+    gaps = {}
+    for field in ("price", "delta", "vega", "rho", "theta"):
+        ours, theirs = (np.array(jax.tree.leaves(getattr(result, field))) for result in both)
+        gaps[field] = float(np.abs(ours - theirs).max() / np.abs(theirs).max())
+    if not all(gap < _AGREEMENT for gap in gaps.values()):
+        raise RuntimeError(f"autodiff and the W formula disagree: {gaps}")
+
+    def table() -> str:
+        check = (
+            f"Autodiff agrees with the W-matrix formula, which shares no code with it, on the same "
+            f"{_CHECK_PATHS} draws:"
+        )
+        column = {"Largest relative difference": [f"{gap:.1e}" for gap in gaps.values()]}
+        parts = [
+            "A synthetic banking system with loans and equity stakes between its banks.",
+            summary.greeks_text(network, market, totals),
+            text.paragraph(check),
+            text.table([field.capitalize() for field in gaps], column, heading="Result"),
+        ]
+        return "\n\n".join(parts)
+
+    fields = {"system": summary.system_fields(totals), "paths": totals.paths, "seed": seed}
+    frame = summary.firms_frame(network, market, totals)
+    output.emit(output_format, out, frame, table, fields=fields | {"w_formula_difference": gaps})

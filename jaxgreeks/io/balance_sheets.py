@@ -1,0 +1,159 @@
+"""The firms and holdings of an analyst's files, as a network and a market."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxgreeks.io import ledger, names
+from jaxgreeks.io.firms import firms_table
+from jaxgreeks.io.grid import Dialect, Source, read_grid
+from jaxgreeks.io.holdings import EQUITY, read_holdings
+from jaxgreeks.io.matrix import read_correlation
+from jaxgreeks.model.market import Market
+from jaxgreeks.model.network import Network
+
+
+class BalanceSheets:
+    """Firms and their holdings, read from files or DataFrames and matched by name.
+
+    A column is read and checked when it is first needed. Wherever a method takes a value for each
+    firm, it takes one number, an array in the order of ``names``, or a Series indexed by name.
+
+    Args:
+        firms: A CSV, TSV, Excel, Parquet or JSON file, or a DataFrame, with a row for each firm.
+        holdings: One or more lists or matrices of loans and shareholdings.
+        loan_rank: The rank of the loans that state none; 1 is the most senior.
+        encoding: The code page of text files that are not Unicode.
+        decimal: The decimal mark, for files whose numbers do not show it.
+
+    Attributes:
+        names: The firms, in the order of their table.
+    """
+
+    def __init__(
+        self,
+        firms: Source,
+        holdings: Source | Sequence[Source] | None = None,
+        *,
+        loan_rank: int | None = None,
+        encoding: str | None = None,
+        decimal: Literal["point", "comma"] | None = None,
+    ) -> None:
+        self._dialect, self._loan_rank = Dialect(encoding, decimal), loan_rank
+        grid, loans = read_grid(firms, self._dialect, "firms")
+        self._table = firms_table(grid, self._dialect)
+        self.names: tuple[str, ...] = tuple(self._table.text("name"))
+        if isinstance(holdings, str | os.PathLike | pd.DataFrame):
+            holdings = [holdings]
+        self._grids = [] if loans is None else [loans]
+        for source in () if holdings is None else holdings:
+            self._grids.append(read_grid(source, self._dialect, "holdings")[0])
+
+    def __contains__(self, column: str) -> bool:
+        """Whether the table of firms has this column."""
+        return column in self._table
+
+    def __repr__(self) -> str:
+        return f"BalanceSheets({len(self.names):,} firms from {self._table.grid.source})"
+
+    @cached_property
+    def _entries(self) -> pd.DataFrame:
+        ranks = max(len(ledger.debt_columns(self._table)), 1)
+        return read_holdings(self._grids, self.names, ranks, self._loan_rank, self._dialect)
+
+    @cached_property
+    def _debt(self) -> np.ndarray:
+        return ledger.nominal_debt(self._table, self._entries)
+
+    @cached_property
+    def external_assets(self) -> np.ndarray:
+        """Each firm's assets outside the network."""
+        return ledger.external_assets(self._table, self._entries, self._debt)
+
+    def column(self, name: str, given: Any = None) -> np.ndarray:
+        """A numeric column of the table of firms, or the values ``given`` in its place.
+
+        A ``shock`` written in percent is converted to an amount of external assets.
+        """
+        table = self._table
+        if given is not None:
+            if name in table:
+                message = f"{table.grid.source}: the given {name} replaces the column of that name"
+                warnings.warn(message, stacklevel=2)
+            return self._aligned(given, name)
+        flag = f"; add it, or give --{name.replace('_', '-')}"
+        table.require(name, advice=flag if "volatility" in name or name == "shock" else "")
+        if name == "shock":
+            values, percent = table.written(name)
+            values = np.where(percent, values * self.external_assets, values)
+            table.refuse(name, values > self.external_assets, "is more than the external assets")
+            return values
+        values = table.numbers(name, high=1 if name.startswith("recovery") else np.inf)
+        if "volatility" in name and values.max() > 3:
+            warnings.warn(
+                f"{table.where(name)(int(values.argmax()))}: {values.max():g} is read as "
+                f"{values.max():.0%} a year; write a percent sign if percent is meant",
+                stacklevel=2,
+            )
+        return values
+
+    def _aligned(self, values: Any, argument: str) -> np.ndarray:
+        if isinstance(values, pd.Series):
+            labels = np.array([names.clean(str(label)) for label in values.index], dtype=object)
+            names.check_distinct(labels, lambda _: argument)
+            names.positions(labels, self.names, lambda _: argument)
+            values = values.set_axis(labels).reindex(self.names)
+            if values.isna().any():
+                raise ValueError(f"{argument} has no value for {values.isna().idxmax()!r}")
+        values = np.asarray(values, float)
+        if values.shape not in ((), (len(self.names),)):
+            raise ValueError(
+                f"{argument} must be one number or one for each of the {len(self.names)} firms"
+            )
+        return values
+
+    def recovery(self, part: Literal["external", "interbank"] | None, given: Any = None) -> Any:
+        """``given``, else the column ``recovery_<part>``, else ``recovery``, else ``None``."""
+        column = f"recovery_{part}" if f"recovery_{part}" in self else "recovery"
+        return self.column(column, given) if given is not None or column in self else None
+
+    def network(self, *, recovery_external: Any = None, recovery_interbank: Any = None) -> Network:
+        """The network. Recoveries that are not given come from their columns, or are 1."""
+        debt, claims = self._debt, self._entries["claim"]
+        owned, *owed = ledger.holdings_matrices(self._entries, debt)
+        ranked = len(debt) > 1
+        return Network(
+            debt if ranked else debt[0],
+            (owed if ranked else owed[0]) if (claims != EQUITY).any() else None,
+            owned if (claims == EQUITY).any() else None,
+            recovery_external=self.recovery("external", recovery_external),
+            recovery_interbank=self.recovery("interbank", recovery_interbank),
+            names=self.names,
+        )
+
+    def correlation(self, source: Any) -> Any:
+        """A matrix from a file or DataFrame in the order of ``names``; other values unchanged."""
+        if source is None or isinstance(source, Real):
+            return source
+        if not isinstance(source, str | os.PathLike | pd.DataFrame):
+            return np.asarray(source)
+        grid, _ = read_grid(source, self._dialect, "correlation")
+        return read_correlation(grid, self.names, self._dialect)
+
+    def market(
+        self,
+        *,
+        volatility: Any = None,
+        rate: float = 0.0,
+        maturity: float = 1.0,
+        correlation: Any = None,
+    ) -> Market:
+        """The market of the firms' external assets. ``volatility`` defaults to its column."""
+        spot, volatility = self.external_assets, self.column("volatility", volatility)
+        return Market(spot, volatility, rate, maturity, self.correlation(correlation))

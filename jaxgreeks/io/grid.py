@@ -1,0 +1,239 @@
+"""Any file or DataFrame as a rectangle of cells that remember where they came from."""
+
+import io
+import json
+import os
+import re
+import warnings
+import zipfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgreeks.io import text
+
+MAX_BYTES = 256 * 2**20
+MAX_CELLS = 30_000_000
+
+Source = str | os.PathLike[str] | pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a file cannot always say for itself: its code page and its decimal mark."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, "point", "comma"):
+            raise ValueError(f"decimal must be 'point' or 'comma', not {self.decimal!r}")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells without their empty rows.
+
+    Attributes:
+        source: The file, as messages name it.
+        cells: The trimmed text of each cell, ``[rows, columns]``.
+        stored: The value of each cell that the file stores as a number; NaN elsewhere.
+        rows: The number of each row in the file.
+        delimiter: The separator of a text file.
+    """
+
+    source: str
+    cells: np.ndarray
+    stored: np.ndarray
+    rows: np.ndarray
+    delimiter: str | None = None
+
+    def take(self, rows: Any, columns: Any = slice(None)) -> "Grid":
+        """The chosen rows and columns."""
+        cells, stored = self.cells[rows][:, columns], self.stored[rows][:, columns]
+        return replace(self, cells=cells, stored=stored, rows=self.rows[rows])
+
+
+def _check_size(source: str, size: int, limit: int, unit: str) -> None:
+    if size > limit:
+        raise ValueError(f"{source} is too large: the limit is {limit:,} {unit}")
+
+
+def _make(source: str, cells: Any, stored: Any, rows: Any, delimiter: str | None = None) -> Grid:
+    filled = cells != ""
+    if not filled.any():
+        raise ValueError(f"{source} is empty")
+    grid = Grid(source, cells, stored, np.asarray(rows), delimiter)
+    used = np.flatnonzero(filled.any(axis=0))
+    return grid.take(filled.any(axis=1), slice(used[0], used[-1] + 1))
+
+
+def _rectangle(source: str, rows: list[list[Any]], blank: Any) -> np.ndarray:
+    width = max(map(len, rows), default=0)
+    _check_size(source, width * len(rows), MAX_CELLS, "cells")
+    padded = [row if len(row) == width else row + [blank] * (width - len(row)) for row in rows]
+    return np.array(padded, dtype=object).reshape(len(rows), width)
+
+
+def _from_text(content: str, source: str) -> Grid:
+    delimiter = text.find_delimiter(content)
+    _check_size(source, content.count(delimiter) + content.count("\n"), MAX_CELLS, "cells")
+    rows, numbers = text.split(content, delimiter, source)
+    cells = np.frompyfunc(str.strip, 1, 1)(_rectangle(source, rows, ""))
+    return _make(source, cells, np.full(cells.shape, np.nan), numbers, delimiter)
+
+
+def _text_of(value: Any) -> str:
+    if isinstance(value, str):
+        return value.strip()
+    if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
+        return ""
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
+def _number_of(value: Any) -> float:
+    real = isinstance(value, int | float | np.integer | np.floating) or hasattr(value, "quantize")
+    return float(value) if real and not isinstance(value, bool) else np.nan
+
+
+def from_frame(frame: pd.DataFrame, source: str) -> Grid:
+    """The cells of a DataFrame, with its labels unless they only count from 0."""
+    _check_size(source, frame.size, MAX_CELLS, "cells")
+    header, values = list(frame.columns), frame.to_numpy(dtype=object)
+    counted = isinstance(frame.columns, pd.RangeIndex) and frame.columns.start == 0
+    if not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None:
+        levels = [(k, name) for k, name in enumerate(frame.index.names) if name not in header]
+        labels = [frame.index.get_level_values(k).to_numpy(dtype=object) for k, _ in levels]
+        header, values = [name for _, name in levels] + header, np.column_stack([*labels, values])
+    if not counted:
+        values = np.vstack([np.fromiter(header, object, len(header)), values])
+    cells = np.frompyfunc(_text_of, 1, 1)(values)
+    stored = np.frompyfunc(_number_of, 1, 1)(values).astype(float)
+    return _make(source, cells, stored, np.arange(len(values)) + counted)
+
+
+def _shown(cell: Any) -> str:
+    """A spreadsheet cell's text, with the percent sign or the leading zeros of its format."""
+    if not np.isnan(_number_of(cell.value)):
+        if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
+            return f"{100 * cell.value:.15g}%"
+        if re.fullmatch("00+", cell.number_format):
+            return _text_of(cell.value).zfill(len(cell.number_format))
+    return _text_of(cell.value)
+
+
+def _from_workbook(data: bytes, source: str, sheet: str | None) -> Grid:
+    import openpyxl
+
+    try:
+        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+    except zipfile.BadZipFile:
+        raise ValueError(f"{source} is not a readable Excel workbook") from None
+    _check_size(source, unpacked, MAX_BYTES, "bytes when unpacked")
+    sheets: dict[str, list[list[Any]]] = {}
+    count = 0
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            titles = book.sheetnames
+            for page in book.worksheets:
+                if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
+                    page.reset_dimensions()
+                    rows = sheets[page.title] = []
+                    for row in page.iter_rows():
+                        count += len(row) + 1
+                        if count > MAX_CELLS:
+                            break
+                        rows.append([(_shown(cell), _number_of(cell.value)) for cell in row])
+    except Exception as error:  # a damaged archive fails in many ways
+        raise ValueError(f"{source} is not a readable Excel workbook: {error}") from None
+    _check_size(source, count, MAX_CELLS, "cells")
+    filled = [rows for rows in sheets.values() if any(cell[0] for row in rows for cell in row)]
+    if len(filled) > 1 or not sheets:
+        raise ValueError(
+            f"{source}: the workbook has the sheets {', '.join(map(repr, titles))}; choose one by "
+            f"adding it to the file's name, as in 'book.xlsx#{titles[0]}'"
+        )
+    rows = filled[0] if filled else []
+    cells = _rectangle(source, [[cell[0] for cell in row] for row in rows], "")
+    stored = _rectangle(source, [[cell[1] for cell in row] for row in rows], np.nan)
+    return _make(source, cells, stored.astype(float), 1 + np.arange(len(rows)))
+
+
+def _from_parquet(data: bytes, source: str) -> Grid:
+    import pyarrow
+    import pyarrow.parquet
+
+    try:
+        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
+        size = file.metadata.num_rows * file.metadata.num_columns
+        _check_size(source, size, MAX_CELLS, "cells")
+        return from_frame(file.read().to_pandas(), source)
+    except (pyarrow.ArrowException, OSError) as error:
+        raise ValueError(f"{source} is not a readable Parquet file: {error}") from None
+
+
+def _from_json(content: str, source: str, part: str) -> tuple[Grid, Grid | None]:
+    def distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        record: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in record:
+                raise ValueError(f"the key {key!r} appears twice in one object")
+            record[key] = value
+        return record
+
+    try:
+        records = json.loads(content, object_pairs_hook=distinct)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{source} is not valid JSON: {error}") from None
+    if isinstance(records, dict):
+        records = records.get(part)
+    if not isinstance(records, list) or not all(isinstance(item, dict) for item in records):
+        raise ValueError(f"{source}: expected a list of objects, one for each of the {part}")
+    loans = []
+    for row, record in enumerate(records, 1):
+        lent = record.pop("ibasset", None) or {}
+        if not isinstance(lent, dict):
+            raise ValueError(f"{source}, row {row}: 'ibasset' must map each borrower to an amount")
+        loans += [(row, record.get("name"), *loan) for loan in lent.items()]
+    _check_size(source, len(records) * len(set().union(*records)), MAX_CELLS, "cells")
+    grid = from_frame(pd.DataFrame(records, dtype=object), source)
+    if not loans:
+        return grid, None
+    frame = pd.DataFrame(loans, columns=["row", "lender", "borrower", "amount"], dtype=object)
+    inner = from_frame(frame.drop(columns="row"), f"{source} (ibasset)")
+    return grid, replace(inner, rows=np.array([0, *frame["row"]]))
+
+
+def read_grid(source: Source, dialect: Dialect, part: str) -> tuple[Grid, Grid | None]:
+    """The cells of ``source``, and of the loans that neva's JSON keeps in the same file."""
+    if isinstance(source, pd.DataFrame):
+        return from_frame(source, f"the {part} DataFrame"), None
+    if not isinstance(source, str | os.PathLike):
+        raise TypeError(f"{part} must be a path or a DataFrame, not {type(source).__name__}")
+    label = os.fspath(source)
+    path, sheet = Path(label), None
+    if not path.exists() and (match := re.fullmatch(r"(?i)(.+\.xls[xm])#(.+)", label)):
+        path, sheet = Path(match[1]), match[2]
+    try:
+        _check_size(label, path.stat().st_size, MAX_BYTES, "bytes")
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)  # a pipe has no size
+    except OSError as error:
+        raise type(error)(f"cannot read {label}: {error.strerror}") from None
+    _check_size(label, len(data), MAX_BYTES, "bytes")
+    if data.startswith(b"PK\x03\x04"):
+        return _from_workbook(data, label, sheet), None
+    if data.startswith(b"PAR1"):
+        return _from_parquet(data, label), None
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{label} is an old or encrypted Excel workbook; save it as .xlsx or CSV")
+    if data.startswith(b"\x1f\x8b"):
+        raise ValueError(f"{label} is compressed; unpack it first")
+    content = text.decode(data, label, dialect.encoding)
+    if path.suffix.lower() == ".json" or re.match(r'\s*(\[\s*\{|\{\s*")', content):
+        return _from_json(content, label, part)
+    return _from_text(content, label), None

@@ -1,0 +1,69 @@
+"""Firms' names: one spelling for each, matching across files, and the labels of totals."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxgreeks.io.numbers import Where
+
+_TOTAL = (
+    r"(grand |sub-? ?)?totals?|totale|totaal|totalt|sum|summe|summa|suma|soma|somme|gesamt\w*"
+    r"|insgesamt|razem|итого|всего|合计|总计|合計|합계|\u03c3|all (banks|firms)"
+)
+_HINT = re.compile(rf"\b({_TOTAL}|all|system|sector|aggregate|overall|combined)\b")
+_HIDDEN = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\ufeff\u202a-\u202e]")
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def clean(name: str) -> str:
+    """The name with composed accents, single spaces and no control characters."""
+    if not (name.isascii() and name.isprintable()):
+        name = unicodedata.normalize("NFC", _HIDDEN.sub("", name))
+    if name.startswith("'") and name[1:].startswith(FORMULA_STARTS):
+        name = name[1:]  # as CSV output marks text for spreadsheets
+    return " ".join(name.split())
+
+
+def clean_all(cells: np.ndarray) -> np.ndarray:
+    """:func:`clean` for every cell of a row or column."""
+    codes, distinct = pd.factorize(cells)
+    return np.array([clean(name) for name in distinct], dtype=object)[codes]
+
+
+def says_total(name: str) -> bool:
+    """Whether the name is nothing but a word for a total."""
+    return re.fullmatch(rf"\W*({_TOTAL})\W*(\(.*\))?", name.lower()) is not None
+
+
+def hints_total(name: str) -> bool:
+    """Whether the name could label a total, as well as a firm."""
+    return not name or _HINT.search(name.lower()) is not None
+
+
+def check_distinct(names: np.ndarray, where: Where) -> None:
+    """Refuse an empty or repeated name."""
+    bad = np.flatnonzero((names == "") | pd.Index(names, dtype=object).duplicated())
+    if bad.size:
+        name = names[bad[0]]
+        cause = f"duplicate name {name!r}" if name else "the cell is empty; it needs a name"
+        raise ValueError(f"{where(int(bad[0]))}: {cause}")
+
+
+def positions(names: np.ndarray, firms: Sequence[str], where: Where) -> np.ndarray:
+    """The number of the firm that each name refers to."""
+    found = pd.Index(firms, dtype=object).get_indexer(pd.Index(names, dtype=object))
+    unknown = np.flatnonzero(found < 0)
+    if not unknown.size:
+        return found
+    name = names[unknown[0]]
+    cause = "the cell is empty; it needs a name"
+    if name:
+        spellings = {firm.casefold()[:100]: firm for firm in firms[:5000]}
+        close = difflib.get_close_matches(name.casefold()[:100], spellings, 1, 0.8)
+        advice = f"; did you mean {spellings[close[0]]!r}?" if close else ""
+        cause = f"unknown firm {name[:100]!r}, which is not in the table of firms{advice}"
+    raise ValueError(f"{where(int(unknown[0]))}: {cause}")
