@@ -1,6 +1,6 @@
 """Turn a pattern of links into holdings: equal shares in each column, or equal rows as well."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components, maximum_bipartite_matchin
 SPARSE_ABOVE = 1000  # firms
 _MOST_SWEEPS = 20_000
 
-Matrix = np.ndarray | scipy.sparse.csr_array
+Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 
 class Links(NamedTuple):

@@ -90,7 +90,7 @@ def read_config(path: str | os.PathLike[str]) -> Config:
         if (version := table.pop("version", CONFIG_VERSION)) != CONFIG_VERSION:
             raise ValueError(f"version is {version!r}; this release reads {CONFIG_VERSION}")
         _refuse_unknown("the top level", table, [field.name for field in fields(Config)])
-        return Config(**{"network": {}, "market": {}} | table)
+        return Config(network=table.pop("network", {}), market=table.pop("market", {}), **table)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

@@ -84,9 +84,8 @@ def run_cell(task: Task, threads: int = 1) -> dict[str, float]:
         rng = task.generator(index)
         with jax.enable_x64(double):  # the setting belongs to the thread
             network = draw_network(task.cell, rng)
-            key = jax.random.wrap_key_data(
-                rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32"
-            )
+            bits: Any = rng.integers(2**32, size=2, dtype=np.uint32)
+            key = jax.random.wrap_key_data(bits, impl="threefry2x32")
             options: Any = {"key": key, "paths": task.paths, "sampling": task.sampling}
             return _typical_firm(total_greeks(network, market, **options), task.cell["spot"])
 

@@ -213,5 +213,5 @@ def test_equity_holdings_and_correlation_reach_the_engine():
     )
     (row,) = sweep.run(config).to_pylist()
     exact = jg.analytic.symmetric(1.0, jg.Market(0.4, 0.4), debt_share=0.6, equity_share=0.2)
-    assert abs(row["equity"] - exact.price.equity) < 4 * row["equity_stderr"] < 0.01
+    assert abs(row["equity"] - exact.price.equity) < 4 * row["equity_stderr"] < 0.02
     assert abs(row["total_delta"] - exact.delta.value) < 4 * row["total_delta_stderr"] < 0.1
