@@ -77,10 +77,15 @@ def _clear(inputs: Inputs, assets: Array) -> tuple[Clearing, guards.Fault]:
     fault = guards.fault_if(outside(block).any(axis=1), Code.ASSETS, network_fault(system))
     out = settle(system, block)
     fault = guards.fault_if(~jnp.isfinite(out.gross).all(), Code.SOLVE, fault)
+    return as_clearing(out, assets.shape[:-1], inputs.debt.ndim == 2), fault
+
+
+def as_clearing(out: Settlement, batch: tuple[int, ...], ranked: bool) -> Clearing:
+    """The public form of a cleared block: its paths come first, in the shape ``batch``."""
 
     def unflatten(x: Array) -> Array:
-        return jnp.moveaxis(x, -1, 0).reshape(*assets.shape[:-1], *x.shape[:-1])
+        return jnp.moveaxis(x, -1, 0).reshape(*batch, *x.shape[:-1])
 
-    debt = out.debt if inputs.debt.ndim == 2 else out.debt[0]
+    debt = out.debt if ranked else out.debt[0]
     parts = (out.equity, debt, out.value, out.solvent, out.gross - out.value)
-    return Clearing(*map(unflatten, parts)), fault
+    return Clearing(*map(unflatten, parts))

@@ -18,7 +18,7 @@ from jaxgreeks.pricing.dynamics import Dynamics, hold_assets
 from jaxgreeks.pricing.pilot import TAIL_RATIO, Pilot
 from jaxgreeks.pricing.sobol import sobol_normals
 
-REPLICATES = 16  # with fewer, 1.96 standard errors would cover under 93%
+REPLICATES = 16  # fewer would make the standard errors themselves too uncertain
 
 
 @dataclass(frozen=True)

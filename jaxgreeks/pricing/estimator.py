@@ -18,9 +18,9 @@ from jaxgreeks.clearing.clear import Settlement, settle
 from jaxgreeks.clearing.equation import collect, held_only
 from jaxgreeks.model.arrays import record
 from jaxgreeks.model.guards import refuse_derivative
-from jaxgreeks.model.results import Claims
 from jaxgreeks.pricing import jumps
 from jaxgreeks.pricing.draws import Batch
+from jaxgreeks.pricing.errors import remainder_moments
 from jaxgreeks.pricing.merton import control_mean, first_round_income, sampled_control
 from jaxgreeks.pricing.model import Model
 from jaxgreeks.pricing.payoffs import Payoffs, realised
@@ -44,9 +44,7 @@ class Sums:
     equity: Array  # discounted, as is debt
     debt: Array  # [ranks, firms, groups]
     at_maturity: Payoffs
-
-    def claims(self, model: Model) -> Claims:
-        return Claims(self.equity, model.by_rank(self.debt), self.equity + self.debt.sum(axis=0))
+    remainder: Array | None  # for standard errors
 
 
 def needs_likelihood_ratio(model: Model) -> bool:
@@ -100,9 +98,9 @@ def pathwise_sums(
         term = crossings.jump * crossings.margin(model.system, model.dynamics)
         term = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, len(batch.count)).sum(-2), term)
         total += replace(term, default=jnp.zeros_like(term.default))
-    discount = model.dynamics.discount
+    discount, remainder = model.dynamics.discount, remainder_moments(model, batch, cleared)
     debt = batch.count * model.system.debt - total.loss
-    return Sums(discount * total.equity, discount * debt, total)
+    return Sums(discount * total.equity, discount * debt, total, remainder)
 
 
 def fix_network(model: Model, message: str) -> Model:

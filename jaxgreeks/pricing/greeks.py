@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxgreeks.model.arrays import epsilon, matmul, sum_first
+from jaxgreeks.model.arrays import matmul, sum_first
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
 from jaxgreeks.pricing.draws import REPLICATES, Batch
+from jaxgreeks.pricing.errors import with_remainder, with_rounding
 from jaxgreeks.pricing.estimator import Sums, fix_network
 from jaxgreeks.pricing.jacobian import full_jacobians
 from jaxgreeks.pricing.loop import Measure
@@ -46,6 +47,7 @@ def _shared(model: Model, sums: Sums, moves: Sequence[Claims]) -> dict[str, Any]
         "loss": payoffs.loss,
         "default": payoffs.default,
         "deadweight": deadweight,
+        "remainder": sums.remainder,
         "rho": moves[2],
         "theta": jax.tree.map(jnp.negative, moves[3]),
         "system": SystemTotals(
@@ -89,6 +91,8 @@ def _by_name(model: Model, small: dict[str, Any], matrices: Array | None = None)
 
 def _finish(model: Model, means: Any, errors: Any, paths: Array) -> Greeks:
     mean, error = _by_name(model, *means), _by_name(model, *errors)
+    if mean["remainder"] is not None:
+        error = with_remainder(model, error, mean["remainder"], paths)
     discount, maturity = model.dynamics.discount, model.dynamics.parameters.maturity
     nominal = model.system.debt[..., 0]
     price = bounded_prices(model, mean["equity"], discount * (nominal - mean["loss"]))
@@ -121,24 +125,8 @@ def _finish(model: Model, means: Any, errors: Any, paths: Array) -> Greeks:
         error["loss"] * per_unit / (jnp.where(lost < 1, 1 - lost, 1) * maturity),
     )
     if model.pilot is not None:
-        stderr = _with_floors(model, result, stderr, paths)
+        stderr = with_rounding(model, result, stderr, paths)
     return replace(result, stderr=jax.lax.stop_gradient(stderr))
-
-
-def _with_floors(model: Model, result: Greeks, stderr: Greeks, paths: Array) -> Greeks:
-    """Errors that the replicates' scatter cannot show.
-
-    Where the controls are exact, rounding is the error. Where no default was found at all, the
-    probability is only known to be below about one in ``paths``.
-    """
-    possible = (model.system.total_debt[:, 0] > 0) & jnp.any(model.dynamics.deviation > 0)
-    unseen = possible & (result.default_probability == 0) & (stderr.default_probability == 0)
-    probability = jnp.where(unseen, 1 / paths, stderr.default_probability)
-    return jax.tree.map(
-        lambda x, error: error + 64 * epsilon() * jnp.abs(jnp.where(jnp.isinf(x), 0, x)),
-        result,
-        replace(stderr, default_probability=probability),
-    )
 
 
 def _has_jumps(model: Model) -> bool:

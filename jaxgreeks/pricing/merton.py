@@ -67,17 +67,20 @@ def first_round_income(system: System, assets: Block, median_income: Array) -> B
     return collect(system.forward.kernels, jnp.zeros_like(assets), paid)
 
 
+def given_others(dynamics: Dynamics, x: Block) -> tuple[Array, Array]:
+    """The forward and deviation of each asset, given the draws of all the others."""
+    forward, deviation = (repeat_to(y, x.shape[-1]) for y in (dynamics.forward, dynamics.deviation))
+    mean, width = dynamics.factor.given_others(x)
+    return forward * jnp.exp(deviation * (mean - deviation * (1 - width**2) / 2)), deviation * width
+
+
 def sampled_control(
     system: System, dynamics: Dynamics, x: Block, income: Block, median_income: Array
 ) -> Payoffs:
     """A control whose mean is :func:`control_mean`. Each firm's entry uses only its own row."""
-    paths = x.shape[-1]
-    deviation = repeat_to(dynamics.deviation, paths)
-    mean, width = dynamics.factor.given_others(x)
-    drift = deviation * (mean - deviation * (1 - width**2) / 2)
-    given_others = (repeat_to(dynamics.forward, paths) * jnp.exp(drift), deviation * width)
+    law = given_others(dynamics, x)
     return merton(system, dynamics.assets(x), None, income) - (
-        merton(system, *given_others, income) - merton(system, *given_others, median_income)
+        merton(system, *law, income) - merton(system, *law, median_income)
     )
 
 

@@ -94,6 +94,8 @@ def summarise(moments: Moments, replicated: bool) -> tuple[Any, Any]:
     scatter = jax.tree.map(between_slots, moments.total, mean)
     if moments.scatter is not None:
         scatter = jax.tree.map(lambda a, b: a + jnp.sum(b, axis=0), scatter, moments.scatter)
-    freedom = REPLICATES - 1 if replicated else paths - 1
+    # Two degrees fewer turn the scale of Student's t into its standard deviation, so that 1.96
+    # standard errors cover 95% and not 93%.
+    freedom = REPLICATES - 3 if replicated else paths - 1
     scatter = jax.lax.stop_gradient(scatter)
     return mean, jax.tree.map(lambda s: jnp.sqrt(s / (freedom * paths)), scatter)

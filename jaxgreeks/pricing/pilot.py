@@ -22,6 +22,7 @@ TAIL_RATIO = 4  # ordinary paths for each one shifted towards a rare default
 _RARE_FROM = 2.5  # standard deviations to default
 _FARTHEST = 8.5  # a probability of 1e-17
 _MOST_TARGETS = 128
+_STARTS = 3
 _SEARCH_STEPS = 8
 
 
@@ -82,18 +83,18 @@ def _margin_and_gradient(
 
 
 def _design_points(system: System, dynamics: Dynamics, firms: Array) -> tuple[Block, Array]:
-    """The likeliest draws at which ``firms`` default, and whether the search found them.
+    """The likeliest draws at which ``firms`` default, and their distances; infinite if not found.
 
-    This is the Hasofer-Lind iteration of reliability analysis. It is local, so each firm gets two
-    starts: the median, which finds a fall in its own assets, and a crash in the other asset that
-    matters most to it in a crisis, which finds contagion.
+    This is the Hasofer-Lind iteration of reliability analysis. It is local, so each firm gets three
+    starts: the median, which finds a fall in its own assets; a crash of all assets; and a crash of
+    only the other asset that matters most to it then.
     """
     assets, dtype = len(dynamics.forward), dynamics.forward.dtype
-    firms = jnp.tile(firms, 2)
-    contagion = jnp.arange(len(firms)) >= len(firms) // 2
+    firms = jnp.tile(firms, _STARTS)
+    start = jnp.arange(len(firms)) // (len(firms) // _STARTS)
     target = (jnp.arange(system.firms)[:, None] == firms).astype(dtype)
     row = jnp.arange(assets)[:, None]
-    crash = jnp.broadcast_to(jnp.where(contagion, -6, 0).astype(dtype), (assets, len(firms)))
+    crash = jnp.broadcast_to(jnp.array([0, -3, -6], dtype)[start], (assets, len(firms)))
     uncolour = jax.linear_transpose(dynamics.factor.colour, crash)
 
     def step(i: Array, state: tuple) -> tuple:
@@ -106,28 +107,32 @@ def _design_points(system: System, dynamics: Dynamics, firms: Array) -> tuple[Bl
         distance = (margin - jnp.sum(gradient * x, axis=0)) / length
         z = -jnp.clip(distance, 0, _FARTHEST) * direction / length
         worst = jnp.argmax(jnp.where(row == firms, -1, gradient), axis=0)
-        x = jnp.where(contagion & (i == 0), crash * (row == worst), dynamics.factor.colour(z))
-        found = (jnp.abs(margin) < length) & (distance > 1.5) & (distance < _FARTHEST)
-        return x, z, found
+        x = jnp.where((start == 2) & (i == 0), crash * (row == worst), dynamics.factor.colour(z))
+        found = (jnp.abs(margin) < length) & (distance < _FARTHEST)
+        return x, z, jnp.where(found, distance, jnp.inf)
 
-    start = (crash, jnp.zeros_like(crash), jnp.zeros(len(firms), bool))
-    return jax.lax.fori_loop(0, _SEARCH_STEPS, step, start)[1:]
+    first = (crash, jnp.zeros_like(crash), jnp.zeros_like(crash[0]))
+    return jax.lax.fori_loop(0, _SEARCH_STEPS, step, first)[1:]
 
 
-def _find_shifts(system: System, dynamics: Dynamics, distance: Array) -> Shifts:
+def _find_shifts(system: System, dynamics: Dynamics, distance: Array) -> tuple[Shifts, Array]:
+    """Shifts for the firms at a great stand-alone ``distance`` from default, and which are rare."""
     n, assets = system.firms, len(dynamics.forward)
-    targets = min(n, _MOST_TARGETS, max(4, 2**19 // max(n, assets)))
+    targets = min(n, _MOST_TARGETS, max(4, 2**18 // max(n, assets)))
     rare = distance > _RARE_FROM
     _, firms = jax.lax.top_k(jnp.where(rare, -jnp.minimum(distance, 1e6), -jnp.inf), targets)
 
-    def search() -> Shifts:
-        points, found = _design_points(system, dynamics, firms)
-        found &= jnp.tile(rare[firms], 2)
+    def search() -> tuple[Shifts, Array]:
+        points, lengths = _design_points(system, dynamics, firms)
+        # The network can make a default common that would be rare alone.
+        still_rare = rare[firms] & (lengths.reshape(_STARTS, -1).min(axis=0) > _RARE_FROM)
+        found = jnp.tile(still_rare, _STARTS) & jnp.isfinite(lengths)
         points = jnp.where(found, jnp.round(32 * points) / 32, 0)
-        return Shifts(points[:, jnp.argsort(~found)], jnp.sum(found, dtype=jnp.int32))
+        shifts = Shifts(points[:, jnp.argsort(~found)], jnp.sum(found, dtype=jnp.int32))
+        return shifts, rare.at[firms].set(still_rare)
 
-    nothing = Shifts(jnp.zeros((assets, 2 * targets), distance.dtype), jnp.int32(0))
-    return jax.lax.cond(batch_max(jnp.any(rare)), search, lambda: nothing)
+    nothing = Shifts(jnp.zeros((assets, _STARTS * targets), distance.dtype), jnp.int32(0))
+    return jax.lax.cond(batch_max(jnp.any(rare)), search, lambda: (nothing, rare))
 
 
 def run_pilot(system: System, dynamics: Dynamics) -> Pilot:
@@ -146,5 +151,5 @@ def run_pilot(system: System, dynamics: Dynamics) -> Pilot:
     distance = jnp.where(strike > 0, jnp.log(external / strike) / deviation, jnp.inf)
     solvent = jnp.round(8 * ndtr(jnp.nan_to_num(distance))) / 8
     distance = jnp.where(system.total_debt > 0, distance, 0)  # no debt, no default to look for
-    shifts = _find_shifts(system, dynamics, distance[:, 0])
-    return Pilot(income, solvent, (distance > _RARE_FROM) & (shifts.count > 0), shifts)
+    shifts, rare = _find_shifts(system, dynamics, distance[:, 0])
+    return Pilot(income, solvent, rare[:, None] & (shifts.count > 0), shifts)

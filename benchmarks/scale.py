@@ -1,0 +1,85 @@
+"""Large networks, many paths, many markets, and the command line's compilation cache.
+
+Peak memory is that of a fresh process, which this module starts with its sizes as arguments.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+import jaxgreeks as jg
+from benchmarks.common import EBA, NO_EBA, Rows, paper_network, race, seconds
+
+
+def _measure(firms: int, paths: int, gradient: int) -> None:
+    jax.config.update("jax_enable_x64", True)
+    network = paper_network(firms, degree=5, sparse=True)
+    market, options = (
+        jg.Market(0.7, 0.4, correlation=0.3),
+        {"key": jax.random.key(0), "paths": paths},
+    )
+    run = partial(jg.total_greeks, network, market, **options)
+    if gradient:
+        run = partial(jax.grad(lambda m: jg.price(network, m, **options).value.sum()), market)
+    seconds(run)
+    warm = seconds(run)
+    on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = on_device or on_host * (1 if sys.platform == "darwin" else 1024)
+    print(json.dumps([warm, peak / 1e9, len(network.debt_holdings.data)]))
+
+
+def _in_new_process(firms: int, paths: int, gradient: bool = False) -> list[float]:
+    command = [sys.executable, "-m", "benchmarks.scale", *map(str, (firms, paths, int(gradient)))]
+    environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def _command_line() -> Rows:
+    command = [sys.executable, "-m", "jaxgreeks", "greeks", str(EBA / "firms.csv"), "--holdings"]
+    command += [str(EBA / "exposures.csv"), "--volatility", "0.03", "--correlation", "0.5"]
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+        run = partial(subprocess.check_output, command, env=environment)
+        first, second = seconds(run), seconds(run)
+    yield "`jaxgreeks greeks` on the EBA banks", f"first run {first:.1f} s; second {second:.1f} s"
+
+
+def run() -> Rows:
+    times = []
+    for firms in (10_000, 100_000):
+        warm, peak, holdings = _in_new_process(firms, 1024)
+        times.append(warm)
+        yield (
+            f"`total_greeks`, {firms:,} firms, {holdings:,} holdings, 1,024 paths",
+            f"{warm:.1f} s; peak {peak:.2f} GB",
+        )
+    yield "Growth in time from 10,000 to 100,000 firms", f"{times[1] / times[0]:.1f} x"
+    for label, gradient in (("`total_greeks`", False), ("`jax.grad` of `price`", True)):
+        few, many = (_in_new_process(60, paths, gradient)[1] for paths in (2**16, 2**20))
+        yield f"{label}: peak memory at 65,536 and 1,048,576 paths", f"{few:.2f} and {many:.2f} GB"
+
+    network, normals = paper_network(), jax.random.normal(jax.random.key(0), (700, 60))
+    spots = jnp.linspace(0.3, 1.2, 1000)
+
+    def delta(spot: jax.Array) -> jax.Array:
+        return jg.total_greeks(network, jg.Market(spot, 0.4), normals=normals).delta.value
+
+    batched = partial(jax.jit(jax.vmap(delta)), spots)
+    times = race({"vmap": batched, "loop": lambda: [delta(spot) for spot in spots.tolist()]}, 1)
+    yield (
+        "1,000 markets, 60 firms, 700 draws",
+        f"one `vmap` call {times['vmap']:.1f} s; a Python loop {times['loop']:.1f} s",
+    )
+    yield from _command_line() if EBA.is_dir() else [NO_EBA]
+
+
+if __name__ == "__main__":
+    _measure(*map(int, sys.argv[1:]))

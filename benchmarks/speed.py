@@ -1,0 +1,110 @@
+"""Time per path, on given draws."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.stats import gmean
+
+import jaxgreeks as jg
+from benchmarks.baselines import numpy_delta, optimistix_greeks
+from benchmarks.common import NO_EBA, SPOTS, Rows, eba, paper_market, paper_network, race, seconds
+from jaxgreeks.clearing.solver import relax
+from jaxgreeks.clearing.system import assemble, unpack
+from jaxgreeks.model.arrays import matmul
+
+
+def _normals(assets: int, paths: int = 700) -> jax.Array:
+    return jnp.asarray(np.random.default_rng(1).standard_normal((paths, assets)))
+
+
+def _check(result: jg.Greeks, expected: tuple) -> None:
+    theta = jax.tree.map(jnp.negative, result.theta)
+    for found, other in zip((result.delta, result.vega, result.rho, theta), expected, strict=True):
+        np.testing.assert_allclose([found.equity, found.debt], other, rtol=1e-9, atol=1e-9)
+
+
+def _against_baselines() -> Rows:
+    network, normals = paper_network(), _normals(60)
+    holdings = np.asarray(network.debt_holdings)
+    theirs = dict(
+        zip(("total_greeks", "greeks"), optimistix_greeks(jnp.asarray(holdings)), strict=True)
+    )
+    ratios: dict[str, list[float]] = {}
+    for name, baseline in theirs.items():
+        direct = partial(getattr(jg, name), network)
+        compiled = jax.jit(lambda market, z, direct=direct: direct(market, normals=z))
+        first = seconds(partial(direct, paper_market(0.7), normals=normals))
+        yield f"`{name}`: first call, with compilation", f"{first:.1f} s"
+        for spot in SPOTS:
+            market = paper_market(spot)
+            parameters = (market.spot, market.volatility, market.rate, market.maturity)
+            runs: dict[str, Callable[[], Any]] = {
+                "under `jit`": partial(compiled, market, normals),
+                "called directly": partial(direct, market, normals=normals),
+                "Optimistix": partial(baseline, parameters, normals),
+            }
+            for way in ("under `jit`", "called directly"):
+                _check(runs[way](), runs["Optimistix"]())
+            times = race(runs)
+            if name == "greeks":
+                delta = runs["called directly"]().delta
+                by_path = partial(numpy_delta, holdings, spot, np.asarray(normals))
+                np.testing.assert_allclose([delta.equity, delta.debt], by_path(), atol=1e-9)
+                times["NumPy, Delta only"] = seconds(by_path)
+            yield (
+                f"`{name}`, spot {spot}",
+                "; ".join(f"{way} {1e3 * t:.1f} ms" for way, t in times.items()),
+            )
+            for way in ("under `jit`", "called directly"):
+                ratios.setdefault(f"`{name}` {way}", []).append(times["Optimistix"] / times[way])
+    for label, found in ratios.items():
+        yield f"{label}: speed-up over Optimistix, geometric mean", f"**{gmean(found):.1f}**"
+
+
+def _other_networks() -> Rows:
+    owed = paper_network().debt_holdings
+    owned = jg.networks.erdos_renyi(60, degree=3, weight=0.3, seed=1)
+    cases = {
+        "Paper's network, spot 0.7": (paper_network(), paper_market(0.7)),
+        "The same with equity holdings of 0.3": (jg.Network(1.0, owed, owned), paper_market(0.7)),
+        "EBA banks, dense": eba(),
+    }
+    for label, case in cases.items():
+        if case is None:
+            yield NO_EBA
+            continue
+        normals = _normals(case[0].n_assets)
+        functions = (jg.price, jg.total_greeks, jg.greeks)
+        times = race({f.__name__: partial(f, *case, normals=normals) for f in functions})
+        listed = "; ".join(f"`{name}` {1e3 * t:.1f} ms" for name, t in times.items())
+        yield (
+            label,
+            f"{listed}; all total Greeks cost {times['total_greeks'] / times['price']:.1f} prices",
+        )
+
+
+def _dense_kernel() -> Rows:
+    """Picard steps of the solver beside one large matrix product."""
+    square = jnp.ones((2048, 2048))
+    iterate = jax.jit(lambda system, a: relax(system, system.forward, a, a, 400)[0])
+    for n in (121, 1000):
+        system = assemble(unpack(jg.Network(1.0, 0.9999 * (1 - np.eye(n)) / (n - 1))))
+        kernel = partial(iterate, system, jnp.full((n, 128), 1e-5))
+        # From this start, the value after k products is a geometric sum, which gives k.
+        products = round(np.log(1 - 10 * float(kernel()[0, 0])) / np.log(0.9999)) - 1
+        times = race({"kernel": kernel, "peak": partial(matmul, square, square)}, rounds=3)
+        rate, peak = 2 * n * n * 128 * products / times["kernel"], 2 * 2048**3 / times["peak"]
+        yield (
+            f"Dense kernel, {n} firms: share of the measured matrix-product rate",
+            f"{rate / peak:.0%} ({rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s)",
+        )
+
+
+def run() -> Rows:
+    yield from _against_baselines()
+    yield from _other_networks()
+    yield from _dense_kernel()

@@ -1,0 +1,125 @@
+"""``jaxgreeks hedge``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxgreeks.cli import options, output
+
+Positions = Annotated[
+    Path, typer.Option(metavar="FILE", help="The portfolio: columns name, kind and fraction.")
+]
+Trade = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="KIND[:NAME]",
+        help="What can be traded: assets, equity or debt, of one firm or of all. Repeatable. "
+        "By default all external assets.",
+    ),
+]
+
+
+def _tradable(trade: list[str], firms: tuple[str, ...]) -> dict[str, list[str]]:
+    chosen: dict[str, list[str]] = {}
+    for item in trade:
+        kind, colon, name = item.partition(":")
+        if kind not in ("assets", "equity", "debt"):
+            raise ValueError(
+                f"--trade {item!r} is an unknown instrument; write assets, equity or debt, or one "
+                f"of them with a firm, as in 'equity:{firms[0]}'"
+            )
+        chosen.setdefault(kind, []).extend([name.strip()] if colon else firms)
+    return chosen
+
+
+def command(
+    firms: options.Firms,
+    positions: Positions,
+    holdings: options.Holdings = None,
+    trade: Trade = None,
+    volatility: options.Volatility = None,
+    correlation: options.Correlation = None,
+    rate: options.Rate = 0.0,
+    maturity: options.Maturity = 1.0,
+    recovery: options.Recovery = None,
+    recovery_external: options.RecoveryExternal = None,
+    recovery_interbank: options.RecoveryInterbank = None,
+    paths: options.Paths = 4096,
+    seed: options.Seed = 0,
+    loan_rank: options.LoanRank = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    output_format: options.Format = None,
+    out: options.Out = None,
+) -> None:
+    """Find a portfolio's Delta-neutral or minimum-variance hedge, with risk before and after."""
+    import jax
+    import pandas as pd
+
+    from jaxgreeks import hedging
+    from jaxgreeks.io.positions import read_portfolio
+    from jaxgreeks.report import text
+
+    output.check_destination(out, firms, positions, correlation, *holdings or ())
+    sheets = options.read_sheets(firms, holdings, loan_rank, encoding, decimal)
+    network = options.build_network(sheets, recovery, recovery_external, recovery_interbank)
+    market = sheets.market(
+        volatility=volatility,
+        rate=rate,
+        maturity=maturity,
+        correlation=options.number_or_path(correlation),
+    )
+    portfolio = read_portfolio(positions, network, encoding=encoding, decimal=decimal)
+    instruments = hedging.Instruments(network, **_tradable(trade or [], sheets.names))
+    problem = hedging.Problem(network, market, portfolio, instruments)
+    fitting, judging = jax.random.split(jax.random.key(seed))
+    hedge = hedging.delta_hedge(problem, key=fitting, paths=paths)
+
+    risk = {}
+    for side, held, local in (
+        ("before", 0 * hedge.holdings, hedge.risk_before),
+        ("after", hedge.holdings, hedge.risk_after),
+    ):
+        profit = hedging.profit_and_loss(
+            problem, hedging.BuyAndHold(held), key=judging, paths=paths
+        )
+        risk[side] = {"volatility": local}
+        for name, measure in (
+            ("standard_deviation", jax.numpy.std),
+            ("expected_shortfall", hedging.ExpectedShortfall(0.95)),
+        ):
+            estimate = hedging.evaluate(measure, profit)
+            risk[side] |= {name: estimate.mean, f"{name}_stderr": estimate.stderr}
+    columns = {"fraction": hedge.holdings, "value": hedge.holdings * problem.prices}
+    frame = pd.DataFrame(jax.device_get(columns), index=pd.Index(instruments.labels, name="name"))
+
+    def table() -> str:
+        ranked = frame.sort_values("value", key=abs, ascending=False)
+        trades = {
+            "Fraction": text.amounts(ranked["fraction"]),
+            "Value": text.amounts(ranked["value"]),
+        }
+        sides = {
+            side.title(): text.amounts(found["volatility"])
+            + [
+                text.estimates(found[name], found[f"{name}_stderr"])[0]
+                for name in ("standard_deviation", "expected_shortfall")
+            ]
+            for side, found in risk.items()
+        }
+        measures = [
+            "Annual volatility today",
+            "Held to maturity: standard deviation",
+            "Held to maturity: 95% expected shortfall",
+        ]
+        return "\n\n".join(
+            [
+                text.table(list(ranked.index), trades, heading="Hedge"),
+                f"The portfolio is worth {text.amounts(problem.value)[0]}.",
+                text.table(measures, sides, heading="Risk"),
+            ]
+        )
+
+    fields = {"value": problem.value, "risk": risk}
+    output.emit(output_format, out, frame, table, records="instruments", fields=fields)

@@ -1,0 +1,61 @@
+"""Hedges from the Greeks: cancel as much of the portfolio's Delta as the instruments can."""
+
+from collections.abc import Callable
+from typing import Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxgreeks.hedging.books import Book
+from jaxgreeks.hedging.problem import Problem
+from jaxgreeks.hedging.valuation import present_value, spots
+from jaxgreeks.model.arrays import matmul
+from jaxgreeks.model.market import Market
+from jaxgreeks.pricing.dynamics import make_dynamics
+from jaxgreeks.pricing.sampling import SamplingOptions
+
+_REDUNDANT = 1e-4  # combinations with less risk than this share of the most are not traded
+
+
+class Hedge(eqx.Module):
+    """Units of each instrument to hold, and the portfolio's risk without and with them."""
+
+    holdings: Float[Array, " instruments"]
+    risk_before: Float[Array, ""]
+    risk_after: Float[Array, ""]
+
+
+def minimum_variance(
+    problem: Problem, market: Market, value: Callable[[Book, Market], Array]
+) -> Hedge:
+    """The hedge with the least instantaneous variance, with Deltas from the pricer ``value``."""
+    spot = spots(problem.network, market)
+
+    def delta(book: Book) -> Array:
+        return jax.jacrev(lambda s: value(book, eqx.tree_at(lambda m: m.spot, market, s)))(spot)
+
+    deltas = jnp.vstack([delta(problem.portfolio), delta(problem.instruments)]).T
+    exposures = (spot * market.volatility)[:, None] * deltas
+    factor = make_dynamics(market, len(spot), principal=False)[0].factor
+    (loadings,) = jax.linear_transpose(factor.colour, exposures)(exposures)
+
+    # Work in money invested, so that the cut-off treats all instruments alike.
+    price = jnp.where(problem.prices != 0, jnp.abs(problem.prices), 1)
+    target, returns = loadings[:, 0], loadings[:, 1:] / price
+    invested = -matmul(jnp.linalg.pinv(returns, rtol=_REDUNDANT), target)
+    left = target + matmul(returns, invested)
+    return Hedge(invested / price, jnp.linalg.norm(target), jnp.linalg.norm(left))
+
+
+def delta_hedge(problem: Problem, **options: Unpack[SamplingOptions]) -> Hedge:
+    """Today's Delta-neutral hedge or, if the instruments cannot give that, the minimum-variance one.
+
+    Risk is the annual volatility of the position's value, in money. Costs play no part. Among
+    equally good hedges, this one invests the least. The sampling arguments are those of
+    :func:`jaxgreeks.price`.
+    """
+    return minimum_variance(
+        problem, problem.market, lambda book, m: present_value(book, problem.network, m, **options)
+    )

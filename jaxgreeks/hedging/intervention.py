@@ -1,0 +1,141 @@
+"""Spread a capital budget over firms so that their creditors lose least."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from jaxgreeks.clearing.clear import clear
+from jaxgreeks.clearing.system import assemble, unpack
+from jaxgreeks.hedging.descent import begin, descend
+from jaxgreeks.hedging.problem import per_item
+from jaxgreeks.hedging.risk_measures import ExpectedLoss, Profits, RiskMeasure, evaluate
+from jaxgreeks.hedging.valuation import asset_paths, spots
+from jaxgreeks.model.market import Market, check_market_fits
+from jaxgreeks.model.network import Network
+from jaxgreeks.model.results import Estimate
+from jaxgreeks.model.sparse import SparseMatrix, pattern_of
+from jaxgreeks.model.validation import firm_label
+from jaxgreeks.pricing.price import price
+from jaxgreeks.pricing.sampling import whole_number
+from jaxgreeks.pricing.simulation import Progress
+
+_OPTIMISER = optax.adam(lambda step: 0.2 / (1 + step / 50), b2=0.99, eps=1e-12)
+_EXPECTED_LOSS = ExpectedLoss()
+
+
+class Allocation(eqx.Module):
+    """Capital for each firm, and creditors' risk without and with it, on paths not trained on."""
+
+    capital: Float[Array, " firms"]
+    risk_before: Estimate
+    risk_after: Estimate
+
+
+def _external_today(network: Network, market: Market) -> Float[Array, " firms"]:
+    return assemble(unpack(network)).external(spots(network, market)[:, None])[:, 0]
+
+
+def _recapitalise(network: Network, market: Market, capital: Array) -> tuple[Network, Market]:
+    """Each firm invests its new capital like its other external assets."""
+    held = network.asset_holdings
+    if held is None:
+        return network, eqx.tree_at(lambda m: m.spot, market, market.spot + capital)
+    growth = 1 + capital / _external_today(network, market)
+    if isinstance(held, SparseMatrix):
+        data = held.data * growth[pattern_of(held).row]
+        return eqx.tree_at(lambda n: n.asset_holdings.data, network, data), market
+    return eqx.tree_at(lambda n: n.asset_holdings, network, held * growth[:, None]), market
+
+
+@eqx.filter_jit
+def _creditor_profit(
+    network: Network, market: Market, capital: Array, key: Array, paths: int
+) -> Profits:
+    network, market = _recapitalise(network, market, capital)
+    paid = clear(network, asset_paths(network, market, None, key, paths, 1)[:, -1]).debt
+    discount = jnp.exp(-market.rate * market.maturity)
+    return discount * (paid - network.debt).reshape(paths, -1).sum(axis=1)
+
+
+def _check(network: Network, market: Market) -> None:
+    check_market_fits(market, network.n_assets)
+    if network.asset_holdings is not None:
+        for i in np.flatnonzero(_external_today(network, market) == 0):
+            raise ValueError(
+                f"{firm_label(network.names)(i)} holds no external assets to invest capital in"
+            )
+
+
+def creditor_risk(
+    network: Network,
+    market: Market,
+    capital: Any = 0.0,
+    risk: RiskMeasure = _EXPECTED_LOSS,
+    *,
+    key: Array,
+    paths: int = 65536,
+) -> Estimate:
+    """``risk`` of all creditors' discounted losses after each firm has received ``capital``."""
+    _check(network, market)
+    capital = per_item(capital, "capital", network.n_firms, "firm", low=0)
+    paths = whole_number(paths, "paths")
+    return evaluate(risk, _creditor_profit(network, market, capital, key, paths))
+
+
+def _objective(weights: Array, data: tuple, key: Array) -> Array:
+    network, market, budget, risk, paths = data
+    capital = budget * jax.nn.softmax(weights)
+    if type(risk) is not ExpectedLoss:
+        return risk(_creditor_profit(network, market, capital, key, paths))
+    debt = price(*_recapitalise(network, market, capital), key=key, paths=paths).debt
+    return jnp.sum(jnp.exp(-market.rate * market.maturity) * network.debt - debt)
+
+
+def allocate_capital(
+    network: Network,
+    market: Market,
+    budget: float,
+    risk: RiskMeasure = _EXPECTED_LOSS,
+    *,
+    key: Array,
+    paths: int = 1024,
+    iterations: int = 200,
+    optimiser: optax.GradientTransformation | None = None,
+    progress: Progress | bool = True,
+) -> Allocation:
+    """Split ``budget`` to minimise ``risk`` of the discounted loss on all debt.
+
+    Firms invest new capital like their other external assets. Expected loss is differentiated
+    through :func:`jaxgreeks.price`; any other measure through the clearing of plain paths.
+
+    Args:
+        paths: New paths for each iteration. The result is judged on 16 times as many.
+        optimiser: Any Optax optimiser; by default Adam. It sees the logarithms of the shares.
+        progress: Whether to report to standard error, or a function of the iterations done and
+            planned.
+    """
+    _check(network, market)
+    if not 0 < budget < np.inf:
+        raise ValueError(f"budget is {budget}; it must be a positive amount")
+    if network.recovery_external is not None and type(risk) is not ExpectedLoss:
+        raise NotImplementedError(
+            "with default costs losses jump, and only the gradient of ExpectedLoss can be estimated "
+            "without bias"
+        )
+    optimiser = _OPTIMISER if optimiser is None else optimiser
+    paths, iterations = whole_number(paths, "paths"), whole_number(iterations, "iterations")
+    size = jnp.atleast_2d(network.debt).sum(axis=0)
+    start = begin(jnp.log(size + 1e-6 * size.mean() + 1e-30), optimiser)
+    training, judging = jax.random.split(key)
+    data = (network, market, jnp.asarray(budget, size.dtype), risk, paths)
+    *_, last = descend(_objective, start, data, optimiser, training, iterations, progress, every=20)
+    capital = budget * jax.nn.softmax(last.trained)
+    before, after = (
+        creditor_risk(network, market, c, risk, key=judging, paths=16 * paths) for c in (0, capital)
+    )
+    return Allocation(capital, before, after)

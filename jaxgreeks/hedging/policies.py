@@ -1,0 +1,132 @@
+"""Policies: functions of the problem and the state that give the instruments to hold."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxgreeks.clearing.clear import settle
+from jaxgreeks.clearing.equation import collect, held_only
+from jaxgreeks.clearing.system import assemble, unpack
+from jaxgreeks.hedging.books import Book, is_linear
+from jaxgreeks.hedging.delta import minimum_variance
+from jaxgreeks.hedging.dynamic import Policy, State, nested
+from jaxgreeks.hedging.problem import Problem
+from jaxgreeks.hedging.static import outcomes
+from jaxgreeks.hedging.valuation import present_value, spots
+from jaxgreeks.model.arrays import as_floats, to_device
+from jaxgreeks.model.market import Market
+from jaxgreeks.model.results import Claims
+from jaxgreeks.model.validation import check_range
+from jaxgreeks.pricing.dynamics import make_dynamics
+from jaxgreeks.pricing.merton import merton
+
+Holdings = Float[Array, " instruments"]
+
+
+class NoHedge(eqx.Module):
+    """Hold nothing."""
+
+    def __call__(self, problem: Problem, state: State) -> Holdings:
+        return jnp.zeros_like(state.holdings)
+
+
+class BuyAndHold(eqx.Module):
+    """Buy ``holdings`` today and keep them."""
+
+    holdings: Holdings = eqx.field(converter=jnp.asarray)
+
+    def __call__(self, problem: Problem, state: State) -> Holdings:
+        return self.holdings
+
+
+class MertonDelta(eqx.Module):
+    """The Delta hedge of someone blind to the network.
+
+    Each firm is a Merton firm without default costs, whose loans to other firms are riskless and
+    whose shares in them keep today's book value. A basket of shared assets counts as lognormal,
+    with the weighted mean of their volatilities.
+    """
+
+    def __call__(self, problem: Problem, state: State) -> Holdings:
+        network = problem.network
+        system = replace(assemble(unpack(network)), recovery=None)
+        equity = settle(system, spots(network, problem.market)[:, None]).equity
+        book_values = held_only(system, [equity, *system.debt])
+        income = collect(system.forward.kernels, jnp.zeros_like(equity), book_values)
+
+        def value(book: Book, market: Market) -> Array:
+            if not is_linear(book):
+                raise ValueError("MertonDelta needs a Portfolio and Instruments, not functions")
+            dynamics, _ = make_dynamics(market, network.n_assets, principal=False)
+            forward = system.external(dynamics.forward)
+            exposed = system.external(dynamics.forward * dynamics.deviation)
+            deviation = jax.lax.stop_gradient(exposed / jnp.where(forward > 0, forward, 1))
+            mean = merton(system, forward, deviation, income)
+            equity = dynamics.discount * mean.equity[:, 0]
+            debt = dynamics.discount * (system.debt - mean.loss).reshape(network.debt.shape)
+            return book(market.spot, Claims(equity, debt, equity + jnp.atleast_2d(debt).sum(0)))
+
+        return minimum_variance(problem, state.market, value).holdings
+
+
+class NetworkDelta(eqx.Module):
+    """The hedge of :func:`delta_hedge` at every date, from ``paths`` nested Sobol paths."""
+
+    paths: int = eqx.field(static=True, default=64)
+
+    def __call__(self, problem: Problem, state: State) -> Holdings:
+        def value(book: Book, market: Market) -> Array:
+            return present_value(book, problem.network, market, **nested(state.key, self.paths))
+
+        return minimum_variance(problem, state.market, value).holdings
+
+
+class NoTradeBand(eqx.Module):
+    """Trade only as far as needed to stay within ``width`` units of another policy's holdings.
+
+    ``width`` is one number, or one for each instrument. :func:`train` can fit it.
+    """
+
+    policy: Policy
+    width: Float[Array, "*instruments"]
+
+    def __init__(self, policy: Policy, width: Any) -> None:
+        width = as_floats(width, "width")
+        check_range(width, "width", lambda i: f"instrument {i}")
+        self.policy, self.width = policy, to_device(width)
+
+    def __call__(self, problem: Problem, state: State) -> Holdings:
+        target, width = self.policy(problem, state), jnp.abs(self.width)
+        return jnp.clip(state.holdings, target - width, target + width)
+
+
+class NeuralPolicy(eqx.Module):
+    """A multilayer perceptron that sets a no-trade band for each instrument.
+
+    It sees the assets' standardised returns since today and the time left, and no Greeks. The band
+    is closed for instruments that trade without cost.
+    """
+
+    layers: eqx.nn.MLP
+    unit: Float[Array, " instruments"]
+
+    def __init__(self, problem: Problem, *, key: Array, width: int = 32, depth: int = 2) -> None:
+        inputs, outputs = problem.network.n_assets + 2, 2 * len(problem.prices)
+        self.layers = eqx.nn.MLP(inputs, outputs, width, depth, jax.nn.silu, key=key)
+        self.unit = outcomes(problem, jax.random.key(0), 4096)[2]
+
+    def __call__(self, problem: Problem, state: State) -> Holdings:
+        today, now = problem.market, state.market
+        scale = today.spot * today.volatility
+        growth = jnp.where(scale > 0, now.spot, 1) / jnp.where(scale > 0, today.spot, 1)
+        returns = jnp.log(growth) / jnp.where(scale > 0, today.volatility * today.maturity**0.5, 1)
+        left = now.maturity / today.maturity
+        features = jnp.append(returns, jnp.stack([2 * left - 1, 3 * jnp.sqrt(left) - 2]))
+        centre, width = self.layers(features).reshape(2, -1)
+        width = jnp.where(problem.cost > 0, jax.nn.softplus(width - 3), 0)
+        unit = jax.lax.stop_gradient(self.unit)
+        return jnp.clip(state.holdings, unit * (centre - width), unit * (centre + width))

@@ -1,0 +1,86 @@
+"""Everything that describes a hedging task, apart from the policy and the risk measure."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxgreeks.hedging.books import Book, Instruments
+from jaxgreeks.hedging.valuation import present_value
+from jaxgreeks.model import validation
+from jaxgreeks.model.arrays import as_floats, broadcast, to_device
+from jaxgreeks.model.market import Market, check_market_fits
+from jaxgreeks.model.network import Network
+from jaxgreeks.pricing.sampling import whole_number
+
+_PRICING_PATHS = 16384
+
+
+class Problem(eqx.Module):
+    """A portfolio to hedge until maturity, and the terms on which instruments trade.
+
+    Args:
+        portfolio: A :class:`Portfolio`, or any function of the assets and the clearing at maturity
+            that gives one number.
+        instruments: :class:`Instruments`, or any such function that gives a vector. By default
+            all external assets trade.
+        steps: The number of equally spaced trading dates, the first of them today.
+        cost: The cost of a trade as a share of its value; one number, or one for each instrument.
+            Settlement at maturity is free.
+        drift: The assets' real-world growth rate, for the simulated paths; by default the rate.
+
+    Attributes:
+        value: Today's price of the portfolio.
+        prices: Today's price of each instrument.
+    """
+
+    network: Network
+    market: Market
+    portfolio: Book
+    instruments: Book
+    steps: int = eqx.field(static=True)
+    cost: Float[Array, " instruments"]
+    drift: Float[Array, " assets"] | None
+    value: Float[Array, ""]
+    prices: Float[Array, " instruments"]
+
+    def __init__(
+        self,
+        network: Network,
+        market: Market,
+        portfolio: Book,
+        instruments: Book | None = None,
+        *,
+        steps: int = 1,
+        cost: Any = 0.0,
+        drift: Any = None,
+    ) -> None:
+        check_market_fits(market, network.n_assets)
+        self.network, self.market, self.portfolio = network, market, portfolio
+        self.instruments = Instruments(network) if instruments is None else instruments
+        self.steps = whole_number(steps, "steps")
+        self.drift = None
+        if drift is not None:
+            self.drift = per_item(drift, "drift", network.n_assets, "asset")
+        self.value, self.prices = (
+            present_value(book, network, market, key=jax.random.key(0), paths=_PRICING_PATHS)
+            for book in (portfolio, self.instruments)
+        )
+        if jnp.ndim(self.value) != 0 or jnp.ndim(self.prices) != 1:
+            raise ValueError(
+                "portfolio must give one number and instruments a vector, not shapes "
+                f"{self.value.shape} and {self.prices.shape}"
+            )
+        self.cost = per_item(cost, "cost", len(self.prices), "instrument", low=0)
+
+
+def per_item(value: Any, argument: str, size: int, item: str, low: float = -np.inf) -> Array:
+    """Check one finite number, or one for each item, and broadcast it."""
+    value = as_floats(value, argument)
+    if value.shape not in ((), (size,)):
+        raise ValueError(f"{argument} must be one number or one for each of {size} {item}s")
+    validation.check_range(value, argument, lambda i: f"{item} {i}", low)
+    return to_device(broadcast(value, (size,)))

@@ -1,0 +1,104 @@
+"""Hedges that are bought today and held to maturity."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from jaxgreeks.hedging.delta import Hedge
+from jaxgreeks.hedging.descent import begin, descend
+from jaxgreeks.hedging.problem import Problem
+from jaxgreeks.hedging.risk_measures import RiskMeasure
+from jaxgreeks.hedging.valuation import asset_paths, payoffs
+from jaxgreeks.model.arrays import as_floats, matmul
+from jaxgreeks.pricing.sampling import whole_number
+
+_OPTIMISER = optax.adam(optax.exponential_decay(0.05, 1000, 0.1), b2=0.99, eps=1e-12)
+
+
+class _Sample(NamedTuple):
+    """Discounted outcomes, with instruments in units that carry the portfolio's own risk."""
+
+    risk: RiskMeasure
+    unhedged: Array
+    gains: Array
+    cost: Array
+    lower: Array
+    upper: Array
+
+
+@eqx.filter_jit
+def outcomes(problem: Problem, key: Array, paths: int) -> tuple[Array, Array, Array]:
+    """The discounted profit of the portfolio and of each instrument, and a natural position size."""
+    market = problem.market
+    assets = asset_paths(problem.network, market, problem.drift, key, paths, 1)[:, -1]
+    held, traded = payoffs((problem.portfolio, problem.instruments), problem.network, assets)
+    discount = jnp.exp(-market.rate * market.maturity)
+    unhedged, gains = discount * held - problem.value, discount * traded - problem.prices
+    scatter = jnp.maximum(gains.std(axis=0), 1e-4 * jnp.abs(problem.prices))
+    return unhedged, gains, jnp.where(scatter > 0, unhedged.std() / scatter, 0)
+
+
+def _risk(position: Array, sample: _Sample, _: Any) -> Array:
+    trading = matmul(sample.gains, position) - jnp.sum(sample.cost * jnp.abs(position))
+    return sample.risk(sample.unhedged + trading)
+
+
+def _within_limits(position: Array, sample: _Sample) -> Array:
+    return jnp.clip(position, sample.lower, sample.upper)
+
+
+def _limits(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    size = len(problem.prices)
+    given = as_floats(lower, "lower"), as_floats(upper, "upper")
+    if any(limit.shape not in ((), (size,)) for limit in given):
+        raise ValueError(
+            f"lower and upper must be one number or one for each of {size} instruments"
+        )
+    lower, upper = (np.broadcast_to(limit, (size,)) for limit in given)
+    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
+        label = getattr(problem.instruments, "labels", range(size))[i]
+        raise ValueError(
+            f"the limits of instrument {label!r} are infeasible: no position lies between lower "
+            f"{lower[i]:g} and upper {upper[i]:g}"
+        )
+    return lower, upper
+
+
+def static_hedge(
+    problem: Problem,
+    risk: RiskMeasure,
+    *,
+    key: Array,
+    paths: int = 16384,
+    lower: Any = -np.inf,
+    upper: Any = np.inf,
+    optimiser: optax.GradientTransformation | None = None,
+    iterations: int = 3000,
+) -> Hedge:
+    """The buy-and-hold position that minimises ``risk`` of the discounted profit, after costs.
+
+    The reported risks are on the training paths, which are those of :func:`profit_and_loss` with
+    the same key and one step. Use another key there for an out-of-sample figure.
+
+    Args:
+        lower: The least position: one number, or one for each instrument.
+        upper: The greatest position.
+        optimiser: Any Optax optimiser; by default Adam with a falling rate. It sees positions in
+            units that are as risky as the portfolio.
+    """
+    lower, upper = _limits(problem, lower, upper)
+    iterations = whole_number(iterations, "iterations")
+    unhedged, gains, unit = outcomes(problem, key, whole_number(paths, "paths"))
+    unit = jnp.where(unit > 0, unit, 1)
+    cost = problem.cost * jnp.abs(problem.prices) * unit
+    sample = _Sample(risk, unhedged, gains * unit, cost, lower / unit, upper / unit)
+    optimiser = _OPTIMISER if optimiser is None else optimiser
+
+    start = begin(_within_limits(jnp.zeros_like(unit), sample), optimiser)
+    states = descend(_risk, start, sample, optimiser, key, iterations, False, _within_limits, 500)
+    best = min((s.trained for s in (start, *states)), key=lambda p: float(_risk(p, sample, None)))
+    return Hedge(jnp.clip(best * unit, lower, upper), risk(unhedged), _risk(best, sample, None))

@@ -1,0 +1,73 @@
+"""The value of a book today, and at maturity."""
+
+from dataclasses import field
+from typing import Any, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxgreeks.clearing.clear import as_clearing, clear, settle
+from jaxgreeks.clearing.kernels import Block
+from jaxgreeks.hedging.books import Book, is_linear, only_assets
+from jaxgreeks.model.arrays import STATIC, float_type, record
+from jaxgreeks.model.market import Market
+from jaxgreeks.model.network import Network
+from jaxgreeks.pricing.dynamics import make_dynamics
+from jaxgreeks.pricing.expectation import expectation
+from jaxgreeks.pricing.model import Model
+from jaxgreeks.pricing.price import price
+from jaxgreeks.pricing.sampling import SamplingOptions
+from jaxgreeks.pricing.simulation import sampler_for
+
+
+@record
+class _Custom:
+    """A user's function or module, split so that it can pass into compiled code."""
+
+    arrays: Any
+    rest: Any = field(metadata=STATIC)
+
+
+def _custom_payoff(model: Model, assets: Block, custom: _Custom) -> Array:
+    cleared = as_clearing(settle(model.system, assets), assets.shape[-1:], model.ranked)
+    payoff = jax.vmap(eqx.combine(custom.arrays, custom.rest), out_axes=-1)(assets.T, cleared)
+    return model.dynamics.discount * payoff
+
+
+def spots(network: Network, market: Market) -> Float[Array, " assets"]:
+    """One spot for each asset."""
+    return jnp.broadcast_to(market.spot, (network.n_assets,))
+
+
+def present_value(
+    book: Book, network: Network, market: Market, **options: Unpack[SamplingOptions]
+) -> Array:
+    """Today's value, differentiable in the market. A custom book may be any payoff at all."""
+    if is_linear(book):
+        claims = None if only_assets(book) else price(network, market, **options)
+        return book(spots(network, market), claims)
+    custom = _Custom(*eqx.partition(book, eqx.is_array))
+    sampler = sampler_for(network, market, options)
+    return expectation(_custom_payoff, network, market, sampler, extra=custom).mean
+
+
+def payoffs(books: tuple[Book, ...], network: Network, assets: Array) -> tuple[Array, ...]:
+    """What each book pays at maturity on each row of ``assets``."""
+    cleared = clear(network, assets)
+    return tuple(jax.vmap(book)(assets, cleared) for book in books)
+
+
+def asset_paths(
+    network: Network, market: Market, drift: Array | None, key: Array, paths: int, steps: int
+) -> Float[Array, "paths steps+1 assets"]:
+    """Exact lognormal paths at equally spaced dates, from today to maturity."""
+    assets = network.n_assets
+    dynamics, _ = make_dynamics(market, assets, principal=False)
+    z = jax.random.normal(key, (assets, paths * steps), float_type())
+    x = dynamics.factor.colour(z).T.reshape(paths, steps, assets)
+    interval, volatility = market.maturity / steps, market.volatility
+    growth = (market.rate if drift is None else drift) - volatility**2 / 2
+    returns = growth * interval + volatility * jnp.sqrt(interval) * x
+    return market.spot * jnp.exp(jnp.pad(jnp.cumsum(returns, axis=1), ((0, 0), (1, 0), (0, 0))))

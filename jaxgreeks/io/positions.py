@@ -1,0 +1,64 @@
+"""A portfolio from a table of positions."""
+
+import warnings
+from typing import Literal
+
+import numpy as np
+
+from jaxgreeks.hedging.books import Portfolio
+from jaxgreeks.io import names
+from jaxgreeks.io.grid import Dialect, Source, read_grid
+from jaxgreeks.io.table import Schema, find_table
+from jaxgreeks.model.network import Network
+
+_SCHEMA = Schema(
+    text={"name": ("firm", "issuer"), "kind": (), "rank": ("seniority",)}, numeric={"fraction": ()}
+)
+
+
+def read_portfolio(
+    positions: Source,
+    network: Network,
+    *,
+    encoding: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+) -> Portfolio:
+    """Read a file or DataFrame with the columns ``name``, ``kind`` and ``fraction``.
+
+    ``kind`` is ``equity``, ``debt`` or ``assets``, and ``fraction`` the share held of that firm's
+    whole issue or external assets, negative if short. An optional ``rank``, from 1, picks one rank
+    of debt. Repeated positions are summed.
+    """
+    if network.names is None or network.asset_holdings is not None:
+        raise ValueError("positions are matched by name, so each named firm needs its own asset")
+    dialect = Dialect(encoding, decimal)
+    grid, _ = read_grid(positions, dialect, "positions")
+    table = find_table(grid, _SCHEMA, dialect)
+    if table is None or not len(table):
+        raise ValueError(f"{grid.source} needs the header 'name,kind,fraction' and a row below it")
+    firm = names.positions(table.text("name"), network.names, table.where("name"))
+    kind = np.array([cell.lower() for cell in table.text("kind")], dtype=object)
+    known = np.isin(kind, ["equity", "debt", "assets"])
+    table.refuse("kind", ~known, "must be 'equity', 'debt' or 'assets'")
+    fraction = table.numbers("fraction", low=-np.inf)
+
+    ranks = network.debt.size // network.n_firms
+    rank = table.text("rank") if "rank" in table else np.full(len(table), "")
+    rank = np.array([cell.removesuffix(".0") for cell in rank], dtype=object)
+    if "rank" in table:
+        numbers = [str(i + 1) for i in range(ranks)]
+        valid = (rank == "") | (np.isin(rank, numbers) & (kind == "debt"))
+        table.refuse("rank", ~valid, f"is not one of the {ranks} ranks of debt")
+    if len(set(zip(firm, kind, rank, strict=True))) < len(table):
+        warnings.warn(f"{grid.source}: repeated positions are summed", stacklevel=2)
+
+    def held(rows: np.ndarray) -> np.ndarray:
+        return np.bincount(firm[rows], fraction[rows], network.n_firms)
+
+    debt = [held((kind == "debt") & ((rank == "") | (rank == str(i + 1)))) for i in range(ranks)]
+    return Portfolio(
+        network,
+        equity=held(kind == "equity"),
+        debt=np.reshape(debt, network.debt.shape),
+        assets=held(kind == "assets"),
+    )

@@ -1,0 +1,95 @@
+"""Cases where plain iteration is too slow or stops too early."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxgreeks as jg
+from tests.cases import N, ring, shares
+
+NONE = np.zeros((N, N))
+
+
+@jax.jit
+def cleared_with_delta(network, assets):
+    return jg.clear(network, assets), jax.grad(lambda a: jg.clear(network, a).value.sum())(assets)
+
+
+@pytest.mark.parametrize(
+    ("owed", "owned", "assets", "value"),
+    [(0.9999, 0, 5e-5, 0.5), (0, 0.9999, 1.5, 5001), (0.9999, 0.9999, 3e-4, 3)],
+)
+def test_column_sums_near_one(owed, owned, assets, value):
+    network = jg.Network(np.ones(N), ring(N, owed), ring(N, owned))
+    result, delta = cleared_with_delta(network, np.full(N, assets))
+    np.testing.assert_allclose(result.value, value, rtol=1e-10)
+    np.testing.assert_allclose(delta, 1e4, rtol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_nearly_and_wholly_closed_networks(seed):
+    rng = np.random.default_rng(seed)
+    owed, owned = shares(rng, N, 1, 0.4) + ring(N, 0.1), shares(rng, N, 1, 0.4) + ring(N, 0.1).T
+    owed *= (1.0, 0.9999)[seed % 2] / owed.sum(axis=0)
+    owned *= (0, 0.5, 0.9999)[seed % 3] / owned.sum(axis=0)
+    debt, assets = rng.uniform(0.5, 2, N), 10 ** rng.uniform(-7, -2) * rng.random(N)
+    result, _ = cleared_with_delta(jg.Network(debt, owed, owned), assets)
+    # The exact solution of the linear piece, and the proof that it is the right piece.
+    solvent = np.asarray(result.solvent)
+    slope = owned * solvent + owed * ~solvent
+    value = np.linalg.solve(np.eye(N) - slope, assets + (owed - owned) @ (debt * solvent))
+    assert ((value > debt) == solvent).all()
+    np.testing.assert_allclose(result.value, value, rtol=1e-8)
+
+
+def test_sizes_a_billion_apart():
+    size = np.array([1e9, 1e9, 1, 1, 1e-3])
+    owed = NONE.copy()
+    owed[0, 1] = owed[1, 0] = 0.1
+    owed[2, 3] = owed[3, 2] = 0.9
+    owed[4, 0] = 1e-13
+    assets = size * [0.45, 0.45, 0.05, 0.05, 0.2]
+    result, delta = cleared_with_delta(jg.Network(size, owed, NONE), assets)
+    np.testing.assert_allclose(result.debt, size * [0.5, 0.5, 0.5, 0.5, 0.25], rtol=1e-11)
+    np.testing.assert_allclose(delta, [1 / 0.9, 1 / 0.9, 10, 10, 1], rtol=1e-11)
+
+
+def test_a_firm_without_debt_never_defaults():
+    network = jg.Network([0, 0, 1, 1, 1], NONE, ring(N, 0.5))
+    result, _ = cleared_with_delta(network, np.array([2.0, 0, 0, 0, 0]))
+    assert result.solvent.tolist() == [True, True, False, False, False]
+    assert result.equity.tolist() == [2, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize(("n", "form"), [(500, np.asarray), (3000, scipy.sparse.csr_array)])
+def test_long_default_chains(n, form):
+    chain = scipy.sparse.eye_array(n, k=-1)
+    chain = form(chain.toarray() if form is np.asarray else chain)
+    assets = jnp.full(n, 0.1 / n).at[0].set(0.5)
+    result, delta = cleared_with_delta(jg.Network(1.0, chain), assets)
+    np.testing.assert_allclose(result.debt, np.cumsum(assets), rtol=1e-11)
+    np.testing.assert_allclose(delta, np.arange(n, 0, -1), rtol=1e-11)
+
+
+def test_a_large_sparse_network_with_column_sums_near_one():
+    rng, n = np.random.default_rng(0), 1500
+    links = sum(scipy.sparse.eye_array(n).tocsr()[rng.permutation(n)] for _ in range(3)).tolil()
+    links.setdiag(0)
+    owed = scipy.sparse.csr_array(links * (0.9999 / links.sum(axis=0)))
+    assets = rng.uniform(0, 1e-4, n)
+    result, delta = cleared_with_delta(jg.Network(1.0, owed), assets)
+    assert not result.solvent.any()
+    expected = np.linalg.solve(np.eye(n) - owed.toarray(), assets)
+    np.testing.assert_allclose(result.debt, expected, rtol=1e-9)
+    np.testing.assert_allclose(delta, 1e4, rtol=1e-9)
+
+
+def test_float32_works_to_its_own_precision():
+    with jax.enable_x64(False):
+        network = jg.Network(np.ones(N), ring(N, 0.999), ring(N, 0.5))
+        result, delta = cleared_with_delta(network, jnp.full(N, 5e-4))
+        assert result.value.dtype == delta.dtype == np.float32
+        np.testing.assert_allclose(result.value, 0.5, rtol=1e-3)
+        np.testing.assert_allclose(delta, 1e3, rtol=1e-3)
