@@ -76,10 +76,8 @@ def _network() -> Rows:
     yield "Costs of 0.5%, trained policy: 95% expected shortfall", f"{estimate}; {duration}"
     for label, other in (("network Delta", h.NetworkDelta()), (f"best band, {band.width}", band)):
         found = profit(costly, other)
-        yield (
-            f"The same, {label}",
-            f"{_text(h.evaluate(SHORTFALL, found))}; trained over this {_ratio(SHORTFALL, learned, found)}",
-        )
+        estimate, ratio = h.evaluate(SHORTFALL, found), _ratio(SHORTFALL, learned, found)
+        yield f"The same, {label}", f"{_text(estimate)}; trained over this {ratio}"
 
 
 def _capital(network: jg.Network, market: jg.Market) -> Rows:

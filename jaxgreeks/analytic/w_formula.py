@@ -179,8 +179,8 @@ def greeks(
         scatters = [s + gap**2 * done / (done + 1) for s, gap in zip(scatters, gaps, strict=True)]
 
     drawn, tau = len(normals), parameters[3]
-    mean = tree.unflatten(means)
-    error = tree.unflatten([np.sqrt(s / (drawn * (drawn - 1))) for s in scatters])
+    mean = jax.tree.unflatten(tree, means)
+    error = jax.tree.unflatten(tree, [np.sqrt(s / (drawn * (drawn - 1))) for s in scatters])
     with np.errstate(divide="ignore"):  # worthless debt has an infinite spread
         spread = -np.log1p(-mean.spread) / tau
     error = replace(

@@ -75,7 +75,7 @@ def _positions(network: Network, kind: str, given: Any) -> Array:
     if hasattr(given, "to_dict"):  # a labelled series is matched by name
         given = given.to_dict()
     if isinstance(given, Mapping):
-        positions = np.zeros(shape)
+        positions: Any = np.zeros(shape)
         for item, size in given.items():
             positions[..., *_locate(network, kind, item)] += size
         given = positions

@@ -74,7 +74,7 @@ def _fill(like: T, content: dict[str, np.ndarray], part: str, path: File) -> T:
     if [x.shape for x in stored] != [x.shape for x in leaves]:
         raise ValueError(f"the {part} saved in {path} has other shapes than the one given")
     filled = [jnp.asarray(x, leaf.dtype) for x, leaf in zip(stored, leaves, strict=True)]
-    return eqx.combine(structure.unflatten(filled), rest)
+    return eqx.combine(jax.tree.unflatten(structure, filled), rest)
 
 
 def resume(path: File, start: Descent, settings: str) -> Descent:

@@ -50,7 +50,7 @@ def minimum_variance(
 
 
 def delta_hedge(problem: Problem, **options: Unpack[SamplingOptions]) -> Hedge:
-    """Today's Delta-neutral hedge or, if the instruments cannot give that, the minimum-variance one.
+    """Today's Delta-neutral hedge or, if the instruments allow none, the minimum-variance one.
 
     Risk is the annual volatility of the position's value, in money. Costs play no part. Among
     equally good hedges, this one invests the least. The sampling arguments are those of

@@ -67,7 +67,7 @@ def _check(network: Network, market: Market) -> None:
     if network.asset_holdings is not None:
         for i in np.flatnonzero(_external_today(network, market) == 0):
             raise ValueError(
-                f"{firm_label(network.names)(i)} holds no external assets to invest capital in"
+                f"{firm_label(network.names)(int(i))} holds no external assets to invest capital in"
             )
 
 
@@ -124,8 +124,8 @@ def allocate_capital(
         raise ValueError(f"budget is {budget}; it must be a positive amount")
     if network.recovery_external is not None and type(risk) is not ExpectedLoss:
         raise NotImplementedError(
-            "with default costs losses jump, and only the gradient of ExpectedLoss can be estimated "
-            "without bias"
+            "with default costs losses jump, and only the gradient of ExpectedLoss can be "
+            "estimated without bias"
         )
     optimiser = _OPTIMISER if optimiser is None else optimiser
     paths, iterations = whole_number(paths, "paths"), whole_number(iterations, "iterations")

@@ -32,7 +32,7 @@ class _Sample(NamedTuple):
 
 @eqx.filter_jit
 def outcomes(problem: Problem, key: Array, paths: int) -> tuple[Array, Array, Array]:
-    """The discounted profit of the portfolio and of each instrument, and a natural position size."""
+    """Discounted profits of the portfolio and of each instrument, and a natural position size."""
     market = problem.market
     assets = asset_paths(problem.network, market, problem.drift, key, paths, 1)[:, -1]
     held, traded = payoffs((problem.portfolio, problem.instruments), problem.network, assets)

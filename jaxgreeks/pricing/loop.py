@@ -83,11 +83,11 @@ def accumulate(
     measure: Measure, plan: Plan, model: Model, draws: Draws, span: Span, extra: Any
 ) -> Tally:
     """Sum ``measure`` over the paths of ``span``. The results have their slots first."""
-    run = partial(_on_one_device, measure, plan)
+    run: Callable[..., Tally] = partial(_on_one_device, measure, plan)
     if len(plan.devices) == 1:
         return run(model, draws, span, extra, jnp.int32(0))
     sharded = jax.shard_map(
-        lambda *arguments: run(*arguments, jax.lax.axis_index("paths")),
+        lambda *arguments: run(*arguments, device=jax.lax.axis_index("paths")),
         mesh=Mesh(np.array(plan.devices), ("paths",)),
         in_specs=PartitionSpec(),
         out_specs=PartitionSpec("paths"),

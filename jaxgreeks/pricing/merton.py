@@ -7,6 +7,8 @@ second compares the result with the Merton claim at the median income. What is l
 contagion of the second round and beyond.
 """
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -43,7 +45,7 @@ def merton(system: System, forward: Array, deviation: Array | None, income: Arra
     """
     puts = [_put(forward, deviation, level - income) for level in system.boundaries()]
     shortfall = [put for put, _ in puts]
-    loss = jnp.stack([b - a for a, b in zip([0, *shortfall], shortfall, strict=False)])
+    loss = jnp.stack([shortfall[0], *(b - a for a, b in pairwise(shortfall))])
     equity = forward - (system.total_debt - income) + shortfall[-1]
     default = puts[-1][1]
     if system.recovery is None:

@@ -23,7 +23,7 @@ class Product:
 
     def along(self, directions: Float[Array, "d 2 assets"]) -> Float[Array, "d claims firms paths"]:
         """Each path's derivatives along ``directions``."""
-        moves = sum(directions[:, k, :, None] * self.columns[k] for k in range(2))
+        moves = jnp.add(*(directions[:, k, :, None] * self.columns[k] for k in range(2)))
         return matmul(self.through, moves.T).T[:, None] * self.rows
 
     def folded(self, batch: Batch) -> Float[Array, "groups 2 claims firms assets"]:

@@ -155,7 +155,8 @@ def simulate(
             progress(done, goal)
         if done < goal:
             continue
-        result = guards.checked(*_finish(job, model, tally, fault, cause), explain)
+        result, final_fault = _finish(job, model, tally, fault, cause)
+        result = guards.checked(result, final_fault, explain)
         if target is None or _should_stop(target, result, done, limit):
             return guards.watch_tangents(result, cause, explain), done
         goal = min(2 * goal, limit)

@@ -68,8 +68,6 @@ def sobol_normals(
     upper = digits >= np.uint32(1 << 31)
     # Work in the lower tail, where float32 resolves small probabilities.
     tail = (jnp.where(upper, ~digits, digits).astype(float_type()) + 0.5) * 2.0**-32
-    if tail.dtype == jnp.float64:
-        lower = 2**0.5 * jax.lax.erf_inv(2 * tail - 1)
-    else:
-        lower = ndtri(tail)
+    double = tail.dtype == jnp.float64
+    lower = 2**0.5 * jax.lax.erf_inv(2 * tail - 1) if double else ndtri(tail)
     return jnp.where(upper, -lower, lower).reshape(len(x), -1)

@@ -130,7 +130,7 @@ def test_a_failed_solve_raises(call):
     assert np.isfinite(np.asarray(call(value, 0.5)))
     with pytest.raises(Exception, match="did not converge"):
         jax.block_until_ready(call(value, 1.0))
-    with pytest.raises(Exception, match="more than 100%.*firm 0"):
+    with pytest.raises(Exception, match=r"more than 100%.*firm 0"):
         jax.block_until_ready(call(value, 1.5))
 
 

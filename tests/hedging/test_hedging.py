@@ -183,7 +183,7 @@ def test_training_lowers_risk_and_resumes_exactly(tmp_path):
 
 
 def test_a_diverging_loss_raises():
-    with pytest.raises(RuntimeError, match="diverged.*learning rate"):
+    with pytest.raises(RuntimeError, match=r"diverged.*learning rate"):
         h.static_hedge(call(), h.Variance(), key=KEY, paths=100, optimiser=optax.sgd(1e4))
 
 

@@ -114,7 +114,7 @@ def test_results_follow_a_change_of_currency_unit():
 def test_new_values_and_names_do_not_recompile(caplog):
     jg.total_greeks(mixed(), market(), normals=NORMALS)
     with jax.log_compiles():
-        jg.total_greeks(mixed(7, names=["a", "b", "c", "d", "e"]), market(7, 0, 0.1), normals=-NORMALS)
+        jg.total_greeks(mixed(7, names=list("abcde")), market(7, 0, 0.1), normals=-NORMALS)
     assert "Compiling" not in caplog.text
 
 
