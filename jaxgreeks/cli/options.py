@@ -64,6 +64,15 @@ RecoveryInterbank = Annotated[
     float | None, number_option("The same, for claims on other firms only.")
 ]
 
+Model = Annotated[
+    str,
+    typer.Option(
+        metavar="NAME",
+        help="How loans are valued: eisenberg_noe, rogers_veraart, furfine, linear_debtrank, "
+        "exante_merton or exante_black_cox.",
+    ),
+]
+
 Paths = Annotated[int, typer.Option(metavar="N", help="Monte Carlo paths.")]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**63 - 1, help="The random seed.")]
 Sampling = Annotated[
@@ -105,6 +114,16 @@ def build_network(
         recovery_external=recovery if recovery_external is None else recovery_external,
         recovery_interbank=recovery if recovery_interbank is None else recovery_interbank,
     )
+
+
+def shock_amounts(sheets: "BalanceSheets", share: float | None) -> Any:
+    """What each firm loses: ``--shock`` of its external assets, or the column ``shock``."""
+    if share is not None and not 0 <= share <= 1:
+        raise ValueError(
+            f"--shock is {share:g}; it must be the share of external assets that is lost, between "
+            "0 and 1, such as 0.05 or 5%"
+        )
+    return sheets.column("shock", None if share is None else share * sheets.external_assets)
 
 
 def number_or_path(correlation: str | None) -> float | Path | None:

@@ -1,5 +1,6 @@
 """The firms and holdings of an analyst's files, as a network and a market."""
 
+import copy
 import os
 import warnings
 from collections.abc import Sequence
@@ -12,7 +13,8 @@ import pandas as pd
 
 from jaxgreeks.io import ledger, names
 from jaxgreeks.io.firms import firms_table
-from jaxgreeks.io.grid import Dialect, Source, read_grid
+from jaxgreeks.io.frames import loans_frame
+from jaxgreeks.io.grid import Dialect, Source, from_frame, read_grid
 from jaxgreeks.io.holdings import EQUITY, read_holdings
 from jaxgreeks.io.matrix import read_correlation
 from jaxgreeks.model.market import Market
@@ -102,6 +104,26 @@ class BalanceSheets:
                 stacklevel=2,
             )
         return values
+
+    def interbank_totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each firm's lending and borrowing. Without its own column, borrowing equals lending."""
+        lent = self.column("interbank_assets")
+        if "interbank_liabilities" in self:
+            return lent, self.column("interbank_liabilities")
+        warnings.warn(
+            f"{self._table.grid.source} has no column 'interbank_liabilities'; each firm is taken "
+            "to borrow as much as it lends",
+            stacklevel=2,
+        )
+        return lent, lent
+
+    def with_loans(self, exposures: Any) -> "BalanceSheets":
+        """The same firms with these loans added: amounts, with lenders in rows."""
+        other = copy.copy(self)
+        for cached in ("_entries", "_debt", "external_assets"):
+            vars(other).pop(cached, None)
+        other._grids = [*self._grids, from_frame(loans_frame(exposures, self.names), "the loans")]
+        return other
 
     def _aligned(self, values: Any, argument: str) -> np.ndarray:
         if isinstance(values, pd.Series):

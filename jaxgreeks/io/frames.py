@@ -91,7 +91,7 @@ def loans_frame(exposures: Any, names: Sequence[str]) -> pd.DataFrame:
     """A matrix of amounts, with lenders in rows, as the list ``lender, borrower, amount``."""
     if np.shape(exposures) != (len(names),) * 2:
         raise ValueError(f"exposures has shape {np.shape(exposures)}, for {len(names)} names")
-    loans, labels = scipy.sparse.coo_array(exposures), np.array(names, dtype=object)
+    loans, labels = scipy.sparse.coo_array(exposures), np.array(list(names), dtype=object)
     return pd.DataFrame(
         {"lender": labels[loans.row], "borrower": labels[loans.col], "amount": loans.data}
     )

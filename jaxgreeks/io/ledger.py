@@ -48,7 +48,7 @@ def _unlisted(table: Table, column: str, listed: np.ndarray, counts_as: str) -> 
         return np.zeros_like(listed)
     stated = table.numbers(column, may_be_empty=True)
     rest = np.nan_to_num(stated - listed)
-    rest[np.abs(rest) <= _ROUNDING * listed] = 0
+    rest[np.abs(rest) <= _ROUNDING * (listed + 1e-4 * listed.max())] = 0
     over = rest < 0
     table.refuse(column, over, f"is less than the {listed[np.argmax(over)]:.10g} in the holdings")
     if rest.any():

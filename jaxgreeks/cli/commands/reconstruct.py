@@ -1,0 +1,93 @@
+"""``jaxgreeks reconstruct``."""
+
+from typing import Annotated, Literal
+
+import typer
+
+from jaxgreeks.cli import options, output
+
+
+def command(
+    firms: options.Firms,
+    method: Annotated[
+        Literal["maximum_entropy", "minimum_density"] | None,
+        typer.Option(help="Loans spread evenly, the default, or few and large ones, by --seed."),
+    ] = None,
+    seed: options.Seed = 0,
+    ensemble: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            min=2,
+            max=10_000,
+            help="In place of loans, show the Greeks of N minimum-density networks beside those "
+            "of maximum entropy. The market options apply to this.",
+        ),
+    ] = None,
+    volatility: options.Volatility = None,
+    correlation: options.Correlation = None,
+    rate: options.Rate = 0.0,
+    maturity: options.Maturity = 1.0,
+    paths: options.Paths = 4096,
+    recovery: options.Recovery = None,
+    loan_rank: options.LoanRank = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    output_format: options.Format = None,
+    out: options.Out = None,
+) -> None:
+    """Estimate who lent to whom from each firm's interbank totals."""
+    import warnings
+
+    import jax
+
+    import jaxgreeks as jg
+    from jaxgreeks.networks.reconstruction import maximum_entropy, minimum_density
+    from jaxgreeks.report import scenarios
+
+    output.check_destination(out, firms, correlation)
+    if ensemble is not None and method == "maximum_entropy":
+        raise ValueError("maximum entropy gives one network only; leave out --method or --ensemble")
+    sheets = options.read_sheets(firms, None, loan_rank, encoding, decimal)
+    totals, names = sheets.interbank_totals(), sheets.names
+    if ensemble is None:
+        method = method or "maximum_entropy"
+        if method == "minimum_density":
+            loans = jg.io.loans_frame(minimum_density(*totals, seed=seed, names=names), names)
+        else:
+            loans = jg.io.loans_frame(maximum_entropy(*totals, names=names), names)
+        fields = {"method": method, "seed": seed}
+        output.emit(
+            output_format,
+            out,
+            loans,
+            lambda: scenarios.loans_text(loans),
+            records="loans",
+            fields=fields,
+        )
+        return
+
+    even = sheets.with_loans(maximum_entropy(*totals, names=names))
+    network = options.build_network(even, recovery)
+    market = even.market(
+        volatility=volatility,
+        rate=rate,
+        maturity=maturity,
+        correlation=options.number_or_path(correlation),
+    )
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # given once above
+        drawn = (minimum_density(*totals, seed=seed + k, names=names) for k in range(ensemble))
+        networks = [options.build_network(sheets.with_loans(loans), recovery) for loans in drawn]
+    with output.progress_bar("networks") as progress:
+        key = jax.random.key(seed)
+        result = jg.stress.ensemble_greeks(
+            networks, market, key=key, paths=paths, progress=progress
+        )
+        baseline = jg.io.to_frame(jg.total_greeks(network, market, key=key, paths=paths), names)
+    frame = jg.io.to_frame(result, names)
+    compared = [column for column in baseline if f"{column}_mean" in frame]
+    frame = frame.join(baseline[compared].add_suffix("_maximum_entropy"))
+    fields = {"networks": ensemble, "seed": seed, "paths": result.members[0].paths}
+    output.emit(
+        output_format, out, frame, lambda: scenarios.ensemble_text(frame, ensemble), fields=fields
+    )

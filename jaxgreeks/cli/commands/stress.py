@@ -1,0 +1,79 @@
+"""``jaxgreeks stress``."""
+
+from typing import Annotated, Any
+
+import typer
+
+from jaxgreeks.cli import options, output
+
+
+def command(
+    firms: options.Firms,
+    holdings: options.Holdings = None,
+    model: options.Model = "eisenberg_noe",
+    shock: Annotated[
+        float | None,
+        options.number_option(
+            "The share of its external assets that every firm loses, such as 0.05 or 5%. "
+            "Replaces the column 'shock', which holds amounts or percentages."
+        ),
+    ] = None,
+    recovery: options.Recovery = None,
+    recovery_external: options.RecoveryExternal = None,
+    recovery_interbank: options.RecoveryInterbank = None,
+    volatility: options.Volatility = None,
+    maturity: options.Maturity = 1.0,
+    greeks: Annotated[
+        bool | None,
+        typer.Option(
+            "--greeks/--no-greeks",
+            help="Add the network Greeks before and after the shock. By default they are added "
+            "if a volatility is given.",
+        ),
+    ] = None,
+    correlation: options.Correlation = None,
+    rate: options.Rate = 0.0,
+    paths: options.Paths = 4096,
+    seed: options.Seed = 0,
+    loan_rank: options.LoanRank = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    output_format: options.Format = None,
+    out: options.Out = None,
+) -> None:
+    """Shock the external assets, and show first-round and network losses."""
+    import jax
+
+    import jaxgreeks as jg
+    from jaxgreeks.report import scenarios, summary
+
+    output.check_destination(out, firms, correlation, *holdings or ())
+    sheets = options.read_sheets(firms, holdings, loan_rank, encoding, decimal)
+    assets, names = sheets.external_assets, sheets.names
+    amounts = options.shock_amounts(sheets, shock)
+    if greeks is None:
+        greeks = volatility is not None or "volatility" in sheets
+    exante = model.startswith("exante")
+    sigma = sheets.column("volatility", volatility) if exante or greeks else None
+    network = options.build_network(sheets, recovery, recovery_external, recovery_interbank)
+    recovered = sheets.recovery(None, recovery) if exante else None
+    result = jg.stress.stress_test(
+        network, assets, amounts, model, recovery=recovered, volatility=sigma, maturity=maturity
+    )
+    frame = jg.io.to_frame(result, names)
+    stated = scenarios.stress_assumptions(model, network, assets, amounts, recovered)
+    fields: dict[str, Any] = {"model": model, "system": scenarios.stress_totals(frame)}
+    parts = [scenarios.stress_text(frame, stated)]
+
+    if greeks:
+        matrix = sheets.correlation(options.number_or_path(correlation))
+        market = jg.Market(assets, sigma, rate, maturity, matrix)
+        markets = {"before": market, "after": jg.stress.shocked(market, amounts)}
+        for when, state in markets.items():
+            with output.progress_bar() as progress:
+                key = jax.random.key(seed)
+                totals = jg.total_greeks(network, state, key=key, paths=paths, progress=progress)
+            frame = frame.join(summary.firms_frame(network, state, totals).add_prefix(f"{when}_"))
+            fields[when] = summary.system_fields(totals)
+        parts.append(scenarios.shift_text(frame, summary.assumptions(network, market)))
+    output.emit(output_format, out, frame, lambda: "\n\n".join(parts), fields=fields)

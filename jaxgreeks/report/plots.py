@@ -1,0 +1,135 @@
+"""The report's figures. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from jaxgreeks.model.results import Greeks
+from jaxgreeks.report.style import BLUE, GREY, axes, label_ticks, shorten
+from jaxgreeks.risk.links import Link
+from jaxgreeks.stress.contagion import StressResult
+
+_INTERVAL = 2.13  # standard errors in a 95% interval, from the 16 replicates behind each
+
+
+def _labels(names: Sequence[str] | None, count: int) -> list[str]:
+    if names is not None and len(names) != count:
+        raise ValueError(f"names has {len(names)} entries, but the result has {count} firms")
+    return [f"firm {i}" for i in range(count)] if names is None else list(names)
+
+
+def _bars(ax: Axes, labels: Sequence[str], values: Any, errors: Any, origin: float) -> None:
+    rows = np.arange(len(labels))
+    ax.barh(rows, values - origin, 0.62, left=origin, color=BLUE)
+    ax.errorbar(values, rows, xerr=_INTERVAL * errors, fmt="none", color="black", lw=1, capsize=2)
+    label_ticks(ax.yaxis, labels)
+    ax.set_ylim(max(len(labels), 1) - 0.4, -0.6)
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.xaxis.set_major_locator(MaxNLocator(6))
+    ax.grid(axis="x", color=GREY, alpha=0.3)
+
+
+def plot_ranking(
+    totals: Greeks, names: Sequence[str] | None = None, *, top: int = 25, ax: Axes | None = None
+) -> Axes:
+    """The ``top`` firms by total Delta, with 95% intervals, from ``total_greeks``."""
+    delta, error = np.asarray(totals.delta.value), np.asarray(totals.stderr.delta.value)
+    if delta.shape != totals.price.value.shape:
+        raise ValueError("the ranking needs total_greeks, and one external asset for each firm")
+    labels, order = _labels(names, len(delta)), np.argsort(-delta, kind="stable")[:top]
+    ax = axes(ax, 1.1 + 0.26 * len(order))
+    _bars(ax, [shorten(labels[i], 40) for i in order], delta[order], error[order], 1)
+    ax.set_xlabel("Total Delta (1: no effect on other firms)")
+    return ax
+
+
+def plot_delta(
+    result: Greeks, names: Sequence[str] | None = None, *, top: int = 25, ax: Axes | None = None
+) -> Axes:
+    """A heat map of the Delta of each firm's value in the other firms' assets, from ``greeks``.
+
+    It shows the ``top`` firms by total Delta. The diagonal, which is about 1, is left blank.
+    """
+    delta = np.array(result.delta.value)
+    if delta.ndim != 2 or delta.shape[0] != delta.shape[1]:
+        raise ValueError("the heat map needs greeks, and one external asset for each firm")
+    labels, order = _labels(names, len(delta)), np.argsort(-delta.sum(axis=0), kind="stable")[:top]
+    np.fill_diagonal(delta, 0)
+    shown = np.ma.masked_less_equal(delta[np.ix_(order, order)], 1e-12)
+    high = float(shown.max()) if shown.count() else 1.0
+    low = max(min(float(shown.min()) if shown.count() else high, high / 10), high / 1e3)
+    ax = axes(ax, min(3.2 + 0.22 * len(order), 8.5))
+    image = ax.imshow(shown, cmap="Blues", norm=LogNorm(low, high), interpolation="nearest")
+    ax.figure.colorbar(image, ax=ax, shrink=0.7, label="Delta")
+    short = [shorten(labels[i], 26) for i in order]
+    label_ticks(ax.yaxis, short)
+    label_ticks(ax.xaxis, short, rotation=50, ha="right", rotation_mode="anchor")
+    if len(order) <= 8:
+        for i, j in np.argwhere(~np.ma.getmaskarray(shown)):
+            colour = "white" if shown[i, j] > high * (low / high) ** 0.35 else "black"
+            ax.text(j, i, f"{shown[i, j]:.2g}", ha="center", va="center", size=8, color=colour)
+    ax.set(xlabel="Firm whose external assets move", ylabel="Firm whose value moves")
+    return ax
+
+
+def plot_links(
+    links: Sequence[Link], names: Sequence[str] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The first-order rise in creditors' expected loss if a holder lost each of these claims.
+
+    Args:
+        links: From ``jaxgreeks.risk.link_importance(...).top()``.
+    """
+
+    def label(link: Link) -> str:
+        pair = (link.holder, link.issuer)
+        holder, issuer = (f"firm {i}" if names is None else shorten(names[i], 26) for i in pair)
+        rank = "" if link.rank is None else f" (rank {link.rank + 1})"
+        return f"{holder} → {issuer}{' (equity)' if link.kind == 'equity' else rank}"
+
+    ax = axes(ax, 1.1 + 0.26 * len(links))
+    effect = np.array([-link.fraction * link.gradient for link in links])
+    error = np.array([link.fraction * link.stderr for link in links])
+    _bars(ax, [label(link) for link in links], effect, error, 0)
+    ax.set_xlabel("Rise in creditors' expected loss")
+    return ax
+
+
+def plot_stress_curve(
+    shocks: Any,
+    results: Mapping[str, StressResult],
+    *,
+    losses: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Defaults, or network ``losses``, against the size of a uniform shock.
+
+    Args:
+        shocks: The share of external assets lost in each scenario.
+        results: For each label, a stress test with those scenarios.
+    """
+    if not results or any(r.net_worth.shape[:-1] != np.shape(shocks) for r in results.values()):
+        raise ValueError("give at least one result, each with one scenario for each shock")
+    ax = axes(ax, 3.6)
+    curves = {
+        label: result.network_loss if losses else result.defaulted
+        for label, result in results.items()
+    }
+    for k, (label, curve) in enumerate(curves.items()):
+        style = ("-", "--", "-.")[k % 3]
+        ax.plot(shocks, np.asarray(curve).sum(axis=1), style, label=label, linewidth=1.8)
+    if not losses:
+        first = np.asarray(next(iter(results.values())).first_round_defaulted).sum(axis=1)
+        ax.plot(shocks, first, ":", color="black", label="shock alone")
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.set_xlabel("Loss on all external assets")
+    ax.set_ylabel("Losses through the network" if losses else "Firms in default")
+    ax.grid(color=GREY, alpha=0.3)
+    for entry in ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
+        entry.set_parse_math(False)
+    return ax

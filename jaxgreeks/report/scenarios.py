@@ -1,0 +1,124 @@
+"""Reconstructions, calibrations and stress tests, as the commands print them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgreeks.model.network import Network
+from jaxgreeks.report import summary, text
+
+
+def loans_text(loans: pd.DataFrame) -> str:
+    """The largest loans."""
+    largest = loans.nlargest(30, "amount")
+    pairs = [f"{a} -> {b}" for a, b in zip(largest["lender"], largest["borrower"], strict=True)]
+    note = f"{len(loans):,} loans of {text.amounts(loans['amount'].sum())[0]} in all"
+    note += f"; the {len(largest)} largest follow." if len(largest) < len(loans) else "."
+    table = text.table(
+        pairs, {"Amount": text.amounts(largest["amount"])}, heading="Lender -> borrower"
+    )
+    return text.paragraph(f"{note} Save them for --holdings with --out loans.csv.") + f"\n\n{table}"
+
+
+def ensemble_text(frame: pd.DataFrame, networks: int) -> str:
+    """How far total Delta and the default probability move with the unknown network."""
+    frame = frame.sort_values("total_delta_mean", ascending=False, kind="stable")
+    parts = [
+        text.paragraph(
+            f"The mean and range over {networks} minimum-density networks, beside the "
+            "maximum-entropy network (Even). Noise is the standard error of one network."
+        )
+    ]
+    titles = {"maximum_entropy": "Even", "mean": "Mean", "min": "Least", "max": "Most"}
+    for field, heading, scale, decimals in (
+        ("total_delta", "Total Delta", 1, 4),
+        ("default_probability", "Default %", 100, 2),
+    ):
+        columns = {
+            title: text.amounts(scale * frame[f"{field}_{key}"], decimals)
+            for key, title in titles.items()
+        }
+        columns["Noise"] = [text.error(scale * error) for error in frame[f"{field}_stderr"]]
+        parts.append(text.table(list(frame.index), columns, heading=heading))
+    return "\n\n".join(parts)
+
+
+def calibration_text(frame: pd.DataFrame, observed: str) -> str:
+    """The fitted assets and volatilities."""
+    errors = frame[["equity_error", "equity_volatility_error"]].abs().max(axis=1)
+    columns = {
+        "External assets": text.amounts(frame["external_assets"]),
+        "Volatility %": text.amounts(100 * frame["volatility"], 3),
+        "Misfit %": [text.error(100 * error) for error in errors],
+        "Fitted": ["yes" if fitted else "no" for fitted in frame["fitted"]],
+    }
+    note = f"Fitted {frame['fitted'].sum():,} of {len(frame):,} firms to the column {observed!r}."
+    return f"{text.table(list(frame.index), columns)}\n\n{note}"
+
+
+def stress_assumptions(
+    model: str, network: Network, assets: np.ndarray, shock: np.ndarray, recovery: Any
+) -> str:
+    """The model, the shock and the recovery that a stress test used."""
+    shares = 100 * shock[assets > 0] / assets[assets > 0] if assets.any() else 0
+    stated = f"Model {model}; a shock of {summary.span(np.round(shares, 9))}% of external assets"
+    if model == "rogers_veraart":
+        pair = (network.recovery_external, network.recovery_interbank)
+        external, interbank = (summary.span(1 if x is None else np.asarray(x)) for x in pair)
+        stated += f"; recovery {external} of external and {interbank} of interbank assets"
+    elif model.startswith("exante"):
+        default = int(model == "exante_merton")
+        stated += f"; recovery {summary.span(default if recovery is None else recovery)}"
+    return stated + "."
+
+
+def stress_totals(frame: pd.DataFrame) -> dict[str, Any]:
+    """The system's losses and defaults."""
+    return {
+        "first_round_loss": float(frame["first_round_loss"].sum()),
+        "network_loss": float(frame["network_loss"].sum()),
+        "first_round_defaults": int(frame["first_round_defaulted"].sum()),
+        "defaults": int(frame["defaulted"].sum()),
+    }
+
+
+def stress_text(frame: pd.DataFrame, stated: str) -> str:
+    """Each firm's losses, with the largest network loss first."""
+    frame = frame.sort_values("network_loss", ascending=False, kind="stable")
+    titles = {
+        "initial_net_worth": "Net worth",
+        "first_round_loss": "First round",
+        "network_loss": "Network",
+        "net_worth": "After",
+    }
+    columns = {title: text.amounts(frame[key]) for key, title in titles.items()}
+    cause = np.where(frame["first_round_defaulted"], "shock", "contagion")
+    columns["Default"] = list(np.where(frame["defaulted"], cause, "no"))
+    totals = stress_totals(frame)
+    first, network = (text.amounts(totals[key])[0] for key in ("first_round_loss", "network_loss"))
+    closing = (
+        f"Losses are {first} in the first round and {network} through the network. "
+        f"{totals['defaults']:,} of {len(frame):,} firms default, "
+        f"{totals['first_round_defaults']:,} of them from the shock alone."
+    )
+    table = text.table(list(frame.index), columns)
+    return "\n\n".join([text.paragraph(stated), table, text.paragraph(closing)])
+
+
+def shift_text(frame: pd.DataFrame, assumptions: dict[str, str]) -> str:
+    """The Greeks before and after a shock."""
+    frame = frame.sort_values("after_total_delta", ascending=False, kind="stable")
+    stated = ", ".join(f"{key} {value}" for key, value in assumptions.items())
+    parts = [text.paragraph(f"The network Greeks before and after the shock, with {stated}.")]
+    for field, heading, scale, decimals in (
+        ("total_delta", "Total Delta", 1, 4),
+        ("total_vega", "Total vega", 1, None),
+        ("default_probability", "Default %", 100, 2),
+    ):
+        columns = {
+            when.capitalize(): summary.estimates(frame, f"{when}_{field}", scale, decimals)
+            for when in ("before", "after")
+        }
+        parts.append(text.table(list(frame.index), columns, heading=heading))
+    return "\n\n".join(parts)

@@ -1,0 +1,35 @@
+"""What the figures share: colours, sizes, and labels that stay plain text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+
+BLUE, ORANGE, GREY = "#3b75af", "#d9822b", "#8a8f98"
+WIDTH = 9.0  # inches
+
+
+def axes(ax: Axes | None, height: float) -> Axes:
+    """``ax``, or those of a new figure, without the top and right lines."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=(WIDTH, height), layout="constrained").add_subplot()
+    elif ax.figure.get_label() == "fit":  # the page lets each plot choose its height
+        ax.figure.set_size_inches(WIDTH, height)  # type: ignore[union-attr]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def shorten(name: str, width: int) -> str:
+    """At most ``width`` printable characters. Names often differ at the end, so that is kept."""
+    name = "".join(c if c.isprintable() else " " for c in name)
+    return name if len(name) <= width else f"{name[: width - 8].rstrip()}…{name[-7:]}"
+
+
+def label_ticks(axis: Axis, labels: Sequence[str], **style: Any) -> None:
+    """One tick for each label, in which a dollar sign does not start a formula."""
+    axis.set_ticks(range(len(labels)), labels, parse_math=False, fontsize=9, **style)
+    axis.set_tick_params(length=0)

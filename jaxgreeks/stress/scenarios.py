@@ -1,0 +1,78 @@
+"""The Greeks in other states of the world: after a shock, and in other plausible networks."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Unpack
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxgreeks.model import validation
+from jaxgreeks.model.arrays import as_floats
+from jaxgreeks.model.market import Market
+from jaxgreeks.model.network import Network
+from jaxgreeks.model.results import Greeks
+from jaxgreeks.pricing.greeks import total_greeks
+from jaxgreeks.pricing.sampling import SamplingOptions
+
+
+def shocked(market: Market, shock: Any) -> Market:
+    """The market after the amounts ``shock`` are subtracted from its spots."""
+    shock = as_floats(shock, "shock")
+    if market.spot.ndim and shock.shape not in ((), market.spot.shape):
+        raise ValueError(f"shock has shape {shock.shape}, but spot has {market.spot.shape}")
+    spot = as_floats(market.spot - shock, "spot")
+    validation.check_range(spot, "spot after the shock", validation.asset_label)
+    return Market(spot, market.volatility, market.rate, market.maturity, market.correlation)
+
+
+class Ensemble(eqx.Module):
+    """The result of ``total_greeks`` for each of several networks, on the same draws."""
+
+    members: tuple[Greeks, ...]
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        fields: dict[str, Callable[[Greeks], Any]] = {
+            "total_delta": lambda result: result.delta.value,
+            "total_vega": lambda result: result.vega.value,
+            "default_probability": lambda result: result.default_probability,
+            "equity": lambda result: result.price.equity,
+        }
+        columns = {}
+        for field, get in fields.items():
+            values = np.array([get(member) for member in self.members])
+            columns |= {
+                f"{field}_mean": values.mean(axis=0),
+                f"{field}_std": values.std(axis=0, ddof=1),
+                f"{field}_min": values.min(axis=0),
+                f"{field}_max": values.max(axis=0),
+                f"{field}_stderr": np.mean([get(m.stderr) for m in self.members], axis=0),
+            }
+        return columns
+
+
+def ensemble_greeks(
+    networks: Sequence[Network],
+    market: Market,
+    *,
+    progress: Callable[[int, int], None] | None = None,
+    **options: Unpack[SamplingOptions],
+) -> Ensemble:
+    """Total Greeks for several networks of the same firms, such as random reconstructions.
+
+    ``jaxgreeks.io.to_frame`` gives their mean, standard deviation and range for each firm, beside
+    the Monte Carlo error of one network. The sampling arguments are those of ``price``.
+
+    Args:
+        progress: Called with the networks done and their number.
+    """
+    if len(networks) < 2:
+        raise ValueError("an ensemble needs at least 2 networks")
+    if len({(network.names, network.debt.shape) for network in networks}) > 1:
+        raise ValueError("the networks of an ensemble must have the same firms, in the same order")
+    members = []
+    for network in networks:
+        members.append(jax.block_until_ready(total_greeks(network, market, **options)))
+        if progress is not None:
+            progress(len(members), len(networks))
+    return Ensemble(tuple(members))
