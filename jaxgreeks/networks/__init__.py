@@ -9,11 +9,14 @@ from jaxgreeks.networks.generators import (
     symmetric,
 )
 from jaxgreeks.networks.graphs import from_networkx, to_networkx
+from jaxgreeks.networks.reconstruction import maximum_entropy, minimum_density
 
 __all__ = [
     "core_periphery",
     "erdos_renyi",
     "from_networkx",
+    "maximum_entropy",
+    "minimum_density",
     "ring",
     "scale_free",
     "star",

@@ -103,6 +103,8 @@ def _combine(weights: Any, mean: Claims, stderr: Claims) -> Estimate:
     errors = _by_claim(stderr)
     if len(errors) == 2:  # the error of value, their sum, gives the covariance of the two
         twice_covariance = stderr.value**2 - jnp.sum(errors**2, axis=0)
+        most = 2 * errors[0] * errors[1]
+        twice_covariance = jnp.clip(twice_covariance, -most, most)
         variance = jnp.sum((weights * errors) ** 2, axis=0)
         error = jnp.sqrt(jnp.maximum(variance + weights[0] * weights[1] * twice_covariance, 0))
     else:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks.clearing.clear import clear, settle
 from jaxgreeks.clearing.kernels import Block
-from jaxgreeks.model.arrays import as_floats, broadcast, to_device
+from jaxgreeks.model.arrays import as_floats, broadcast, float_type, to_device
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Estimate
@@ -63,8 +63,11 @@ def threat_index(network: Network, assets: Any) -> Float[Array, "*batch assets"]
     return jax.grad(lambda a: clear(network, a).debt.sum())(to_device(assets))
 
 
-def _slopes(model: Model, assets: Block, _: None) -> tuple[Block, Block]:
-    """The derivatives in the assets of the system's value and of its debt payments, by path."""
+def _slopes(model: Model, assets: Block, calm: Array) -> tuple[Block, Block]:
+    """The derivatives in the assets of the system's value and of its debt payments, by path.
+
+    The first is measured from ``calm``, its value without defaults, so both vanish on such paths.
+    """
 
     def totals(assets: Block) -> tuple[Array, Array]:
         cleared = settle(model.system, assets)
@@ -73,7 +76,7 @@ def _slopes(model: Model, assets: Block, _: None) -> tuple[Block, Block]:
     (value, _debt), pull = jax.vjp(totals, assets)
     one, zero = jnp.ones_like(value), jnp.zeros_like(value)
     failed = 0 * value  # NaN after a failed solve, which is then reported
-    return pull((one, zero))[0] + failed, pull((zero, one))[0]
+    return pull((one, zero))[0] - calm[:, None] + failed, pull((zero, one))[0]
 
 
 def _expected(
@@ -85,5 +88,14 @@ def _expected(
             f"{name} averages slopes at maturity, which miss the jumps that default costs cause; "
             "use total_delta, which includes them"
         )
-    both = expectation(_slopes, network, market, sampler)
-    return Estimate(both.mean[part], both.stderr[part])
+    calm = _calm_slope(jax.lax.stop_gradient(network))
+    both = expectation(_slopes, network, market, sampler, extra=calm, rare=True)
+    return Estimate((calm + both.mean[0], both.mean[1])[part], both.stderr[part])
+
+
+def _calm_slope(network: Network) -> Float[Array, " assets"]:
+    """The slope of the system's value when assets are ample. An error here only costs variance."""
+    ones = jnp.ones(network.n_assets, float_type())
+    if network.equity_holdings is None and network.asset_holdings is None:
+        return ones
+    return jax.grad(lambda a: clear(network, a).value.sum())(1e6 * (1 + network.debt.max()) * ones)

@@ -6,14 +6,14 @@ their digest, so neither a kill nor a second sweep can leave a wrong number to b
 
 import hashlib
 import json
-import os
-import uuid
 import warnings
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+
+from jaxgreeks.model.files import replacing
 
 FORMAT_VERSION = 1
 _METADATA_KEY = b"jaxgreeks.sweep"
@@ -70,9 +70,8 @@ class Store:
 
     def finish(self, table: pa.Table) -> None:
         """Write the table."""
-        sink = pa.BufferOutputStream()
-        pq.write_table(table, sink)
-        _write_atomically(self.table, sink.getvalue().to_pybytes())
+        with replacing(self.table) as draft:
+            pq.write_table(table, draft)
 
     @property
     def _advice(self) -> str:
@@ -106,12 +105,5 @@ def _header(settings: dict[str, Any]) -> bytes:
 
 
 def _write_atomically(path: Path, content: bytes) -> None:
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as draft:
+        draft.write_bytes(content)

@@ -138,6 +138,17 @@ def test_mean_slopes_refuse_default_costs():
 
 
 @pytest.mark.slow
+def test_the_indices_see_a_default_that_is_too_rare_for_plain_paths():
+    network = jg.Network(1.0, [[0, 0.5], [0, 0]])
+    market, options = jg.Market([9.0, 2.4], 0.2), {"key": jax.random.key(0), "paths": 4096}
+    chance = float(jg.analytic.merton(1.0, market).default_probability[1])
+    assert chance < 1e-4
+    for measure, calm, slope in [(risk.impact_index, 1, 0.5), (risk.expected_threat_index, 0, 1)]:
+        found = measure(network, market, **options)
+        assert abs(found.mean[1] - calm - slope * chance) < 4 * found.stderr[1] < 0.5 * chance
+
+
+@pytest.mark.slow
 def test_ranks_and_a_shared_asset_match_the_symmetric_closed_form():
     owed, owned = (jg.networks.ring(20, weight=weight, sparse=True) for weight in (0.6, 0.2))
     shared = scipy.sparse.csr_array(np.ones((20, 1)))
