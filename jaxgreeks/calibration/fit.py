@@ -16,6 +16,7 @@ from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.pricing.greeks import greeks
 from jaxgreeks.pricing.sampling import SamplingOptions
 
+_PATHS = 16_384  # a volatility needs the Delta of each firm, which is noisier than a price
 _MOST_STEPS = 40
 _PATIENCE = 4  # steps without progress
 _LEAST = 1e-4  # of a firm's value, or of its volatility: below this a fit is given up
@@ -73,7 +74,7 @@ def _complain(network: Network, result: Calibration, partial: bool) -> None:
     details = [
         f"{label(i)} (equity {result.equity_error[i]:+z.1%}, its volatility "
         f"{result.equity_volatility_error[i]:+z.1%})"
-        for i in missed
+        for i in missed.tolist()
     ]
     message = (
         f"could not fit {', '.join(details)}. A large miss means that the firm's holdings alone "
@@ -101,7 +102,7 @@ def calibrate(
 
     A firm's equity moves with every asset that it has a Delta in, so all firms are solved
     together, on fixed draws. Without holdings this is the Merton/KMV solution, and needs no draws.
-    The sampling arguments are those of :func:`jaxgreeks.price`.
+    The sampling arguments are those of :func:`jaxgreeks.price`, with 16,384 paths by default.
 
     Args:
         network: The firms, each with one external asset of its own.
@@ -137,6 +138,8 @@ def calibrate(
         market = Market(value, volatility, rate, maturity, correlation)
         return outcome(market, np.ones(2 * n))
 
+    if options.get("normals") is None and options.get("paths") is None:
+        options["paths"] = _PATHS
     spot = np.maximum(value - held, 0.01 * value)
     x = np.log(np.r_[spot, volatility * np.minimum(value / spot, 3)])
     floor, target = (

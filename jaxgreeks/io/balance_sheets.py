@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks.io import ledger, names
-from jaxgreeks.io.firms import firms_table
+from jaxgreeks.io.firms import FIRMS, firms_table
 from jaxgreeks.io.frames import loans_frame
 from jaxgreeks.io.grid import Dialect, Source, from_frame, read_grid
-from jaxgreeks.io.holdings import EQUITY, read_holdings
+from jaxgreeks.io.holdings import EQUITY, HOLDINGS, read_holdings
 from jaxgreeks.io.matrix import read_correlation
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
@@ -48,14 +48,14 @@ class BalanceSheets:
         decimal: Literal["point", "comma"] | None = None,
     ) -> None:
         self._dialect, self._loan_rank = Dialect(encoding, decimal), loan_rank
-        grid, loans = read_grid(firms, self._dialect, "firms")
+        grid, loans = read_grid(firms, self._dialect, "firms", FIRMS.fits)
         self._table = firms_table(grid, self._dialect)
         self.names: tuple[str, ...] = tuple(self._table.text("name"))
         if isinstance(holdings, str | os.PathLike | pd.DataFrame):
             holdings = [holdings]
         self._grids = [] if loans is None else [loans]
         for source in () if holdings is None else holdings:
-            self._grids.append(read_grid(source, self._dialect, "holdings")[0])
+            self._grids.append(read_grid(source, self._dialect, "holdings", HOLDINGS.fits)[0])
 
     def __contains__(self, column: str) -> bool:
         """Whether the table of firms has this column."""
@@ -95,6 +95,12 @@ class BalanceSheets:
             values, percent = table.written(name)
             values = np.where(percent, values * self.external_assets, values)
             table.refuse(name, values > self.external_assets, "is more than the external assets")
+            if not percent.any() and 0 < values.max() <= min(1, 1e-3 * self.external_assets.mean()):
+                warnings.warn(
+                    f"{table.grid.source}: the shocks are read as amounts, and are tiny beside the "
+                    "assets; for shares of external assets, write percent signs",
+                    stacklevel=2,
+                )
             return values
         values = table.numbers(name, high=1 if name.startswith("recovery") else np.inf)
         if "volatility" in name and values.max() > 3:

@@ -1,6 +1,7 @@
 """The table of firms."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxgreeks.io.table import Schema, Table, find_table
 
 MAX_FIRMS = 1_000_000
 
-_SCHEMA = Schema(
+FIRMS = Schema(
     text={"name": ("bank_name", "firm_name", "bank", "firm")},
     numeric={
         "external_assets": ("external_asset", "extasset"),
@@ -34,7 +35,7 @@ _SCHEMA = Schema(
 
 def firms_table(grid: Grid, dialect: Dialect) -> Table:
     """One row for each firm, with distinct names and without totals."""
-    table = find_table(grid, _SCHEMA, dialect)
+    table = find_table(grid, FIRMS, dialect)
     if table is None:
         raise ValueError(
             f"{grid.source}: found no header with columns such as 'name', 'external_assets' and "
@@ -52,38 +53,53 @@ def firms_table(grid: Grid, dialect: Dialect) -> Table:
     return table
 
 
+def _amounts(table: Table) -> np.ndarray:
+    """The readable columns of money, ``[rows, columns]``, with NaN for empty cells."""
+    columns = [np.full(len(table), np.nan)]
+    for column in table.amounts:
+        with suppress(ValueError):  # reported if and when the column is used
+            columns.append(table.written(column, may_be_empty=True)[0])
+    return np.column_stack(columns)
+
+
+def _equals(amounts: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Whether a row has amounts, and all of them equal ``sums`` but for rounding."""
+    blank = np.isnan(amounts)
+    close = np.abs(amounts - sums) <= 2e-3 * np.abs(amounts)
+    return (blank | close).all(axis=-1) & ~blank.all(axis=-1)
+
+
 def _without_totals(table: Table) -> Table:
-    labels = table.text("name")
+    labels, amounts = table.text("name"), _amounts(table)
     if len(labels) < 2:
         return table
-    sums, blank = np.ones(len(labels), bool), np.ones(len(labels), bool)
-    for column in table.amounts:
-        try:
-            values = table.written(column, may_be_empty=True)[0]
-        except ValueError:
-            continue  # reported if and when the column is used
-        others = np.nansum(values) - values
-        sums &= np.isnan(values) | (np.abs(values - others) <= 2e-3 * np.abs(values))
-        blank &= np.isnan(values)
-    sums &= ~blank
-    said = np.array([names.hints_total(label) and names.says_total(label) for label in labels])
-    totals = said & (sums | blank)
-    for row in map(int, np.flatnonzero(sums & ~totals)):
-        if len(labels) > 2 and names.hints_total(labels[row]):
-            totals[row] = True
-        elif len(labels) > 3:
-            warnings.warn(
-                f"{table.where('name')(row)}: the amounts of {labels[row]!r} equal the sum of the "
-                "other rows; it is read as a firm, so remove it if it is a total",
-                stacklevel=2,
-            )
+    hinted = [row for row, label in enumerate(labels) if names.hints_total(label)]
+    said, totals = np.zeros((2, len(labels)), bool)
+    running, start = np.nancumsum(np.vstack([0 * amounts[:1], amounts]), axis=0), 0
+    for row in hinted:
+        said[row] = names.says_total(labels[row])
+        if said[row] or names.mentions_total(labels[row]):  # a subtotal of the rows above it
+            above = _equals(amounts[row], running[row] - running[start])
+            totals[row] = above or np.isnan(amounts[row]).all()
+            start = row + 1 if totals[row] else start
+    sums = ~totals & _equals(amounts, np.nansum(amounts[~totals], axis=0) - amounts)
+    totals[hinted] |= sums[hinted] & (said[hinted] | (len(labels) > 2))
+    doubtful = sums & (len(labels) > 3)
+    doubtful[hinted] |= np.array([names.mentions_total(labels[row]) for row in hinted], bool)
+    for place in np.flatnonzero(doubtful & ~totals & ~said)[:10].tolist():
+        reason = "equals the sum of the other rows" if sums[place] else "is named like a total"
+        warnings.warn(
+            f"{table.where('name')(place)}: {labels[place]!r} {reason}; it is read as a firm, so "
+            "remove it if it is a total",
+            stacklevel=2,
+        )
     table.refuse(
         "name",
         said & ~totals,
         "looks like a totals row, but is not the sum of the other rows; remove the row, or give "
         "the firm a longer name",
     )
-    for row in np.flatnonzero(totals):
-        message = f"{table.grid.source}, row {table.grid.rows[row]}: skipped a totals row"
+    for line in table.grid.rows[totals]:
+        message = f"{table.grid.source}, row {line}: skipped a totals row"
         warnings.warn(message, stacklevel=2)
     return table.take(~totals)

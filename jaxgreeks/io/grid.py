@@ -6,9 +6,10 @@ import os
 import re
 import warnings
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from jaxgreeks.io import text
 MAX_BYTES = 256 * 2**20
 MAX_CELLS = 30_000_000
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,9 @@ def _shown(cell: Any) -> str:
     return _text_of(cell.value)
 
 
-def _from_workbook(data: bytes, source: str, sheet: str | None) -> Grid:
+def _from_workbook(
+    data: bytes, source: str, sheet: str | None, wanted: Callable[[Grid], bool]
+) -> Grid:
     import openpyxl
 
     try:
@@ -151,13 +154,25 @@ def _from_workbook(data: bytes, source: str, sheet: str | None) -> Grid:
     except Exception as error:  # a damaged archive fails in many ways
         raise ValueError(f"{source} is not a readable Excel workbook: {error}") from None
     _check_size(source, count, MAX_CELLS, "cells")
-    filled = [rows for rows in sheets.values() if any(cell[0] for row in rows for cell in row)]
-    if len(filled) > 1 or not sheets:
+    grids = {
+        title: _from_sheet(rows, source)
+        for title, rows in sheets.items()
+        if any(cell[0] for row in rows for cell in row)
+    }
+    if sheets and not grids:
+        raise ValueError(f"{source} is empty")
+    chosen = [title for title, grid in grids.items() if len(grids) == 1 or wanted(grid)]
+    if len(chosen) != 1:
         raise ValueError(
             f"{source}: the workbook has the sheets {', '.join(map(repr, titles))}; choose one by "
-            f"adding it to the file's name, as in 'book.xlsx#{titles[0]}'"
+            f"adding it to the file's name, as in 'book.xlsx#{(chosen or titles)[0]}'"
         )
-    rows = filled[0] if filled else []
+    if len(grids) > 1:
+        warnings.warn(f"{source}: read the sheet {chosen[0]!r}", stacklevel=2)
+    return grids[chosen[0]]
+
+
+def _from_sheet(rows: list[list[tuple[str, float]]], source: str) -> Grid:
     cells = _rectangle(source, [[cell[0] for cell in row] for row in rows], "")
     stored = _rectangle(source, [[cell[1] for cell in row] for row in rows], np.nan)
     return _make(source, cells, stored.astype(float), 1 + np.arange(len(rows)))
@@ -190,7 +205,7 @@ def _from_json(content: str, source: str, part: str) -> tuple[Grid, Grid | None]
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{source} is not valid JSON: {error}") from None
     if isinstance(records, dict):
-        records = records.get(part)
+        records = records.get("loans" if part == "holdings" else part)
     if not isinstance(records, list) or not all(isinstance(item, dict) for item in records):
         raise ValueError(f"{source}: expected a list of objects, one for each of the {part}")
     loans = []
@@ -208,8 +223,15 @@ def _from_json(content: str, source: str, part: str) -> tuple[Grid, Grid | None]
     return grid, replace(inner, rows=np.array([0, *frame["row"]]))
 
 
-def read_grid(source: Source, dialect: Dialect, part: str) -> tuple[Grid, Grid | None]:
-    """The cells of ``source``, and of the loans that neva's JSON keeps in the same file."""
+def read_grid(
+    source: Source, dialect: Dialect, part: str, wanted: Callable[[Grid], bool] = lambda _: False
+) -> tuple[Grid, Grid | None]:
+    """The cells of ``source``, and of the loans that neva's JSON keeps in the same file.
+
+    Args:
+        part: What the source holds: ``"firms"``, ``"holdings"`` or ``"correlation"``.
+        wanted: Whether a sheet has that part, for a workbook with several.
+    """
     if isinstance(source, pd.DataFrame):
         return from_frame(source, f"the {part} DataFrame"), None
     if not isinstance(source, str | os.PathLike):
@@ -226,7 +248,7 @@ def read_grid(source: Source, dialect: Dialect, part: str) -> tuple[Grid, Grid |
         raise type(error)(f"cannot read {label}: {error.strerror}") from None
     _check_size(label, len(data), MAX_BYTES, "bytes")
     if data.startswith(b"PK\x03\x04"):
-        return _from_workbook(data, label, sheet), None
+        return _from_workbook(data, label, sheet, wanted), None
     if data.startswith(b"PAR1"):
         return _from_parquet(data, label), None
     if data.startswith(b"\xd0\xcf\x11\xe0"):

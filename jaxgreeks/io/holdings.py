@@ -11,7 +11,7 @@ from jaxgreeks.io.grid import Dialect, Grid
 from jaxgreeks.io.matrix import read_matrix
 from jaxgreeks.io.table import Schema, Table, find_table
 
-_SCHEMA = Schema(
+HOLDINGS = Schema(
     text={
         "lender": ("holder", "creditor"),
         "borrower": ("issuer", "debtor"),
@@ -125,7 +125,7 @@ def read_holdings(
     none = np.zeros(0, int)
     parts = [_entries(none, none, none, np.zeros(0), False)]
     for grid in grids:
-        table = find_table(grid, _SCHEMA, dialect)
+        table = find_table(grid, HOLDINGS, dialect)
         part = (
             _from_matrix(grid, firms, dialect) if table is None else _from_list(table, firms, ranks)
         )

@@ -39,6 +39,11 @@ def says_total(name: str) -> bool:
     return re.fullmatch(rf"\W*({_TOTAL})\W*(\(.*\))?", name.lower()) is not None
 
 
+def mentions_total(name: str) -> bool:
+    """Whether the name has the word in it, as "Total Spain" and "Total S.A." do."""
+    return re.search(r"\b(sub)?totals?\b", name.lower()) is not None
+
+
 def hints_total(name: str) -> bool:
     """Whether the name could label a total, as well as a firm."""
     return not name or _HINT.search(name.lower()) is not None

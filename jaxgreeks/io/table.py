@@ -43,6 +43,18 @@ class Schema:
             return f"{self.spellings[ranked[1]]}_{ranked[2]}"
         return self.spellings.get(word)
 
+    def header_row(self, grid: Grid) -> int | None:
+        """The first row with the most known headings, if it has two."""
+        known = [
+            len({self.column(cell) for cell in row[:1000] if cell} - {None})
+            for row in grid.cells[:HEADER_WITHIN]
+        ]
+        return int(np.argmax(known)) if max(known) >= 2 else None
+
+    def fits(self, grid: Grid) -> bool:
+        """Whether ``grid`` holds such a table."""
+        return self.header_row(grid) is not None
+
 
 @dataclass(frozen=True)
 class Table:
@@ -137,15 +149,11 @@ class Table:
 
 
 def find_table(grid: Grid, schema: Schema, dialect: Dialect) -> Table | None:
-    """The table below the first row with the most known headings; ``None`` without two."""
-    known = [
-        len({schema.column(cell) for cell in row[:1000] if cell} - {None})
-        for row in grid.cells[:HEADER_WITHIN]
-    ]
-    top = int(np.argmax(known))
-    headings = grid.cells[top]
-    if known[top] < 2:
+    """The table below the header, or ``None`` if there is no header."""
+    top = schema.header_row(grid)
+    if top is None:
         return None
+    headings = grid.cells[top]
     columns: dict[str, int] = {}
     for place, heading in enumerate(headings):
         column = schema.column(heading)

@@ -63,7 +63,9 @@ def plot_network(
         )
         ax.add_patch(arrow)
     risk = 100 * np.asarray(result.default_probability)[firms]
-    dots = ax.scatter(*place.T, area, risk, cmap="Reds", vmin=0, edgecolors="#444", zorder=3)
+    dots = ax.scatter(
+        place[:, 0], place[:, 1], area, risk, cmap="Reds", vmin=0, edgecolors="#444", zorder=3
+    )
     ax.figure.colorbar(dots, ax=ax, shrink=0.5, label="Default probability, %")
     for firm, (x, y) in zip(firms, place, strict=True):
         turn = 0 if n <= 12 else np.degrees(np.arctan2(y, x)) + 180 * (x < 0)

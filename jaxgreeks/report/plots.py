@@ -64,7 +64,7 @@ def plot_delta(
     low = max(min(float(shown.min()) if shown.count() else high, high / 10), high / 1e3)
     ax = axes(ax, min(3.2 + 0.22 * len(order), 8.5))
     image = ax.imshow(shown, cmap="Blues", norm=LogNorm(low, high), interpolation="nearest")
-    ax.figure.colorbar(image, ax=ax, shrink=0.7, label="Delta")
+    ax.figure.colorbar(image, ax=ax, shrink=0.7, label="Delta", panchor=False)
     short = [shorten(labels[i], 26) for i in order]
     label_ticks(ax.yaxis, short)
     label_ticks(ax.xaxis, short, rotation=50, ha="right", rotation_mode="anchor")

@@ -39,7 +39,7 @@ def firms_frame(network: Network, market: Market, totals: Greeks) -> pd.DataFram
 
 def system_fields(totals: Greeks) -> dict[str, float]:
     """The system's totals, each followed by its standard error."""
-    fields = {}
+    fields: dict[str, float] = {}
     for end, source in (("", totals), ("_stderr", totals.stderr)):
         fields |= {key + end: float(getattr(source.system, key)) for key in SYSTEM_LABELS}
         for greek in ("rho", "theta"):

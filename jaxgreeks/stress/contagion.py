@@ -205,4 +205,5 @@ def stress_test(
         (inputs, assets, shock, _terms(network, valuation, volatility, maturity, recovery)),
         message="a stress test has no derivatives; differentiate clear or price",
     )
-    return guards.checked(*_propagate(valuation, *arguments), partial(_explain, network.names))
+    result, fault = _propagate(valuation, *arguments)
+    return guards.checked(result, fault, partial(_explain, network.names))

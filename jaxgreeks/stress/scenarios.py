@@ -38,7 +38,7 @@ class Ensemble(eqx.Module):
             "default_probability": lambda result: result.default_probability,
             "equity": lambda result: result.price.equity,
         }
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for field, get in fields.items():
             values = np.array([get(member) for member in self.members])
             columns |= {

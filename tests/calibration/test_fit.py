@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxgreeks as jg
 from jaxgreeks.calibration import calibrate
@@ -21,7 +22,8 @@ def system(n, seed):
     rng = np.random.default_rng(seed)
     links = (rng.random((2, n, n)) < 3 / (n - 1)) * (1 - np.eye(n))
     links /= np.maximum(links.sum(axis=1, keepdims=True), 1)
-    network = jg.Network(np.ones(n), 0.4 * links[0], 0.15 * links[1], names=map(str, range(n)))
+    held = (scipy.sparse.csr_array(shares) for shares in (0.4 * links[0], 0.15 * links[1]))
+    network = jg.Network(np.ones(n), *held, names=map(str, range(n)))
     spot = np.maximum(rng.uniform(1.0, 1.4, n) - 0.4 * links[0].sum(axis=1), 0.4)
     return network, jg.Market(spot, rng.uniform(0.15, 0.4, n), 0.02, 1.5, 0.3)
 
@@ -60,7 +62,7 @@ def test_linked_firms_are_recovered_on_the_same_draws(seed):
 @pytest.mark.slow
 def test_sixty_linked_firms_are_recovered_on_other_draws():
     network, market = system(60, 0)
-    observed = observe(network, market, key=jax.random.key(1))
+    observed = observe(network, market, key=jax.random.key(1), paths=16_384)
     found = calibrate(network, *observed, **TERMS, key=KEY).market
     np.testing.assert_allclose(found.spot, market.spot, rtol=0.01)
     np.testing.assert_allclose(found.volatility, market.volatility, rtol=0.01)

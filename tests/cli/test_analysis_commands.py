@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,11 +136,18 @@ def test_reconstructed_loans_are_holdings_for_the_same_balance_sheets(run):
         np.testing.assert_allclose(sheets.external_assets, [520, 310, 140, 95, 60])
 
 
-def test_an_ensemble_varies_more_than_the_simulation(run):
+def test_an_ensemble_summarises_the_greeks_of_its_networks(run):
     line = f"reconstruct balance_sheets.csv --ensemble 6 --volatility 0.08 {QUICK}"
     _, firms = document(run(f"{line} --format json"))
-    assert (firms["total_delta_min"] <= firms["total_delta_mean"] + 1e-12).all()
-    assert firms["equity_std"].max() > 5 * firms["equity_stderr"].max()
+    sheets, each = jg.io.BalanceSheets("balance_sheets.csv"), []
+    for seed in range(6):
+        one = sheets.with_loans(jg.networks.minimum_density(*sheets.interbank_totals(), seed=seed))
+        market = one.market(volatility=0.08, correlation=0.3)
+        each.append(jg.total_greeks(one.network(), market, key=jax.random.key(0), paths=256))
+    deltas = np.array([result.delta.value for result in each])
+    np.testing.assert_allclose(firms["total_delta_mean"], deltas.mean(axis=0))
+    np.testing.assert_allclose(firms["total_delta_max"], deltas.max(axis=0))
+    assert firms["total_delta_std"].max() > 0
     assert "Even" in run(line)
 
 

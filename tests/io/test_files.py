@@ -74,6 +74,11 @@ def test_other_ways_to_save_give_the_same_system(save, content):
         (CLEAN.encode("cp1252"), "Windows-1252, which gives 'Crédit'"),
         (CLEAN + "Total,4000.5,3650.25,\n", "row 5: skipped a totals row"),
         (CLEAN + ",4000.5,3650.25,0.215\n", "totals row"),
+        (
+            CLEAN.replace("001", "Total north,3500.5,3200.25,\n001")
+            + "Subtotal,500,450,\nTotal,4000.5,3650.25,",
+            "totals row",
+        ),
         (CLEAN + "Banking system,4001,3650,\n", "totals row"),
         (CLEAN.replace("Cr", "SUM:,4000.5,3650.25,\nCr"), "row 2: skipped a totals row"),
     ],
@@ -128,7 +133,8 @@ def test_options_settle_what_is_ambiguous(save):
 
 
 def test_a_firm_may_have_total_in_its_name(save):
-    assert BalanceSheets(save(CLEAN + "Total S.A.,70,60,0.2\n")).names[-1] == "Total S.A."
+    with pytest.warns(UserWarning, match="it is read as a firm"):
+        assert BalanceSheets(save(CLEAN + "Total S.A.,70,60,0.2\n")).names[-1] == "Total S.A."
 
 
 def test_numbers_survive_any_spelling(save):
@@ -167,6 +173,10 @@ def test_a_workbook_with_formats_and_several_sheets(tmp_path):
     sheet["E4"].number_format, sheet["B6"].number_format = "0.0%", "000"
     book.save(tmp_path / "book.xlsx")
     assert_clean(f"{tmp_path}/book.xlsx#Banks")
+    with pytest.warns(UserWarning, match="read the sheet 'Banks'"):
+        assert_clean(tmp_path / "book.xlsx")
+    book.copy_worksheet(sheet)
+    book.save(tmp_path / "book.xlsx")
     with pytest.raises(ValueError, match="has the sheets 'Sheet', 'Banks'"):
         BalanceSheets(tmp_path / "book.xlsx")
 

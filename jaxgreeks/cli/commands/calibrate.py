@@ -16,7 +16,7 @@ def command(
     correlation: options.Correlation = None,
     rate: options.Rate = 0.0,
     maturity: options.Maturity = 1.0,
-    paths: options.Paths = 4096,
+    paths: options.Paths = 16_384,
     seed: options.Seed = 0,
     tolerance: Annotated[
         float, options.number_option("The relative error within which a firm is fitted.")
