@@ -114,8 +114,10 @@ def test_new_networks_and_parameters_compile_nothing():
     try:
         sweep.run(changed(network={"degree": [1, 20], "weight": 0.3}, market={"rate": 0.1}))
         sweep.run(changed(network={"degree": 6, "scaling": "sinkhorn"}))
-        for name in ("ring", "star", "symmetric"):
-            sweep.run(replace(SMALL, network={"generator": name, "firms": 60, "weight": 0.5}))
+        others = {"ring": {}, "star": {}, "symmetric": {}, "scale_free": {"degree": 2}}
+        for name, more in (others | {"core_periphery": {"core": 6, "degree": 2}}).items():
+            network = {"generator": name, "firms": 60, "weight": 0.5} | more
+            sweep.run(replace(SMALL, network=network))
         assert not compiled
         jax.jit(lambda x: x + 1)(1.0)
         assert compiled
@@ -215,3 +217,17 @@ def test_equity_holdings_and_correlation_reach_the_engine():
     exact = jg.analytic.symmetric(1.0, jg.Market(0.4, 0.4), debt_share=0.6, equity_share=0.2)
     assert abs(row["equity"] - exact.price.equity) < 4 * row["equity_stderr"] < 0.02
     assert abs(row["total_delta"] - exact.delta.value) < 4 * row["total_delta_stderr"] < 0.1
+
+
+@pytest.mark.slow
+def test_default_costs_reach_the_engine():
+    config = sweep.Config(
+        network={"generator": "ring", "firms": 4, "weight": 0, "recovery_external": 0.6},
+        market={"spot": 1.1, "volatility": 0.2},
+        networks=30,
+        paths=128,
+    )
+    (row,) = sweep.run(config).to_pylist()
+    lost = 0.4 * 1.1 * jg.analytic.merton(1.0, jg.Market(1.1, 0.2)).delta.debt
+    assert abs(row["deadweight_loss"] - lost) < 4 * row["deadweight_loss_stderr"] < 0.01
+    assert abs(row["external_share"] - 1) < 4 * row["external_share_stderr"]
