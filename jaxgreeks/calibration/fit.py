@@ -161,7 +161,7 @@ def calibrate(
         least = min(least, error)
         if best is None or error == least or result.fitted.sum() > best.fitted.sum():
             best = result
-        if error < tolerance / 100 or stalled >= (1 if best.fitted.all() else _PATIENCE):
+        if error < tolerance / 20 or stalled >= (1 if best.fitted.all() else _PATIENCE):
             break
         x = x + step / (1 + stalled // 2)
     assert best is not None

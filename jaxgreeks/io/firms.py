@@ -102,4 +102,4 @@ def _without_totals(table: Table) -> Table:
     for line in table.grid.rows[totals]:
         message = f"{table.grid.source}, row {line}: skipped a totals row"
         warnings.warn(message, stacklevel=2)
-    return table.take(~totals)
+    return table.take(~totals) if totals.any() else table

@@ -72,10 +72,10 @@ def _make(source: str, cells: Any, stored: Any, rows: Any, delimiter: str | None
     return grid.take(filled.any(axis=1), slice(used[0], used[-1] + 1))
 
 
-def _rectangle(source: str, rows: list[list[Any]], blank: Any) -> np.ndarray:
+def _rectangle(source: str, rows: list[Any], blank: Any) -> np.ndarray:
     width = max(map(len, rows), default=0)
     _check_size(source, width * len(rows), MAX_CELLS, "cells")
-    padded = [row if len(row) == width else row + [blank] * (width - len(row)) for row in rows]
+    padded = [row if len(row) == width else [*row, *[blank] * (width - len(row))] for row in rows]
     return np.array(padded, dtype=object).reshape(len(rows), width)
 
 

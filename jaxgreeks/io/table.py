@@ -94,7 +94,14 @@ class Table:
 
     def text(self, column: str) -> np.ndarray:
         """A column of names."""
-        return names.clean_all(self.grid.cells[:, self.columns[self.require(column)]])
+        if column not in self._texts:
+            cells = self.grid.cells[:, self.columns[self.require(column)]]
+            self._texts[column] = names.clean_all(cells)
+        return self._texts[column]
+
+    @cached_property
+    def _texts(self) -> dict[str, np.ndarray]:
+        return {}
 
     def unit(self, column: str) -> str:
         """What the heading says in brackets, in lower case and without spaces."""

@@ -82,7 +82,7 @@ def find_delimiter(text: str) -> str:
     return max(_DELIMITERS, key=lambda delimiter: scores[delimiter][::-1])
 
 
-def split(text: str, delimiter: str, source: str) -> tuple[list[list[str]], list[int]]:
+def split(text: str, delimiter: str, source: str) -> tuple[list[tuple[str, ...]], list[int]]:
     """The fields of each record, and the line on which it starts."""
     stream = io.StringIO(text, newline=None)
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
@@ -94,7 +94,7 @@ def split(text: str, delimiter: str, source: str) -> tuple[list[list[str]], list
             ):
                 raise csv.Error("a quotation mark is not closed before the next row")
             if row and not row[0].startswith(("```", "sep=")):
-                rows.append(row)
+                rows.append(tuple(row))  # the garbage collector skips tuples of text
                 numbers.append(line)
             line = reader.line_num + 1
     except csv.Error as error:

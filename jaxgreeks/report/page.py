@@ -171,7 +171,7 @@ def html_report(
             "Arrows run from holder to issuer, grey for debt and orange for equity, and are wider "
             "for larger holdings. Larger firms have larger circles."
             + (" The 30 largest firms are shown." if n > 30 else "")
-            + (" At most 90 links are drawn." if n > 7 else ""),
+            + (" Only the largest links are drawn, up to 90." if n > 7 else ""),
             markup.image("Who holds whom", plot_network, network, totals, top=30, links=90),
         ),
         links,

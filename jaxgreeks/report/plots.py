@@ -29,7 +29,7 @@ def _bars(ax: Axes, labels: Sequence[str], values: Any, errors: Any, origin: flo
     label_ticks(ax.yaxis, labels)
     ax.set_ylim(max(len(labels), 1) - 0.4, -0.6)
     ax.ticklabel_format(axis="x", useOffset=False)
-    ax.xaxis.set_major_locator(MaxNLocator(6))
+    ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     ax.grid(axis="x", color=GREY, alpha=0.3)
 
 
@@ -125,7 +125,8 @@ def plot_stress_curve(
     if not losses:
         first = np.asarray(next(iter(results.values())).first_round_defaulted).sum(axis=1)
         ax.plot(shocks, first, ":", color="black", label="shock alone")
-        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.ticklabel_format(axis="y", scilimits=(-4, 9), useOffset=False)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set_xlabel("Loss on all external assets")
     ax.set_ylabel("Losses through the network" if losses else "Firms in default")

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -59,13 +63,30 @@ def test_linked_firms_are_recovered_on_the_same_draws(seed):
     np.testing.assert_allclose(found.volatility, market.volatility, rtol=5e-3)
 
 
-@pytest.mark.slow
-def test_sixty_linked_firms_are_recovered_on_other_draws():
+def largest_errors_of_sixty():
     network, market = system(60, 0)
     observed = observe(network, market, key=jax.random.key(1), paths=16_384)
     found = calibrate(network, *observed, **TERMS, key=KEY).market
-    np.testing.assert_allclose(found.spot, market.spot, rtol=0.01)
-    np.testing.assert_allclose(found.volatility, market.volatility, rtol=0.01)
+    return [
+        float(np.abs(fitted / true - 1).max())
+        for fitted, true in ((found.spot, market.spot), (found.volatility, market.volatility))
+    ]
+
+
+@pytest.mark.slow
+def test_sixty_linked_firms_are_recovered_on_other_draws():
+    # In a process of its own, since the suite turns off the optimisations that this run needs.
+    code = f"import runpy; print(*runpy.run_path({__file__!r})['largest_errors_of_sixty']())"
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | {"XLA_FLAGS": ""},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    spot, volatility = map(float, done.stdout.split())
+    print(f"largest errors: spot {spot:.2%}, volatility {volatility:.2%}")
+    assert spot < 0.01 and volatility < 0.01
 
 
 def test_a_firm_that_cannot_be_fitted_is_named_and_the_others_are_kept():

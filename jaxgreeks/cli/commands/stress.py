@@ -51,10 +51,9 @@ def command(
     sheets = options.read_sheets(firms, holdings, loan_rank, encoding, decimal)
     assets, names = sheets.external_assets, sheets.names
     amounts = options.shock_amounts(sheets, shock)
-    if greeks is None:
-        greeks = volatility is not None or "volatility" in sheets
-    exante = model.startswith("exante")
-    sigma = sheets.column("volatility", volatility) if exante or greeks else None
+    exante, known = model.startswith("exante"), volatility is not None or "volatility" in sheets
+    needed = exante or (known if greeks is None else greeks)
+    sigma = sheets.column("volatility", volatility) if needed else None
     network = options.build_network(sheets, recovery, recovery_external, recovery_interbank)
     recovered = sheets.recovery(None, recovery) if exante else None
     result = jg.stress.stress_test(
@@ -65,6 +64,10 @@ def command(
     fields: dict[str, Any] = {"model": model, "system": scenarios.stress_totals(frame)}
     parts = [scenarios.stress_text(frame, stated)]
 
+    if greeks is None:  # with default costs, only assets that move have Greeks
+        greeks = sigma is not None and bool(
+            (sigma * (assets - amounts)).all() or network.recovery_external is None
+        )
     if greeks:
         matrix = sheets.correlation(options.number_or_path(correlation))
         market = jg.Market(assets, sigma, rate, maturity, matrix)
