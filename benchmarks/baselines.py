@@ -12,33 +12,41 @@ import scipy.linalg
 TOLERANCE = 1e-12  # the engine's own
 
 
-def optimistix_greeks(holdings: jax.Array) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """Total and full Greeks, without standard errors, from a vmapped Optimistix fixed point.
+def _solve(step: Callable[..., jax.Array], start: jax.Array, assets: jax.Array) -> jax.Array:
+    solver = optimistix.FixedPointIteration(TOLERANCE, TOLERANCE)
+    adjoint = optimistix.ImplicitAdjoint()
+    return optimistix.fixed_point(step, solver, start, assets, max_steps=999, adjoint=adjoint).value
 
-    It solves for the n firm values, as the engine does, and not for the paper's 2n claims. Both
-    functions take ``(spot, volatility, rate, maturity)`` and the normals.
+
+def _split(value: jax.Array) -> jax.Array:
+    return jnp.stack([jnp.maximum(value - 1, 0), jnp.minimum(value, 1)])
+
+
+def for_claims(holdings: jax.Array, assets: jax.Array) -> jax.Array:
+    """The paper's fixed point, in the 2n claims."""
+    return _solve(lambda x, a: _split(a + holdings @ x[1]), _split(assets), assets)
+
+
+def for_values(holdings: jax.Array, assets: jax.Array) -> jax.Array:
+    """The engine's fixed point, in the n firm values: a faster baseline."""
+    return _split(_solve(lambda v, a: a + holdings @ jnp.minimum(v, 1), assets, assets))
+
+
+def optimistix_greeks(
+    clear: Callable[..., jax.Array], holdings: jax.Array, totals: bool
+) -> Callable[..., Any]:
+    """Greeks without standard errors, from a vmapped Optimistix fixed point.
+
+    The result takes ``(spot, volatility, rate, maturity)`` and the normals.
     """
 
-    def path(parameters: tuple, z: jax.Array) -> jax.Array:
-        spot, volatility, rate, maturity = parameters
-        assets = spot * jnp.exp(
-            (rate - volatility**2 / 2) * maturity + volatility * maturity**0.5 * z
-        )
-        value = optimistix.fixed_point(
-            lambda v, a: a + holdings @ jnp.minimum(v, 1),
-            optimistix.FixedPointIteration(TOLERANCE, TOLERANCE),
-            assets,
-            assets,
-            max_steps=1000,
-            adjoint=optimistix.ImplicitAdjoint(),
-        ).value
-        claims = jnp.stack([jnp.maximum(value - 1, 0), jnp.minimum(value, 1)])
-        return jnp.exp(-rate * maturity) * claims
-
     def prices(parameters: tuple, normals: jax.Array) -> jax.Array:
-        return jax.vmap(path, (None, 0))(parameters, normals).mean(axis=0)
+        spot, volatility, rate, maturity = parameters
+        growth = (rate - volatility**2 / 2) * maturity + volatility * maturity**0.5 * normals
+        claims = jax.vmap(clear, (None, 0))(holdings, spot * jnp.exp(growth))
+        return jnp.exp(-rate * maturity) * claims.mean(axis=0)
 
-    return jax.jit(jax.jacrev(lambda *a: prices(*a).sum(axis=1))), jax.jit(jax.jacfwd(prices))
+    return jax.jit(jax.jacrev(lambda *a: prices(*a).sum(axis=1)) if totals else jax.jacfwd(prices))
 
 
 def numpy_delta(holdings: np.ndarray, spot: float, normals: np.ndarray) -> np.ndarray:

@@ -69,13 +69,18 @@ def _network() -> Rows:
 
     costly = _distressed(0.005)
     policy, duration = _trained(costly, SHORTFALL, 4000)
-    bands = [h.NoTradeBand(h.NetworkDelta(), width) for width in (0.01, 0.025, 0.05, 0.1)]
-    band = min(bands, key=lambda band: float(SHORTFALL(profit(costly, band, TUNING))))
+    widths = jnp.array([0, 0.005, 0.01, 0.02, 0.04, 0.08])
+    # The network Delta does not depend on the width, so all bands share its nested simulation.
+    tuning, banded = (
+        jax.vmap(lambda w, key=key: profit(costly, h.NoTradeBand(h.NetworkDelta(), w), key))(widths)
+        for key in (TUNING, JUDGING)
+    )
+    best = jnp.argmin(jax.vmap(SHORTFALL)(tuning))
     learned = profit(costly, policy)
     estimate = _text(h.evaluate(SHORTFALL, learned))
     yield "Costs of 0.5%, trained policy: 95% expected shortfall", f"{estimate}; {duration}"
-    for label, other in (("network Delta", h.NetworkDelta()), (f"best band, {band.width}", band)):
-        found = profit(costly, other)
+    others = {"network Delta": banded[0], f"best band, {widths[best]:g} wide": banded[best]}
+    for label, found in others.items():
         estimate, ratio = h.evaluate(SHORTFALL, found), _ratio(SHORTFALL, learned, found)
         yield f"The same, {label}", f"{_text(estimate)}; trained over this {ratio}"
 

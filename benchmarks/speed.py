@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from scipy.stats import gmean
 
 import jaxgreeks as jg
-from benchmarks.baselines import numpy_delta, optimistix_greeks
+from benchmarks.baselines import for_claims, for_values, numpy_delta, optimistix_greeks
 from benchmarks.common import NO_EBA, SPOTS, Rows, eba, paper_market, paper_network, race, seconds
 from jaxgreeks.clearing.solver import relax
 from jaxgreeks.clearing.system import assemble, unpack
@@ -27,42 +27,41 @@ def _check(result: jg.Greeks, expected: tuple) -> None:
         np.testing.assert_allclose([found.equity, found.debt], other, rtol=1e-9, atol=1e-9)
 
 
-def _against_baselines() -> Rows:
-    network, normals = paper_network(), _normals(60)
-    holdings = np.asarray(network.debt_holdings)
-    theirs = dict(
-        zip(("total_greeks", "greeks"), optimistix_greeks(jnp.asarray(holdings)), strict=True)
-    )
-    ratios: dict[str, list[float]] = {}
-    for name, baseline in theirs.items():
-        direct = partial(getattr(jg, name), network)
-        compiled = jax.jit(lambda market, z, direct=direct: direct(market, normals=z))
-        first = seconds(partial(direct, paper_market(0.7), normals=normals))
-        yield f"`{name}`: first call, with compilation", f"{first:.1f} s"
-        for spot in SPOTS:
-            market = paper_market(spot)
-            parameters = (market.spot, market.volatility, market.rate, market.maturity)
-            runs: dict[str, Callable[[], Any]] = {
-                "under `jit`": partial(compiled, market, normals),
-                "called directly": partial(direct, market, normals=normals),
-                "Optimistix": partial(baseline, parameters, normals),
-            }
-            for way in ("under `jit`", "called directly"):
-                _check(runs[way](), runs["Optimistix"]())
-            times = race(runs)
-            if name == "greeks":
-                delta = runs["called directly"]().delta
-                by_path = partial(numpy_delta, holdings, spot, np.asarray(normals))
-                np.testing.assert_allclose([delta.equity, delta.debt], by_path(), atol=1e-9)
-                times["NumPy, Delta only"] = seconds(by_path)
-            yield (
-                f"`{name}`, spot {spot}",
-                "; ".join(f"{way} {1e3 * t:.1f} ms" for way, t in times.items()),
-            )
-            for way in ("under `jit`", "called directly"):
-                ratios.setdefault(f"`{name}` {way}", []).append(times["Optimistix"] / times[way])
-    for label, found in ratios.items():
-        yield f"{label}: speed-up over Optimistix, geometric mean", f"**{gmean(found):.1f}**"
+def _against_baselines(function: Callable[..., jg.Greeks]) -> Rows:
+    name, network, normals = function.__name__, paper_network(), _normals(60)
+    holdings, totals = jnp.asarray(network.debt_holdings), function is jg.total_greeks
+    ours: dict[str, Callable[..., jg.Greeks]] = {
+        "direct call": lambda market, z: function(network, market, normals=z)
+    }
+    ours["under `jit`"] = jax.jit(ours["direct call"])
+    theirs = {
+        "Optimistix on 2n claims": optimistix_greeks(for_claims, holdings, totals),
+        "Optimistix on n values": optimistix_greeks(for_values, holdings, totals),
+    }
+    first = seconds(partial(ours["direct call"], paper_market(0.7), normals))
+    yield f"`{name}`: first call, with compilation", f"{first:.1f} s"
+
+    table = []
+    for spot in SPOTS:
+        market = paper_market(spot)
+        parameters = (market.spot, market.volatility, market.rate, market.maturity)
+        runs = {way: partial(run, market, normals) for way, run in ours.items()}
+        runs |= {way: partial(run, parameters, normals) for way, run in theirs.items()}
+        for way, baseline in product(ours, theirs):
+            _check(runs[way](), runs[baseline]())
+        times = race(runs)
+        if not totals:
+            delta = runs["direct call"]().delta
+            by_path = partial(numpy_delta, np.asarray(holdings), spot, np.asarray(normals))
+            np.testing.assert_allclose([delta.equity, delta.debt], by_path(), atol=1e-9)
+            times["NumPy by path, Delta only"] = seconds(by_path)
+        table.append(times)
+    for way in table[0]:
+        yield f"`{name}`, {way}", ", ".join(f"{1e3 * row[way]:.1f}" for row in table) + " ms"
+    for baseline in theirs:
+        ratios = {way: gmean([row[baseline] / row[way] for row in table]) for way in ours}
+        figures = "; ".join(f"**{ratio:.1f}** {way}" for way, ratio in ratios.items())
+        yield f"`{name}`: speed-up over {baseline}", figures
 
 
 def _other_networks() -> Rows:
@@ -105,6 +104,7 @@ def _dense_kernel() -> Rows:
 
 
 def run() -> Rows:
-    yield from _against_baselines()
+    yield from _against_baselines(jg.total_greeks)
+    yield from _against_baselines(jg.greeks)
     yield from _other_networks()
     yield from _dense_kernel()

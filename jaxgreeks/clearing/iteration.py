@@ -13,6 +13,22 @@ from jaxgreeks.model.guards import batch_max
 
 State = tuple[Block, ...]
 
+_FIRST_STEPS = 4
+
+
+def shared_by(claims: int, compute: Callable[[], Block], tolerance: Array) -> Block:
+    """``compute()``, evaluated once however many claims use it.
+
+    XLA would fuse a copy into each user, and it drops optimisation barriers before it fuses. A
+    branch that is always taken keeps it from doing so.
+    """
+    if claims < 2:
+        return compute()
+    shape = jax.eval_shape(compute)
+    return jax.lax.cond(
+        batch_max(tolerance > 0), compute, lambda: jnp.zeros(shape.shape, shape.dtype)
+    )
+
 
 def _tiny(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny)
@@ -28,14 +44,15 @@ def iterate(
     """Step until no entry ``x`` moves by more than ``tolerance * (|x| + floor)``.
 
     Each loop body holds a single step, since XLA would fuse consecutive gathers and recompute them
-    many times over. A test costs more than a step, so tests thin out while the error is large.
+    many times over. A test costs more than a step, so the next one falls where the rate of
+    convergence so far predicts the end.
 
     Returns:
         The last state, and whether it still moves after about ``limit`` steps.
     """
 
     def advance(carry: tuple) -> tuple:
-        state, done, steps = carry
+        state, done, steps, earlier = carry
         old, state = jax.lax.fori_loop(0, steps, lambda _, s: (s[1], step(s[1])), (state, state))
         excess = [
             jnp.abs(x - last) / (tolerance * (jnp.abs(x) + floor) + _tiny(x)) - 1
@@ -43,12 +60,19 @@ def iterate(
         ]
         # NaN counts as settled: more steps cannot mend it, and the caller will see it.
         error = sum(sum_last(jnp.where(x > 0, x, 0).ravel()) for x in excess)
-        halvings = jnp.where(error > 0, jnp.log2(2 + jnp.minimum(error, 1e9)), 0).astype(jnp.int32)
+        digits = jnp.log1p(jnp.minimum(error, 1e30)).astype(jnp.float32)
+        rate = jnp.maximum((earlier - digits) / steps, 1e-3)
         done += steps
-        return state, done, batch_max(jnp.minimum(halvings, done))
+        needed = jnp.minimum(1 + digits / rate, jnp.clip(2 * done - _FIRST_STEPS, 1, limit - done))
+        return (
+            state,
+            done,
+            batch_max(jnp.where(error > 0, jnp.maximum(needed, 1), 0).astype(jnp.int32)),
+            digits,
+        )
 
-    start = (state, jnp.int32(0), jnp.int32(4))
-    state, _, steps = jax.lax.while_loop(lambda c: (c[2] > 0) & (c[1] < limit), advance, start)
+    start = (state, jnp.int32(0), jnp.int32(_FIRST_STEPS), jnp.float32(0))
+    state, _, steps, _ = jax.lax.while_loop(lambda c: (c[2] > 0) & (c[1] < limit), advance, start)
     return state, steps > 0
 
 

@@ -10,7 +10,7 @@ import jax.scipy.sparse.linalg
 from jaxtyping import Array
 
 from jaxgreeks.clearing.equation import collect
-from jaxgreeks.clearing.iteration import State, in_chunks, iterate
+from jaxgreeks.clearing.iteration import State, in_chunks, iterate, shared_by
 from jaxgreeks.clearing.kernels import Block, Kernel, Operator
 from jaxgreeks.clearing.system import System
 from jaxgreeks.model.arrays import epsilon
@@ -62,7 +62,7 @@ def neumann(
             return tuple(slope * x for slope in slopes)
 
         def step(paid: State) -> State:
-            return scaled(collect(kernels, b, paid))
+            return scaled(shared_by(len(paid), lambda: collect(kernels, b, paid), tolerance))
 
         paid, moving = iterate(step, scaled(b), [jnp.abs(b)] * len(slopes), tolerance, steps)
         return collect(kernels, b, paid), moving

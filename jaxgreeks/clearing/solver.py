@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgreeks.clearing.equation import collect, held_only, payouts, slopes, value_map
-from jaxgreeks.clearing.iteration import State, in_chunks, iterate
+from jaxgreeks.clearing.iteration import State, in_chunks, iterate, shared_by
 from jaxgreeks.clearing.kernels import Block, Kernel, Operator
 from jaxgreeks.clearing.linear import correct, most_corrections, patience, polishing_steps
 from jaxgreeks.clearing.system import System
@@ -31,7 +31,7 @@ def relax(
 ) -> tuple[Block, Array]:
     """Picard steps from ``value``. Returns the last values and whether they still move."""
     # A claim converges on the scale of its firm: its payout plus the debt that ranks before it.
-    levels = system.boundaries()
+    levels, tolerance = system.boundaries(), leeway * system.tolerance
     floors = held_only(system, [levels[-1], jnp.zeros_like(levels[0]), *levels[:-1]])
 
     def pay(value: Block) -> State:
@@ -39,13 +39,10 @@ def relax(
 
     def loop(kernels: Sequence[Kernel]) -> tuple[Block, Array]:
         # The payouts are the state, so that a step is one fused pass over the block.
-        paid, moving = iterate(
-            lambda paid: pay(collect(kernels, external, paid)),
-            pay(value),
-            floors,
-            leeway * system.tolerance,
-            steps,
-        )
+        def step(paid: State) -> State:
+            return pay(shared_by(len(paid), lambda: collect(kernels, external, paid), tolerance))
+
+        paid, moving = iterate(step, pay(value), floors, tolerance, steps)
         return collect(kernels, external, paid), moving
 
     return operator.run(loop)

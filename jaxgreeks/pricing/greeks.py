@@ -38,9 +38,7 @@ def _shared(model: Model, sums: Sums, moves: Sequence[Claims]) -> dict[str, Any]
         None if payoffs.deadweight is None else model.dynamics.discount * payoffs.deadweight
     )
     defaults = sum_first(payoffs.default)
-    delta, vega = (
-        move.value if move.value.ndim == 1 else sum_first(move.value) for move in moves[:2]
-    )
+    delta, vega = (sum_first(move.value) for move in moves[:2])
     return {
         "equity": sums.equity,
         "value": sums.equity + debt,
@@ -65,15 +63,12 @@ def _sample_totals(model: Model, batch: Batch, _: None) -> tuple[Any, Any]:
     model = fix_network(model, NETWORK_DERIVATIVE)
     sums, delta, vega = total_gradients(model.copies(len(batch.count)), batch)
     directions, discounts = model.dynamics.common_moves()
-    along = [
-        matmul(directions[:, 0], d)
-        + matmul(directions[:, 1], v)
-        + discounts[:, None] * sum_first(p)
-        for d, v, p in zip(delta, vega, [sums.equity, *sums.debt], strict=True)
+    claims = list(zip(delta, vega, map(sum_first, [sums.equity, *sums.debt]), strict=True))
+    moves = [as_claims(model, *delta), as_claims(model, *vega)] + [
+        as_claims(model, *(matmul(a, d) + matmul(b, v) + discount * p for d, v, p in claims))
+        for (a, b), discount in zip(directions[2:], discounts[2:], strict=True)
     ]
-    moves = [as_claims(model, *claims) for claims in zip(*along, strict=True)]
-    totals = {"delta": as_claims(model, *delta), "vega": as_claims(model, *vega)}
-    return _shared(model, sums, moves) | totals, None
+    return _shared(model, sums, moves) | {"delta": moves[0], "vega": moves[1]}, None
 
 
 def _sample_full(model: Model, batch: Batch, _: None) -> tuple[Any, Any]:
