@@ -59,7 +59,7 @@ def _distressed(cost: float) -> h.Problem:
 
 def _network() -> Rows:
     def profit(problem: h.Problem, policy: Any, key: jax.Array = JUDGING) -> jax.Array:
-        return h.profit_and_loss(problem, policy, key=key, paths=4096)
+        return h.profit_and_loss(problem, policy, key=key, paths=2048)
 
     free = _distressed(0.0)
     none, blind, aware = (profit(free, p) for p in (h.NoHedge(), h.MertonDelta(), h.NetworkDelta()))

@@ -28,8 +28,16 @@ def _measure(firms: int, paths: int, gradient: int) -> None:
     run = partial(jg.total_greeks, network, market, **options)
     if gradient:
         run = partial(jax.grad(lambda m: jg.price(network, m, **options).value.sum()), market)
-    seconds(run)
-    warm = seconds(run)
+    compiling = []
+
+    def note(event: str, duration: float, **_: object) -> None:
+        if event.endswith("backend_compile_duration"):
+            compiling.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    warm = seconds(run) - sum(compiling)
+    if firms == 10_000:  # short enough for tracing to show, so time a second run
+        warm = seconds(run)
     on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
     on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak = on_device or on_host * (1 if sys.platform == "darwin" else 1024)

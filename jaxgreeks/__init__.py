@@ -6,6 +6,8 @@ Names load on first use, so that the command line can show its help without impo
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from jaxgreeks.version import __version__ as __version__
+
 if _TYPE_CHECKING:
     from jaxgreeks import analytic, calibration, hedging, io, networks, report, risk, stress, sweep
     from jaxgreeks.clearing.clear import clear
@@ -23,8 +25,6 @@ if _TYPE_CHECKING:
     from jaxgreeks.pricing.greeks import greeks, total_greeks
     from jaxgreeks.pricing.price import default_probability, price
     from jaxgreeks.pricing.second_order import second_order_greeks
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Claims",

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxgreeks.clearing.kernels import Dense
 from jaxgreeks.clearing.system import Inputs, System
+from jaxgreeks.model.arrays import is_traced
 from jaxgreeks.model.guards import Fault, fault_if
 from jaxgreeks.model.validation import firm_label
 
@@ -97,7 +98,10 @@ def quick_then_thorough(
     """Run on known values without the Newton stage first: few networks need it, and it takes as
     long to compile as the rest."""
     result, fault = run(replace(inputs, thorough=False))
-    return run(inputs) if np.asarray(fault)[0] == Code.SOLVE else (result, fault)
+    # Known arguments still give a traced result inside another function's `jit`.
+    return (
+        run(inputs) if is_traced(fault) or np.asarray(fault)[0] == Code.SOLVE else (result, fault)
+    )
 
 
 def outside(values: Array, low: float = 0, high: float = float("inf")) -> Array:

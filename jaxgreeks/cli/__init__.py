@@ -1,4 +1,4 @@
-"""The ``jaxgreeks`` command. Its modules import JAX only when a command runs, so help is instant."""
+"""The ``jaxgreeks`` command. It imports JAX only when a command runs, so help is instant."""
 
 from jaxgreeks.cli.app import main
 

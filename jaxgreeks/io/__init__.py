@@ -2,6 +2,14 @@
 
 from jaxgreeks.io.balance_sheets import BalanceSheets
 from jaxgreeks.io.frames import loans_frame, matrix_frame, to_frame
+from jaxgreeks.io.positions import read_portfolio
 from jaxgreeks.io.writing import write_table
 
-__all__ = ["BalanceSheets", "loans_frame", "matrix_frame", "to_frame", "write_table"]
+__all__ = [
+    "BalanceSheets",
+    "loans_frame",
+    "matrix_frame",
+    "read_portfolio",
+    "to_frame",
+    "write_table",
+]

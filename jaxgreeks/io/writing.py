@@ -2,14 +2,13 @@
 
 import io
 import os
-import shutil
-import uuid
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxgreeks.io.names import FORMULA_STARTS
+from jaxgreeks.model.files import replacing
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 
@@ -21,18 +20,8 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
         if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
             target.write_bytes(content)
             return
-        target = target.resolve()
-        draft = target.with_name(f".{uuid.uuid4().hex}.part")
-        try:
-            with draft.open("xb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        with replacing(target) as draft:
+            draft.write_bytes(content)
     except OSError as error:
         raise type(error)(f"cannot write {path}: {error.strerror}") from None
 

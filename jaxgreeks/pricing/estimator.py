@@ -21,7 +21,12 @@ from jaxgreeks.model.guards import refuse_derivative
 from jaxgreeks.pricing import jumps
 from jaxgreeks.pricing.draws import Batch
 from jaxgreeks.pricing.errors import remainder_moments
-from jaxgreeks.pricing.merton import control_mean, first_round_income, sampled_control
+from jaxgreeks.pricing.merton import (
+    control_mean,
+    first_round_income,
+    jump_at_default,
+    sampled_control,
+)
 from jaxgreeks.pricing.model import Model
 from jaxgreeks.pricing.payoffs import Payoffs, realised
 
@@ -75,25 +80,47 @@ def passed_on(model: Model, equity: Array, loss: Array) -> Array:
     return model.pilot.solvent * collect(system.forward.kernels, jnp.zeros_like(equity), paid)
 
 
-def _less_controls(model: Model, batch: Batch, payoffs: Payoffs) -> Payoffs:
+def _controls(model: Model, batch: Batch) -> tuple[Payoffs, Payoffs]:
+    """The control on each path, and its known sum over each group."""
     assert model.pilot is not None
     system, dynamics, median = model.system, model.dynamics, model.pilot.median_income
     x = dynamics.factor.colour(batch.normals)
     income = first_round_income(system, dynamics.assets(x), median)
     control = sampled_control(system, dynamics, x, income, median)
-    known = control_mean(system, dynamics, median) * batch.count
+    return control, control_mean(system, dynamics, median) * batch.count
+
+
+def _less_controls(model: Model, batch: Batch, payoffs: Payoffs) -> Payoffs:
+    control, known = _controls(model, batch)
     total = weigh(model, batch, payoffs - control) + known
     # The controls' error reaches the holders of each claim too, and its mean is zero.
     error = known - jax.tree.map(batch.fold, control * batch.weight)
     return replace(total, equity=total.equity + passed_on(model, error.equity, error.loss))
 
 
+def _jump_control(model: Model, batch: Batch) -> Payoffs:
+    """A control of mean zero for the jump at default. It has no valid pathwise derivative."""
+    assert model.pilot is not None
+    control, known = _controls(model, batch)
+    error = known.default - weigh(model, batch, control).default
+    return jump_at_default(model.system, model.pilot.median_income) * error
+
+
 def pathwise_sums(
-    model: Model, batch: Batch, cleared: Settlement, crossings: jumps.Crossings | None = None
+    model: Model,
+    batch: Batch,
+    cleared: Settlement,
+    crossings: jumps.Crossings | None = None,
+    base: Model | None = None,
 ) -> Sums:
-    """The block's estimate, with the boundary term in its derivative if there are crossings."""
+    """The block's estimate, with the boundary term in its derivative if there are crossings.
+
+    ``base`` equals ``model``, but stays put when a pathwise derivative moves that.
+    """
     payoffs = realised(model.system, cleared)
     total = (_less_controls if model.controlled else weigh)(model, batch, payoffs)
+    if model.controlled and model.system.recovery is not None:
+        total += _jump_control(model if base is None else base, batch)
     if crossings is not None:
         term = crossings.jump * crossings.margin(model.system, model.dynamics)
         term = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], -1, len(batch.count)).sum(-2), term)
@@ -130,7 +157,7 @@ def first_order_at(base: Model, batch: Batch) -> Callable[[Model], Sums]:
     if needs_likelihood_ratio(base):
         return lambda model: likelihood_ratio_sums(model, batch, _JUMPS)
     held, crossings = expand_at(base, batch)
-    return lambda model: pathwise_sums(model, held, clear_batch(model, held), crossings)
+    return lambda model: pathwise_sums(model, held, clear_batch(model, held), crossings, base)
 
 
 @eqx.filter_custom_jvp

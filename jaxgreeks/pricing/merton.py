@@ -39,7 +39,7 @@ def _put(forward: Array, deviation: Array | None, strike: Array) -> tuple[Array,
 
 
 def merton(system: System, forward: Array, deviation: Array | None, income: Array) -> Payoffs:
-    """Mean payoffs of firms with lognormal assets and a fixed ``income`` from other firms.
+    """Mean payoffs of firms with lognormal assets, a fixed ``income`` and no default costs.
 
     Without a ``deviation``, the assets are worth ``forward`` for sure.
     """
@@ -48,14 +48,18 @@ def merton(system: System, forward: Array, deviation: Array | None, income: Arra
     loss = jnp.stack([shortfall[0], *(b - a for a, b in pairwise(shortfall))])
     equity = forward - (system.total_debt - income) + shortfall[-1]
     default = puts[-1][1]
-    if system.recovery is None:
-        return Payoffs(equity, loss, default)
-    # The jump at default lowers the variance of prices. Its derivative is left to `jumps`.
+    deadweight = None if system.recovery is None else jnp.zeros_like(default)
+    return Payoffs(equity, loss, default, deadweight)
+
+
+def jump_at_default(system: System, income: Array) -> Payoffs:
+    """How much default costs change a stand-alone firm's payoffs at its boundary."""
+    assert system.recovery is not None
     alpha, beta = system.recovery
     edge = jnp.maximum(system.total_debt - income, 0)
     funds = jnp.minimum(alpha * edge + beta * income, system.total_debt)
-    jump = jax.lax.stop_gradient((system.debt - jnp.stack(waterfall(system, funds)[1:])) * default)
-    return Payoffs(equity, loss + jump, default, jump.sum(axis=0))
+    loss = system.debt - jnp.stack(waterfall(system, funds)[1:])
+    return Payoffs(jnp.zeros_like(funds), loss, jnp.zeros_like(funds), loss.sum(axis=0))
 
 
 def stand_alone_payouts(system: System, assets: Block, median_income: Array) -> tuple[Block, ...]:

@@ -134,7 +134,7 @@ def simulate(
     def span(start: int, stop: int) -> Span:
         return Span(np.int32(start // sampler.unit), np.int32(stop // sampler.unit))
 
-    if not traced and target is None and goal * work <= _PROGRESS_WORK:
+    if not traced and target is None and chunk == goal and goal * work <= _PROGRESS_WORK:
         run = partial(_in_one_call, job, plan, market, draws, span(0, goal), extra)
         result = guards.checked(*quick_then_thorough(run, inputs), explain)
         if progress is not None:

@@ -5,7 +5,6 @@ import inspect
 import json
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 import jax
@@ -16,9 +15,7 @@ from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Greeks
 from jaxgreeks.pricing.greeks import total_greeks
 from jaxgreeks.sweep.config import GENERATORS, MARKET, Cell, generator_parameters
-
-# By name, because the top package stands above this one in the order of imports.
-RELEASE: str = import_module("jaxgreeks").__version__
+from jaxgreeks.version import __version__
 
 
 @dataclass(frozen=True)
@@ -74,9 +71,9 @@ def run_cell(task: Task, threads: int = 1) -> dict[str, float]:
     Networks and their paths are independent, so the scatter between networks covers both sources
     of error. The result does not depend on ``threads``.
     """
-    if task.release != RELEASE:
+    if task.release != __version__:
         raise ValueError(
-            f"a worker has jaxgreeks {RELEASE}, but the sweep was started with "
+            f"a worker has jaxgreeks {__version__}, but the sweep was started with "
             f"{task.release}; install the same release everywhere"
         )
     double = task.precision == "float64"

@@ -9,9 +9,10 @@ import pyarrow as pa
 
 from jaxgreeks.model.arrays import float_type
 from jaxgreeks.sweep.config import Config, read_config
-from jaxgreeks.sweep.ensemble import RELEASE, Task, draw_network, make_market
+from jaxgreeks.sweep.ensemble import Task, draw_network, make_market
 from jaxgreeks.sweep.executors import in_process, on_cluster
 from jaxgreeks.sweep.store import Store, with_settings
+from jaxgreeks.version import __version__
 
 
 def run(
@@ -39,7 +40,7 @@ def run(
         "seed": config.seed,
         "sampling": config.sampling,
         "precision": float_type().name,
-        "release": RELEASE,
+        "release": __version__,
     }
     tasks = [Task(cell, **common) for cell in config.cells()]  # type: ignore[arg-type]
     _check_cells(config, tasks)

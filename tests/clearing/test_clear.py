@@ -134,6 +134,11 @@ def test_a_failed_solve_raises(call):
         jax.block_until_ready(call(value, 1.5))
 
 
+def test_known_arguments_work_inside_jit():
+    network = mixed()
+    assert_trees_close(jax.jit(lambda: jg.clear(network, 0.7))(), jg.clear(network, 0.7))
+
+
 def test_a_derivative_that_does_not_exist_raises():
     network = jg.Network(np.ones(N), ring(N, 1.0), np.zeros((N, N)))
     assert jg.clear(network, 0.0).debt.tolist() == [1] * N

@@ -175,6 +175,32 @@ def test_with_default_costs_grad_of_price_equals_greeks():
     )
 
 
+@pytest.mark.slow
+def test_many_firms_with_default_costs_keep_the_jump():
+    """Past 256 firms the likelihood ratio takes over from the boundary term."""
+    network = jg.Network(np.ones(257), recovery_external=0.6)
+    result = jg.total_greeks(network, jg.Market(1.1, 0.2), key=KEY, paths=256)
+    assert result.stderr.system.delta < 0.02
+    assert_within_errors(
+        result.system.delta, 0.845252 + norm.cdf(D2 + 0.2), result.stderr.system.delta, 1e-6
+    )
+
+
+@pytest.mark.slow
+def test_second_derivatives_with_default_costs():
+    network = jg.Network(1.0, recovery_external=0.6)
+
+    def exact(x):  # a rate acts on the forward and the discount
+        return jnp.exp(-x[1]) * merton_with_costs(x[0] * jnp.exp(x[1]))
+
+    def debt(x, key):
+        return jg.price(network, jg.Market(x[0], 0.2, x[1]), key=key, paths=1024).debt.sum()
+
+    at, hessian = jnp.array([1.1, 0.03]), jax.jit(jax.hessian(debt))
+    found = np.array([hessian(at, key) for key in jax.random.split(KEY, 20)])
+    assert_within_errors(found.mean(0), jax.hessian(exact)(at), found.std(0) / 20**0.5)
+
+
 def test_tranches_of_one_firm_are_call_spreads():
     result = jg.greeks(jg.Network([[0.5], [0.3], [0.4]]), SPOT, key=KEY, paths=256)
     calls = jg.analytic.merton([0, 0.5, 0.8, 1.2], SPOT)

@@ -124,6 +124,17 @@ def test_grad_of_price_full_greeks_totals_and_finite_differences_agree():
     assert (bumped[0] - bumped[1]) / 2e-7 == pytest.approx(float(gradient.spot[1]), abs=1e-5)
 
 
+def test_float32_agrees_with_float64():
+    expected = jax.device_get(totals(mixed(), market()))
+    with jax.enable_x64(False):
+        result = totals(mixed(), market())
+    assert result.delta.value.dtype == np.float32
+    for found, other, error in zip(
+        *map(compared, (result, expected, expected.stderr)), strict=True
+    ):
+        assert_within_errors(found, other, error, sigmas=1)
+
+
 def test_target_error_draws_until_it_is_met_or_says_why_not():
     reports = []
     result = totals(mixed(), market(), target_error=2e-3, progress=lambda *r: reports.append(r))

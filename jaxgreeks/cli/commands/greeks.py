@@ -26,8 +26,9 @@ def command(
             "probabilities and prices as shares of firm value."
         ),
     ] = None,
-    max_paths: Annotated[int, typer.Option(metavar="N", help="Where --target-error gives up.")] = 2
-    ** 20,
+    max_paths: Annotated[
+        int, typer.Option(metavar="N", help="Where --target-error gives up.")
+    ] = 1_048_576,
     sampling: options.Sampling = "sobol",
     recovery: options.Recovery = None,
     recovery_external: options.RecoveryExternal = None,
