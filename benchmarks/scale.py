@@ -60,7 +60,7 @@ def _command_line() -> Rows:
     yield "`jaxgreeks greeks` on the EBA banks", f"first run {first:.1f} s; second {second:.1f} s"
 
 
-def run() -> Rows:
+def _sizes() -> Rows:
     times = []
     for firms in (10_000, 100_000):
         warm, peak, holdings = _in_new_process(firms, 1024)
@@ -74,6 +74,8 @@ def run() -> Rows:
         few, many = (_in_new_process(60, paths, gradient)[1] for paths in (2**16, 2**20))
         yield f"{label}: peak memory at 65,536 and 1,048,576 paths", f"{few:.2f} and {many:.2f} GB"
 
+
+def _markets() -> Rows:
     network, normals = paper_network(), jax.random.normal(jax.random.key(0), (700, 60))
     spots = jnp.linspace(0.3, 1.2, 1000)
 
@@ -86,6 +88,11 @@ def run() -> Rows:
         "1,000 markets, 60 firms, 700 draws",
         f"one `vmap` call {times['vmap']:.1f} s; a Python loop {times['loop']:.1f} s",
     )
+
+
+def run() -> Rows:
+    yield from _sizes()
+    yield from _markets()
     yield from _command_line() if EBA.is_dir() else [NO_EBA]
 
 

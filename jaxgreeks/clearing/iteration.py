@@ -1,13 +1,16 @@
 """Repeat a step until every entry has settled."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from jaxgreeks.clearing.kernels import Block
+from jaxgreeks.clearing.system import System
 from jaxgreeks.model.arrays import sum_last
 from jaxgreeks.model.guards import batch_max
 
@@ -76,19 +79,28 @@ def iterate(
     return state, steps > 0
 
 
-def in_chunks(solve: Callable[[Any], Block], blocks: Any) -> Block:
+def in_chunks(solve: Callable[[System, Any], Block], system: System, blocks: Any) -> Block:
     """Apply ``solve`` to a few paths of ``blocks`` at a time.
 
-    On a CPU a chunk stays in cache, and stops as soon as its own paths have settled.
+    On a CPU a chunk stays in cache, and stops as soon as its own paths have settled. For the same
+    reasons, a ``vmap`` over chunks that fill the cache becomes a loop.
     """
     rows, paths = jax.tree.leaves(blocks)[0].shape
+    if jax.default_backend() != "cpu":
+        return solve(system, blocks)
+    chunked = partial(_chunked, solve)
+    return (sequential_vmap(chunked) if rows * paths >= 2048 else chunked)(system, blocks)
+
+
+def _chunked(solve: Callable[[System, Any], Block], system: System, blocks: Any) -> Block:
+    rows, paths = jax.tree.leaves(blocks)[0].shape
     width = 128 if 64 < rows <= 2048 else 1 << max((2**12 // rows).bit_length() - 1, 4)
-    if paths < 2 * width or jax.default_backend() != "cpu":
-        return solve(blocks)
+    if paths < 2 * width:
+        return solve(system, blocks)
 
     def split(x: Array) -> Array:
         padded = jnp.pad(x, ((0, 0), (0, -paths % width)), mode="edge")
         return padded.reshape(rows, -1, width).swapaxes(0, 1)
 
-    solved = jax.lax.map(solve, jax.tree.map(split, blocks))
+    solved = jax.lax.map(partial(solve, system), jax.tree.map(split, blocks))
     return solved.swapaxes(0, 1).reshape(rows, -1)[:, :paths]

@@ -108,7 +108,7 @@ def solve_linear(system: System, slopes: Sequence[Block], transpose: bool, b: Bl
 
     The Neumann series comes first. What it leaves when column sums near 1 is solved directly.
     """
-    return in_chunks(lambda chunk: _solve(system, transpose, *chunk), (b, slopes))
+    return in_chunks(lambda system, chunk: _solve(system, transpose, *chunk), system, (b, slopes))
 
 
 def _solve(system: System, transpose: bool, b: Block, slopes: Sequence[Block]) -> Block:

@@ -94,7 +94,9 @@ def _newton(system: System, external: Block, ceiling: Block, value: Block) -> Bl
 def solve_values(system: System, external: Block) -> Block:
     """The greatest fixed point of the clearing equation, or NaN if the solve fails."""
     return in_chunks(
-        lambda chunk: _solve(replace(system, pinned=chunk[1]), chunk[0]), (external, system.pinned)
+        lambda system, chunk: _solve(replace(system, pinned=chunk[1]), chunk[0]),
+        system,
+        (external, system.pinned),
     )
 
 
