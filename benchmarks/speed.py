@@ -87,16 +87,18 @@ def _other_networks() -> Rows:
 
 
 def _dense_kernel() -> Rows:
-    """Picard steps of the solver beside one large matrix product."""
-    square = jnp.ones((2048, 2048))
+    """Picard steps of the solver beside the best rate of a plain matrix product."""
+    squares = {str(size): jnp.ones((size, size)) for size in (256, 512, 1024, 2048)}
     iterate = jax.jit(lambda system, a: relax(system, system.forward, a, a, 400)[0])
     for n in (121, 1000):
         system = assemble(unpack(jg.Network(1.0, 0.9999 * (1 - np.eye(n)) / (n - 1))))
         kernel = partial(iterate, system, jnp.full((n, 128), 1e-5))
         # From this start, the value after k products is a geometric sum, which gives k.
         products = round(np.log(1 - 10 * float(kernel()[0, 0])) / np.log(0.9999)) - 1
-        times = race({"kernel": kernel, "peak": partial(matmul, square, square)}, rounds=3)
-        rate, peak = 2 * n * n * 128 * products / times["kernel"], 2 * 2048**3 / times["peak"]
+        plain = {size: partial(matmul, square, square) for size, square in squares.items()}
+        times = race(plain | {"kernel": kernel}, rounds=5)
+        rate = 2 * n * n * 128 * products / times["kernel"]
+        peak = max(2 * int(size) ** 3 / times[size] for size in squares)
         yield (
             f"Dense kernel, {n} firms: share of the measured matrix-product rate",
             f"{rate / peak:.0%} ({rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s)",
