@@ -29,6 +29,13 @@ class Settlement:
     debt: Array  # [ranks, firms, paths]
     solvent: Array
 
+    def flag_failure(self, payoff: Array) -> Array:
+        """``payoff``, ``[..., paths]``, but NaN where the solve failed.
+
+        Comparisons turn NaN into False, so a payoff from ``solvent`` or ``equity`` would hide it.
+        """
+        return jnp.where(jnp.isnan(self.gross).any(axis=0), jnp.nan, payoff)
+
 
 def settle(system: System, assets: Block) -> Settlement:
     """Clear the network on each path of ``assets``, ``[assets, paths]``."""

@@ -61,6 +61,9 @@ def _advance(
         )
         parameters = optax.apply_updates(parameters, change)
         parameters = parameters if project is None else project(parameters, data)
+        # An optimiser that squares an overflowing gradient would stand still without a word.
+        size = sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(grad))
+        value = jnp.where(jnp.isfinite(size), value, jnp.nan)
         return parameters, optimiser_state, losses.at[i - span[0]].set(value)
 
     start = (parameters, carry[1], jnp.zeros(most))
@@ -112,6 +115,6 @@ def _check(losses: np.ndarray, trained: Any) -> None:
         step = bad[0] if bad.size else len(losses) - 1
         raise RuntimeError(
             f"the loss diverged at step {step + 1}: it went from {losses[0]:.4g} to "
-            f"{losses[step]:.4g}. Lower the learning rate, set position limits, or check that the "
-            "risk measure is finite and bounded below"
+            f"{losses[step]:.4g}. Lower the learning rate, set position limits, check that the "
+            "risk measure is finite and bounded below, or use float64 for large amounts"
         )

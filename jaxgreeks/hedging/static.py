@@ -28,6 +28,7 @@ class _Sample(NamedTuple):
     cost: Array
     lower: Array
     upper: Array
+    scale: Array  # of the risk, so that the optimiser sees numbers near 1
 
 
 @eqx.filter_jit
@@ -44,7 +45,7 @@ def outcomes(problem: Problem, key: Array, paths: int) -> tuple[Array, Array, Ar
 
 def _risk(position: Array, sample: _Sample, _: Any) -> Array:
     trading = matmul(sample.gains, position) - jnp.sum(sample.cost * jnp.abs(position))
-    return sample.risk(sample.unhedged + trading)
+    return sample.risk(sample.unhedged + trading) / sample.scale
 
 
 def _within_limits(position: Array, sample: _Sample) -> Array:
@@ -88,17 +89,19 @@ def static_hedge(
         lower: The least position: one number, or one for each instrument.
         upper: The greatest position.
         optimiser: Any Optax optimiser; by default Adam with a falling rate. It sees positions in
-            units that are as risky as the portfolio.
+            units that are as risky as the portfolio, and risk relative to that without a hedge.
     """
     lower, upper = _limits(problem, lower, upper)
     iterations = whole_number(iterations, "iterations")
     unhedged, gains, unit = outcomes(problem, key, whole_number(paths, "paths"))
     unit = jnp.where(unit > 0, unit, 1)
     cost = problem.cost * jnp.abs(problem.prices) * unit
-    sample = _Sample(risk, unhedged, gains * unit, cost, lower / unit, upper / unit)
+    before = risk(unhedged)
+    scale = jnp.where(before != 0, jnp.abs(before), 1)
+    sample = _Sample(risk, unhedged, gains * unit, cost, lower / unit, upper / unit, scale)
     optimiser = _OPTIMISER if optimiser is None else optimiser
 
     start = begin(_within_limits(jnp.zeros_like(unit), sample), optimiser)
     states = descend(_risk, start, sample, optimiser, key, iterations, False, _within_limits, 500)
     best = min((s.trained for s in (start, *states)), key=lambda p: float(_risk(p, sample, None)))
-    return Hedge(jnp.clip(best * unit, lower, upper), risk(unhedged), _risk(best, sample, None))
+    return Hedge(jnp.clip(best * unit, lower, upper), before, scale * _risk(best, sample, None))

@@ -31,9 +31,10 @@ class _Custom:
 
 
 def _custom_payoff(model: Model, assets: Block, custom: _Custom) -> Array:
-    cleared = as_clearing(settle(model.system, assets), assets.shape[-1:], model.ranked)
+    out = settle(model.system, assets)
+    cleared = as_clearing(out, assets.shape[-1:], model.ranked)
     payoff = jax.vmap(eqx.combine(custom.arrays, custom.rest), out_axes=-1)(assets.T, cleared)
-    return model.dynamics.discount * payoff
+    return out.flag_failure(model.dynamics.discount * payoff)
 
 
 def spots(network: Network, market: Market) -> Float[Array, " assets"]:

@@ -1,4 +1,4 @@
-"""What the engine returns. With ranks, every ``debt`` and ``spread`` gains a leading rank axis."""
+"""What the engine returns. With ranks, every ``debt`` and ``spread`` gains a rank axis."""
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float

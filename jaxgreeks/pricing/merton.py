@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgreeks.clearing.equation import collect, held_only, waterfall
-from jaxgreeks.clearing.kernels import Block
+from jaxgreeks.clearing.kernels import Block, Dense
 from jaxgreeks.clearing.system import System
 from jaxgreeks.pricing.dynamics import Dynamics, repeat_to
 from jaxgreeks.pricing.payoffs import Payoffs
@@ -70,7 +70,10 @@ def stand_alone_payouts(system: System, assets: Block, median_income: Array) -> 
 def first_round_income(system: System, assets: Block, median_income: Array) -> Block:
     """Income from other firms after one round of defaults. No firm's own asset enters it."""
     paid = stand_alone_payouts(system, assets, median_income)
-    return collect(system.forward.kernels, jnp.zeros_like(assets), paid)
+    # Diagonals are zero, but a derivative in them must not let the own asset in either.
+    pairs = zip(system.forward.kernels, paid, strict=True)
+    own = [jnp.diagonal(k.matrix)[:, None] * claim for k, claim in pairs if isinstance(k, Dense)]
+    return collect(system.forward.kernels, -sum(own, jnp.zeros_like(assets)), paid)
 
 
 def given_others(dynamics: Dynamics, x: Block) -> tuple[Array, Array]:

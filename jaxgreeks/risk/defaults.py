@@ -23,8 +23,7 @@ def _with_complement(
 ) -> tuple[Array, Array]:
     cleared = settle(model.system, assets)
     happens = event(~cleared.solvent).astype(assets.dtype)
-    failed = 0 * jnp.sum(cleared.gross, axis=0)  # NaN after a failed solve, which is then reported
-    return happens + failed, 1 - happens
+    return cleared.flag_failure(happens), 1 - happens
 
 
 def _count_events(model: Model, assets: Block, _: None) -> tuple[Array, Array]:

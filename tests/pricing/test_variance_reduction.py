@@ -9,8 +9,9 @@ from scipy.integrate import quad
 from scipy.stats import norm, qmc
 
 import jaxgreeks as jg
+from jaxgreeks.hedging.valuation import present_value
 from jaxgreeks.pricing.sobol import direction_numbers, sobol_normals
-from tests.cases import KEY, N, assert_trees_close, assert_within_errors, market, mixed
+from tests.cases import KEY, N, assert_trees_close, assert_within_errors, market, mixed, ring
 
 PATHS = 1024
 NONE = np.zeros((N, N))
@@ -122,6 +123,23 @@ def test_grad_of_price_full_greeks_totals_and_finite_differences_agree():
         assert_trees_close(jax.tree.map(lambda x: x.sum(axis=0), by_firm), getattr(total, name))
     bumped = [debt(replace(at, spot=at.spot.at[1].add(h))) for h in (1e-7, -1e-7)]
     assert (bumped[0] - bumped[1]) / 2e-7 == pytest.approx(float(gradient.spot[1]), abs=1e-5)
+
+
+def test_slow_solves_are_not_taken_for_defaults():
+    network, at = jg.Network([1.0, 1.0], equity_holdings=ring(2, 0.95)), jg.Market(1.5, 0.05)
+    options = dict(key=KEY, paths=64, sampling="plain")
+    assert jg.default_probability(network, at, **options).tolist() == [0, 0]
+    equity = present_value(lambda _, cleared: cleared.equity[0], network, at, **options)
+    assert_within_errors(equity, 10, 20 * 0.075 / 64**0.5)
+
+
+def test_the_gradient_in_holdings_is_unbiased_on_the_diagonal_too():
+    network, at = jg.Network([1.0, 1.0], equity_holdings=np.zeros((2, 2))), jg.Market(0.9, 0.4)
+    gradient = jax.grad(lambda n: jg.price(n, at, key=KEY).equity.sum())(network).equity_holdings
+    # A share of another firm pays when both are solvent, and a share of itself whenever it is.
+    alone = jg.analytic.merton(1.0, at)
+    expected = alone.price.equity * np.where(np.eye(2), 1, 1 - alone.default_probability)
+    assert_within_errors(gradient, expected, 0.3 / 4096**0.5)  # the error of plain sampling
 
 
 def test_float32_agrees_with_float64():
