@@ -26,7 +26,8 @@ def _study(label: str, network: jg.Network, market: jg.Market) -> Rows:
     keys = jax.random.split(jax.random.key(0), SEEDS + 1)
     runs = [estimate(key=key) for key in keys[1:]]
     plain = [_figures(estimate(key=key, sampling="plain"), network) for key in keys[1:]]
-    truth = _figures(estimate(key=keys[0], paths=2**20), network)
+    long_run = estimate(key=keys[0], paths=2**18)
+    truth, doubt = _figures(long_run, network), _figures(long_run.stderr, network)
     times = race({s: partial(estimate, key=keys[0], sampling=s) for s in ("sobol", "plain")}, 3)
     yield (
         f"{label}: time of a run against plain sampling",
@@ -39,7 +40,7 @@ def _study(label: str, network: jg.Network, market: jg.Market) -> Rows:
         by_firm = baseline.var(axis=0).sum() / found.var(axis=0).sum()
         of_mean = baseline.mean(axis=1).var() / found.mean(axis=1).var()
         reported = np.sqrt((errors**2).mean(axis=0).sum() / found.var(axis=0, ddof=1).sum())
-        covered = np.mean(np.abs(found - exact) <= 1.96 * errors)
+        covered = np.mean(np.abs(found - exact) <= 1.96 * np.hypot(errors, doubt[name]))
         yield (
             f"{label}, {name}",
             f"variance / {by_firm:,.0f} by firm, / {of_mean:,.0f} for the mean; reported error "

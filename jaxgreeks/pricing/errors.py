@@ -93,8 +93,9 @@ def with_rounding(model: Model, result: Greeks, stderr: Greeks, paths: Array) ->
     possible = (model.system.total_debt[:, 0] > 0) & jnp.any(model.dynamics.deviation > 0)
     unseen = possible & (result.default_probability == 0) & (stderr.default_probability == 0)
     probability = jnp.where(unseen, 1 / paths, stderr.default_probability)
+    rounding = epsilon() * (64 + paths / 256)  # it builds up over the blocks
     return jax.tree.map(
-        lambda x, error: error + 64 * epsilon() * jnp.abs(jnp.where(jnp.isinf(x), 0, x)),
+        lambda x, error: error + rounding * jnp.abs(jnp.where(jnp.isinf(x), 0, x)),
         result,
         replace(stderr, default_probability=probability),
     )

@@ -72,14 +72,6 @@ def weigh(model: Model, batch: Batch, payoffs: Payoffs) -> Payoffs:
     return jax.tree.map(batch.fold, weighted)
 
 
-def passed_on(model: Model, equity: Array, loss: Array) -> Array:
-    """The effect on solvent holders' equity of a change in the claims that they hold."""
-    assert model.pilot is not None
-    system = model.system
-    paid = held_only(system, [equity, *-loss])
-    return model.pilot.solvent * collect(system.forward.kernels, jnp.zeros_like(equity), paid)
-
-
 def _controls(model: Model, batch: Batch) -> tuple[Payoffs, Payoffs]:
     """The control on each path, and its known sum over each group."""
     assert model.pilot is not None
@@ -91,11 +83,17 @@ def _controls(model: Model, batch: Batch) -> tuple[Payoffs, Payoffs]:
 
 
 def _less_controls(model: Model, batch: Batch, payoffs: Payoffs) -> Payoffs:
+    assert model.pilot is not None
+    system, solvent = model.system, model.pilot.solvent
     control, known = _controls(model, batch)
     total = weigh(model, batch, payoffs - control) + known
-    # The controls' error reaches the holders of each claim too, and its mean is zero.
+    # The controls' error, whose mean is zero, also reaches the holders of each claim: their equity
+    # if they are solvent, and their junior debt if not.
     error = known - jax.tree.map(batch.fold, control * batch.weight)
-    return replace(total, equity=total.equity + passed_on(model, error.equity, error.loss))
+    paid = held_only(system, [error.equity, *-error.loss])
+    income = collect(system.forward.kernels, jnp.zeros_like(error.equity), paid)
+    loss = total.loss.at[-1].add((solvent - 1) * income)
+    return replace(total, equity=total.equity + solvent * income, loss=loss)
 
 
 def _jump_control(model: Model, batch: Batch) -> Payoffs:

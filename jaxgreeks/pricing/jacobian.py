@@ -108,7 +108,9 @@ def _control_terms(model: Model, batch: Batch, name: str) -> Array:
 
     terms = [error(claim, weight) for claim, weight in enumerate(_weights(model, batch))]
     for claim, matrix in zip(system.held, holdings, strict=True):
-        terms[0] += model.pilot.solvent * matmul(matrix, error(claim, batch.weight))
+        passed_on = matmul(matrix, error(claim, batch.weight))
+        terms[0] += model.pilot.solvent * passed_on
+        terms[-1] += (1 - model.pilot.solvent) * passed_on
     return jnp.stack(terms, 1)
 
 

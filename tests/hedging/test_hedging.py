@@ -108,6 +108,7 @@ def test_the_variance_optimum_is_the_regression():
     np.testing.assert_allclose(other.holdings, regression, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_costs_shrink_a_static_hedge():
     free, dear = (
         h.static_hedge(lender(cost=cost), h.ExpectedShortfall(), key=KEY, paths=2000)
