@@ -1,8 +1,9 @@
 """Repeat a step until every entry has settled."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,26 +16,34 @@ from jaxgreeks.model.arrays import sum_last
 from jaxgreeks.model.guards import batch_max
 
 State = tuple[Block, ...]
+T = TypeVar("T")
 
-_FIRST_STEPS = 4
+_FIRST_PAIRS = 2
 
 
-def shared_by(claims: int, compute: Callable[[], Block], tolerance: Array) -> Block:
-    """``compute()``, evaluated once however many claims use it.
+def _apart(compute: Callable[[], T], tolerance: Array) -> T:
+    """``compute()``, in kernels of its own.
 
     XLA would fuse a copy into each user, and it drops optimisation barriers before it fuses. A
     branch that is always taken keeps it from doing so.
     """
-    if claims < 2:
-        return compute()
-    shape = jax.eval_shape(compute)
+    shapes = jax.eval_shape(compute)
     return jax.lax.cond(
-        batch_max(tolerance > 0), compute, lambda: jnp.zeros(shape.shape, shape.dtype)
+        batch_max(tolerance > 0), compute, lambda: jax.tree.map(jnp.zeros_like, shapes)
     )
 
 
-def _tiny(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).tiny)
+def shared_by(claims: int, compute: Callable[[], Block], tolerance: Array) -> Block:
+    """``compute()``, evaluated once however many claims use it."""
+    return compute() if claims < 2 else _apart(compute, tolerance)
+
+
+def _excess(new: Block, old: Block, floor: Array | float, tolerance: Array) -> Array:
+    """The sum of the moves beyond their tolerance, in units of it."""
+    allowed = tolerance * (jnp.abs(new) + floor) + float(jnp.finfo(new.dtype).tiny)
+    excess = jnp.abs(new - old) / allowed - 1
+    # NaN counts as settled: more steps cannot mend it, and the caller will see it.
+    return sum_last(jnp.where(excess > 0, excess, 0).reshape(math.gcd(new.size, 16), -1)).sum()
 
 
 def iterate(
@@ -46,37 +55,37 @@ def iterate(
 ) -> tuple[State, Array]:
     """Step until no entry ``x`` moves by more than ``tolerance * (|x| + floor)``.
 
-    Each loop body holds a single step, since XLA would fuse consecutive gathers and recompute them
-    many times over. A test costs more than a step, so the next one falls where the rate of
-    convergence so far predicts the end.
+    Steps come in pairs, so that two buffers take turns and nothing is copied. A test costs more
+    than a step, so the next one falls where the rate of convergence so far predicts the end.
 
     Returns:
         The last state, and whether it still moves after about ``limit`` steps.
     """
+    step, most = jax.jit(step), limit // 2
+
+    def pair(_: Array, states: tuple[State, State]) -> tuple[State, State]:
+        old = _apart(lambda: step(states[1]), tolerance)
+        return old, step(old)
 
     def advance(carry: tuple) -> tuple:
-        state, done, steps, earlier = carry
-        old, state = jax.lax.fori_loop(0, steps, lambda _, s: (s[1], step(s[1])), (state, state))
-        excess = [
-            jnp.abs(x - last) / (tolerance * (jnp.abs(x) + floor) + _tiny(x)) - 1
-            for x, last, floor in zip(state, old, floors, strict=True)
-        ]
-        # NaN counts as settled: more steps cannot mend it, and the caller will see it.
-        error = sum(sum_last(jnp.where(x > 0, x, 0).ravel()) for x in excess)
+        states, (pairs, done, earlier) = carry
+        pairs, done = batch_max(pairs), batch_max(done)
+        old, new = states = jax.lax.fori_loop(0, pairs.astype(jnp.int32), pair, states)
+        error = sum(_excess(*parts, tolerance) for parts in zip(new, old, floors, strict=True))
         digits = jnp.log1p(jnp.minimum(error, 1e30)).astype(jnp.float32)
-        rate = jnp.maximum((earlier - digits) / steps, 1e-3)
-        done += steps
-        needed = jnp.minimum(1 + digits / rate, jnp.clip(2 * done - _FIRST_STEPS, 1, limit - done))
-        return (
-            state,
-            done,
-            batch_max(jnp.where(error > 0, jnp.maximum(needed, 1), 0).astype(jnp.int32)),
-            digits,
-        )
+        rate = jnp.maximum((earlier - digits) / pairs, 1e-3)
+        done += pairs
+        needed = jnp.minimum(jnp.ceil(digits / rate), jnp.minimum(6 * done, most - done))
+        pairs = batch_max(jnp.where(error > 0, jnp.maximum(needed, 1), 0))
+        return states, jnp.stack([pairs, done, digits])
 
-    start = (state, jnp.int32(0), jnp.int32(_FIRST_STEPS), jnp.float32(0))
-    state, _, steps, _ = jax.lax.while_loop(lambda c: (c[2] > 0) & (c[1] < limit), advance, start)
-    return state, steps > 0
+    # At the start, every entry is taken to be wrong by its own size.
+    digits = jnp.log(state[0].size / tolerance)
+    start = (state, state), jnp.array([_FIRST_PAIRS, 0, digits], jnp.float32)
+    states, counts = jax.lax.while_loop(
+        lambda c: batch_max((c[1][0] > 0) & (c[1][1] < most)), advance, start
+    )
+    return states[1], batch_max(counts[0] > 0)
 
 
 def in_chunks(solve: Callable[[System, Any], Block], system: System, blocks: Any) -> Block:

@@ -82,22 +82,33 @@ class Operator:
     """
 
     kernels: tuple[Kernel, ...]
-    narrow: tuple[Gather, ...] | None = None
+    narrow: tuple[tuple[Gather, ...], ...] = ()
     choice: Int[Array, ""] | None = None
 
     def run(self, loop: Callable[[tuple[Kernel, ...]], T]) -> T:
         """Call ``loop`` with the fastest kernels. The result must not be differentiated."""
-        if self.narrow is None or self.choice is None:
+        if self.choice is None:
             return loop(self.kernels)
-        options: list[tuple[Kernel, ...]] = [
-            tuple(Gather(k.column[:width], k.weight[:width]) for k in self.narrow)
-            for width in _GATHER_WIDTHS
-        ]
-        return jax.lax.switch(self.choice, [partial(loop, k) for k in (*options, self.kernels)])
+        return jax.lax.switch(self.choice, [partial(loop, k) for k in (*self.narrow, self.kernels)])
 
     def general(self) -> "Operator":
         """Without the stand-ins, for rarely run code where compile time matters more."""
-        return replace(self, narrow=None, choice=None)
+        return replace(self, narrow=(), choice=None)
+
+
+def _narrow(matrix: Float[Array, "n n"]) -> tuple[Gather, Array]:
+    """The first few entries of each row, and the number of entries in the longest row."""
+    n, filled = len(matrix), matrix != 0
+    if n <= 256:  # here a product is quicker than a running sum
+        triangle = jnp.triu(jnp.ones((n, n), jnp.float32))
+        seen = matmul(filled.astype(jnp.float32), triangle).astype(jnp.int32)
+    else:
+        seen = jnp.cumsum(filled, axis=1, dtype=jnp.int32)
+    width, index = _GATHER_WIDTHS[-1], jnp.arange(n, dtype=jnp.int32)
+    slot = jnp.where(filled, seen - 1, width)
+    column = jnp.zeros((width, n), jnp.int32).at[slot, index[:, None]].set(index, mode="drop")
+    used = jnp.arange(width)[:, None] < seen[:, -1]
+    return Gather(column, jnp.where(used, matrix[index, column], 0)), seen[:, -1].max()
 
 
 def make_operator(kernels: tuple[Kernel, ...]) -> Operator:
@@ -105,14 +116,7 @@ def make_operator(kernels: tuple[Kernel, ...]) -> Operator:
     matrices = [jax.lax.stop_gradient(k.matrix) for k in kernels if isinstance(k, Dense)]
     if not matrices or len(matrices) < len(kernels) or len(matrices[0]) < _GATHER_FROM:
         return Operator(kernels)
-    slots = jnp.arange(_GATHER_WIDTHS[-1], dtype=jnp.int32)
-    narrow, longest = [], []
-    for matrix in matrices:
-        seen = jnp.cumsum(matrix != 0, axis=1, dtype=jnp.int32)
-        column = jnp.sum(seen <= slots[:, None, None], axis=2, dtype=jnp.int32)
-        used = column < len(matrix)
-        column = jnp.where(used, column, 0)
-        narrow.append(Gather(column, jnp.where(used, matrix[jnp.arange(len(matrix)), column], 0)))
-        longest.append(seen[:, -1].max())
-    choice = jnp.sum(jnp.max(jnp.stack(longest)) > jnp.array(_GATHER_WIDTHS), dtype=jnp.int32)
-    return Operator(kernels, tuple(narrow), batch_max(choice))
+    narrow, longest = zip(*map(_narrow, matrices), strict=True)
+    choice = jnp.sum(jnp.stack(longest).max() > jnp.array(_GATHER_WIDTHS), dtype=jnp.int32)
+    options = [tuple(Gather(k.column[:w], k.weight[:w]) for k in narrow) for w in _GATHER_WIDTHS]
+    return Operator(kernels, tuple(options), batch_max(choice))

@@ -17,6 +17,7 @@ from jaxgreeks.model.arrays import epsilon
 from jaxgreeks.model.guards import batch_max
 
 _DIRECT_UP_TO = 1024  # firms; beyond this a factorisation for each path costs too much
+_LEEWAY = 10  # values keep one digit more than their derivatives, for users' finite differences
 
 
 def patience(system: System) -> int:
@@ -114,7 +115,7 @@ def solve_linear(system: System, slopes: Sequence[Block], transpose: bool, b: Bl
 def _solve(system: System, transpose: bool, b: Block, slopes: Sequence[Block]) -> Block:
     operator = _operator(system, transpose)
     apply = partial(feedback, operator.kernels, slopes, transpose)
-    tolerance = jnp.maximum(system.tolerance, 4 * epsilon())
+    tolerance = jnp.where(system.tolerance > 2 * epsilon(), _LEEWAY, 2) * system.tolerance
     limit = most_corrections(system)
 
     # The remainder is carried by itself, so that it can fall below the rounding of the total.

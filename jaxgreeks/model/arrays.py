@@ -73,6 +73,8 @@ def sum_last(x: Array) -> Array:
 
 def sum_first(x: Array) -> Array:
     """Sum the first of two axes, in the same way as :func:`sum_last`."""
+    if len(x) == 1:
+        return x[0]
     return matmul(jax.lax.optimization_barrier(jnp.ones(len(x), x.dtype)), x)
 
 

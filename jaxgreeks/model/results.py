@@ -4,7 +4,12 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
 
-class Claims(eqx.Module):
+class _Result(eqx.Module):
+    # Equinox inspects every attribute read for methods. Results have none, and many fields.
+    __getattribute__ = object.__getattribute__
+
+
+class Claims(_Result):
     """One quantity for the firms' equity, for their debt, and for their sum, ``value``."""
 
     equity: Float[Array, "..."]
@@ -25,7 +30,7 @@ class Clearing(eqx.Module):
     deadweight_loss: Float[Array, "*batch firms"]
 
 
-class SystemTotals(eqx.Module):
+class SystemTotals(_Result):
     """Figures for the whole system, each one number.
 
     Attributes:
@@ -45,7 +50,7 @@ class SystemTotals(eqx.Module):
     vega: Float[Array, ""]
 
 
-class Greeks(eqx.Module):
+class Greeks(_Result):
     """Prices and their first derivatives.
 
     Attributes:

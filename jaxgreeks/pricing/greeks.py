@@ -1,6 +1,5 @@
 """First-order Greeks with standard errors."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -31,14 +30,22 @@ NETWORK_DERIVATIVE = (
 _MAX_PATHS = 2**20
 
 
-def _shared(model: Model, sums: Sums, moves: Sequence[Claims]) -> dict[str, Any]:
-    """The small arrays of both kinds of Greeks, given the derivatives in the common moves."""
+def _shared(model: Model, sums: Sums, prices: Array, along: Array) -> dict[str, Any]:
+    """The small arrays of both kinds of Greeks.
+
+    ``prices`` is ``[claims, firms, groups]``, and ``along`` holds its derivatives along the four
+    common moves, at a fixed discount factor. In both, the firms may be summed into one.
+    """
+    moves = along + model.dynamics.common_moves()[1][:, None, None, None] * prices
     payoffs, debt = sums.at_maturity, sum(sums.debt[1:], sums.debt[0])
     deadweight = (
         None if payoffs.deadweight is None else model.dynamics.discount * payoffs.deadweight
     )
+    value = sum(jnp.unstack(moves[:, 1:], axis=1), moves[:, 0])
     defaults = sum_first(payoffs.default)
-    delta, vega = (sum_first(move.value) for move in moves[:2])
+    delta, vega = map(sum_first, value[:2])
+    system = [sum_first(prices[0]), sum_first(sum(prices[2:], prices[1])), defaults]
+    system += [0 * defaults if deadweight is None else sum_first(deadweight)]
     return {
         "equity": sums.equity,
         "value": sums.equity + debt,
@@ -46,46 +53,41 @@ def _shared(model: Model, sums: Sums, moves: Sequence[Claims]) -> dict[str, Any]
         "default": payoffs.default,
         "deadweight": deadweight,
         "remainder": sums.remainder,
-        "rho": moves[2],
-        "theta": jax.tree.map(jnp.negative, moves[3]),
-        "system": SystemTotals(
-            equity=sum_first(sums.equity),
-            debt=sum_first(debt),
-            defaults=defaults,
-            deadweight_loss=0 * defaults if deadweight is None else sum_first(deadweight),
-            delta=delta / len(model.dynamics.forward),
-            vega=vega,
-        ),
+        "term": jnp.concatenate([moves[2:], value[2:, None]], axis=1),
+        "system": jnp.stack([*system, delta / len(model.dynamics.forward), vega]),
     }
 
 
 def _sample_totals(model: Model, batch: Batch, _: None) -> tuple[Any, Any]:
     model = fix_network(model, NETWORK_DERIVATIVE)
     sums, delta, vega = total_gradients(model.copies(len(batch.count)), batch)
-    directions, discounts = model.dynamics.common_moves()
-    claims = list(zip(delta, vega, map(sum_first, [sums.equity, *sums.debt]), strict=True))
-    moves = [as_claims(model, *delta), as_claims(model, *vega)] + [
-        as_claims(model, *(matmul(a, d) + matmul(b, v) + discount * p for d, v, p in claims))
-        for (a, b), discount in zip(directions[2:], discounts[2:], strict=True)
-    ]
-    return _shared(model, sums, moves) | {"delta": moves[0], "vega": moves[1]}, None
+    directions = model.dynamics.common_moves()[0].reshape(4, -1)
+    along = [matmul(directions, jnp.concatenate(pair)) for pair in zip(delta, vega, strict=True)]
+    prices = jnp.stack([sum_first(claim) for claim in (sums.equity, *sums.debt)])
+    totals = {"delta": as_claims(model, *delta), "vega": as_claims(model, *vega)}
+    return _shared(model, sums, prices[:, None], jnp.stack(along, 1)[:, :, None]) | totals, None
 
 
 def _sample_full(model: Model, batch: Batch, _: None) -> tuple[Any, Any]:
     model = fix_network(model, NETWORK_DERIVATIVE)
-    sums, moves, matrices = full_jacobians(model, batch)
-    return _shared(model, sums, moves), matrices
+    sums, along, matrices = full_jacobians(model, batch)
+    return _shared(model, sums, jnp.concatenate([sums.equity[None], sums.debt]), along), matrices
 
 
 def _by_name(model: Model, small: dict[str, Any], matrices: Array | None = None) -> dict[str, Any]:
+    def claims(names: tuple[str, str], pair: Array) -> dict[str, Claims]:
+        parts = (Claims(x[0], model.by_rank(x[1:-1]), x[-1]) for x in pair)
+        return dict(zip(names, parts, strict=True))
+
+    named = small | {"system": SystemTotals(*small["system"])}
     if matrices is None:
-        return small
-    delta, vega = (Claims(m[0], model.by_rank(m[1:-1]), m[-1]) for m in matrices)
-    return small | {"delta": delta, "vega": vega}
+        return named | claims(("rho", "theta"), small["term"][..., 0])
+    return named | claims(("rho", "theta"), small["term"]) | claims(("delta", "vega"), matrices)
 
 
 def _finish(model: Model, means: Any, errors: Any, paths: Array) -> Greeks:
     mean, error = _by_name(model, *means), _by_name(model, *errors)
+    mean["theta"] = jax.tree.map(jnp.negative, mean["theta"])
     if mean["remainder"] is not None:
         error = with_remainder(model, error, mean["remainder"], paths)
     discount, maturity = model.dynamics.discount, model.dynamics.parameters.maturity

@@ -17,7 +17,6 @@ from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.equation import held_only, payouts, slopes
 from jaxgreeks.clearing.response import response
 from jaxgreeks.model.arrays import matmul
-from jaxgreeks.model.results import Claims
 from jaxgreeks.pricing.draws import Batch
 from jaxgreeks.pricing.estimator import (
     Sums,
@@ -38,7 +37,6 @@ from jaxgreeks.pricing.model import Model
 from jaxgreeks.pricing.moments import Moments, pool
 from jaxgreeks.pricing.payoffs import Payoffs
 from jaxgreeks.pricing.product import Product
-from jaxgreeks.pricing.totals import as_claims
 
 Matrices = Float[Array, "groups 2 claims firms assets"]
 """For each group of paths, the Jacobians in spot and in volatility of each claim."""
@@ -163,18 +161,15 @@ def _by_columns(model: Model, batch: Batch) -> tuple[Sums, Product | None, Matri
     return estimate(model), None, jnp.stack([jacobian(name) for name in _PER_ASSET], 1)
 
 
-def full_jacobians(model: Model, batch: Batch) -> tuple[Sums, list[Claims], Moments]:
-    """The block's sums; each group's derivatives in all spots, all volatilities, the rate and the
-    maturity; and the moments of the matrices, ``[slots, 2, claims + 1, firms, assets]``, whose
-    last claim is the value."""
+def full_jacobians(model: Model, batch: Batch) -> tuple[Sums, Array, Moments]:
+    """The block's sums; each group's derivatives along the common moves; and the moments of the
+    matrices, ``[slots, 2, claims + 1, firms, assets]``, whose last claim is the value."""
     by = _by_columns if needs_likelihood_ratio(model) else _by_stages
     sums, product, rest = by(model, batch)
-    directions, discounts = model.dynamics.common_moves()
+    directions, _ = model.dynamics.common_moves()
     along: Any = 0 if product is None else batch.fold(product.along(directions))
     if rest is not None:
         along += jnp.einsum("gkcij,dkj->dcig", rest, directions, precision="highest")
-    prices = jnp.concatenate([sums.equity[None], sums.debt])
-    derivatives = along + prices * discounts[:, None, None, None]
 
     if rest is None and product is not None and model.pilot is None:
         moments = product.pooled(batch.count)
@@ -184,4 +179,4 @@ def full_jacobians(model: Model, batch: Batch) -> tuple[Sums, list[Claims], Mome
         matrices = jnp.concatenate([matrices, matrices.sum(axis=2, keepdims=True)], axis=2)
         plain = model.pilot is None
         moments = pool(batch.count, matrices, 0) if plain else Moments(batch.count, matrices)
-    return sums, [as_claims(model, *derivative) for derivative in derivatives], moments
+    return sums, along, moments

@@ -58,7 +58,8 @@ def _on_one_device(
         small, large = measure.sample(model, batch, extra)
         if sobol or not measure.errors:
             return Moments(batch.count, pack(small)), large
-        return pool(batch.count, pack(small), -1), large
+        pooled = pool(batch.count, pack(small), -1)
+        return Moments(pooled.count, pooled.total.joined(), pooled.scatter.joined()), large
 
     steps = jnp.arange(plan.steps + plan.tail_steps, dtype=jnp.int32)
     shapes = block.eval_shape(model, extra, jnp.int32(0))

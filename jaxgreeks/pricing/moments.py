@@ -1,7 +1,7 @@
 """Running sums over groups of paths, and the means and standard errors that follow."""
 
 import math
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any
 
 import jax
@@ -12,25 +12,38 @@ from jaxgreeks.model.arrays import STATIC, record, sum_last
 from jaxgreeks.pricing.draws import REPLICATES
 
 
+_BUNDLE = 20_000  # numbers; XLA splits a larger kernel over threads, and waking them takes longer
+
+
 @record
 class Packed:
-    """A pytree of arrays as the rows of one array, which takes far fewer kernels to update."""
+    """A pytree of arrays as the rows of a few bundles, which take far fewer kernels to update."""
 
-    rows: Array
+    bundles: tuple[Array, ...]
     structure: Any = field(metadata=STATIC)
     shapes: tuple[tuple[int, ...], ...] = field(metadata=STATIC)
 
+    def joined(self) -> "Packed":
+        """The same rows in one bundle."""
+        return replace(self, bundles=(jnp.concatenate(self.bundles),))
+
     def unpack(self) -> Any:
         """The pytree, once the groups have been averaged out."""
-        parts = jax.lax.split(self.rows, [math.prod(shape) for shape in self.shapes])
+        sizes = [math.prod(shape) for shape in self.shapes]
+        parts = jax.lax.split(jnp.concatenate(self.bundles), sizes)
         return self.structure.unflatten(map(jnp.reshape, parts, self.shapes))
 
 
 def pack(tree: Any) -> Packed:
     """Pack arrays whose last axis is the group."""
     leaves, structure = jax.tree.flatten(tree)
-    rows = jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves])
-    return Packed(rows, structure, tuple(leaf.shape[:-1] for leaf in leaves))
+    bundles: list[list[Array]] = []
+    for leaf in leaves:
+        if not bundles or leaf.size + sum(x.size for x in bundles[-1]) > _BUNDLE:
+            bundles.append([])
+        bundles[-1].append(leaf.reshape(-1, leaf.shape[-1]))
+    shapes = tuple(leaf.shape[:-1] for leaf in leaves)
+    return Packed(tuple(map(jnp.concatenate, bundles)), structure, shapes)
 
 
 @record

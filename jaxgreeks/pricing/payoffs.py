@@ -31,6 +31,6 @@ class Payoffs:
 
 def realised(system: System, cleared: Settlement) -> Payoffs:
     """The payoffs of cleared paths."""
-    default = cleared.flag_failure((~cleared.solvent).astype(cleared.equity.dtype))
+    default = jnp.where(jnp.isnan(cleared.gross), cleared.gross, ~cleared.solvent)
     deadweight = None if system.recovery is None else cleared.gross - cleared.value
     return Payoffs(cleared.equity, system.debt - cleared.debt, default, deadweight)
