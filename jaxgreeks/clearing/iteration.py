@@ -21,7 +21,7 @@ T = TypeVar("T")
 _FIRST_PAIRS = 2
 
 
-def _apart(compute: Callable[[], T], tolerance: Array) -> T:
+def apart(compute: Callable[[], T], tolerance: Array) -> T:
     """``compute()``, in kernels of its own.
 
     XLA would fuse a copy into each user, and it drops optimisation barriers before it fuses. A
@@ -35,7 +35,7 @@ def _apart(compute: Callable[[], T], tolerance: Array) -> T:
 
 def shared_by(claims: int, compute: Callable[[], Block], tolerance: Array) -> Block:
     """``compute()``, evaluated once however many claims use it."""
-    return compute() if claims < 2 else _apart(compute, tolerance)
+    return compute() if claims < 2 else apart(compute, tolerance)
 
 
 def _excess(new: Block, old: Block, floor: Array | float, tolerance: Array) -> Array:
@@ -64,7 +64,7 @@ def iterate(
     step, most = jax.jit(step), limit // 2
 
     def pair(_: Array, states: tuple[State, State]) -> tuple[State, State]:
-        old = _apart(lambda: step(states[1]), tolerance)
+        old = apart(lambda: step(states[1]), tolerance)
         return old, step(old)
 
     def advance(carry: tuple) -> tuple:

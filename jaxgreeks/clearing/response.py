@@ -6,6 +6,7 @@ each path gets a low-rank (Woodbury) update. ``I - B`` is column diagonally domi
 eliminations need no pivoting.
 """
 
+import math
 from collections.abc import Sequence
 
 import jax
@@ -19,6 +20,7 @@ from jaxgreeks.model.arrays import matmul, record, take
 from jaxgreeks.model.guards import batch_max
 
 _RANK = 12  # firms in one update
+_CHUNK = 16  # paths that take further updates together on a CPU
 _ITERATE_FROM = 512  # firms; beyond this, sparse iteration beats dense updates
 _SMALL = 128  # firms; up to here, elimination is done before LAPACK has woken its threads
 _HEAVY = 0.95  # columns with a larger sum could make the typical matrix ill-conditioned
@@ -63,39 +65,62 @@ def _invert_small(matrix: Float[Array, "paths k k"]) -> Float[Array, "paths k k"
     return jax.lax.fori_loop(0, k, eliminate, matrix.transpose(1, 2, 0)).transpose(2, 0, 1)
 
 
+_pick = jax.vmap(take)
+
+
+def _differs(changes: Sequence[Array]) -> Array:
+    return jnp.any(jnp.stack(changes) != 0, axis=0)
+
+
+def _select(
+    changes: Sequence[Array], start: Array | int, tables: Sequence[Array]
+) -> tuple[Array, Array]:
+    """Each path's next few differing firms, and their rows of ``tables`` times the change."""
+    seen = jnp.cumsum(_differs(changes), axis=1, dtype=jnp.int32)
+    n = seen.shape[1]
+    wanted = start + jnp.arange(min(_RANK, n))
+    firms = jnp.sum(seen[:, None] <= wanted[:, None], axis=2, dtype=jnp.int32)
+    real, firms = firms < n, jnp.minimum(firms, n - 1)
+    rows = [
+        take(table, firms) * jnp.where(real, _pick(change, firms), 0)[..., None]
+        for table, change in zip(tables, changes, strict=True)
+    ]
+    return firms, sum(rows[1:], rows[0])
+
+
+def _update(inverse: Array, firms: Array, left: Array, right: Array) -> Response:
+    """``inverse + left^T (I - left[firms])^-1 right``; the outer product fuses with the sum."""
+    k = firms.shape[1]
+    right = matmul(_invert_small(jnp.eye(k, dtype=left.dtype) - _pick(left.mT, firms)), right)
+    return sum((left[:, j, :, None] * right[:, j, None] for j in range(k)), inverse)
+
+
 def _by_updates(typical: Typical, slopes: Sequence[Block]) -> Response:
     changes = [(slope - base).T for slope, base in zip(slopes, typical.slopes, strict=True)]
-    differs = jnp.any(jnp.stack(changes) != 0, axis=0)
-    n = differs.shape[1]
-    k = min(_RANK, n)
-    seen = jnp.cumsum(differs, axis=1, dtype=jnp.int32)
-    pick = jax.vmap(take)
-
-    def select(start: Array | int, tables: Sequence[Array]) -> tuple[Array, Array]:
-        """Each path's next ``k`` differing firms, and their rows of ``tables`` times the change."""
-        firms = jnp.sum(seen[:, None] <= (start + jnp.arange(k))[:, None], axis=2, dtype=jnp.int32)
-        real, firms = firms < n, jnp.minimum(firms, n - 1)
-        rows = [
-            take(table, firms) * jnp.where(real, pick(change, firms), 0)[..., None]
-            for table, change in zip(tables, changes, strict=True)
-        ]
-        return firms, sum(rows[1:], rows[0])
-
-    def update(inverse: Array, firms: Array, left: Array, right: Array) -> Response:
-        """``inverse + left^T (I - left[firms])^-1 right``; the outer product fuses with the sum."""
-        core = _invert_small(jnp.eye(k, dtype=left.dtype) - pick(left.mT, firms))
-        right = matmul(core, right)
-        return sum((left[:, j, :, None] * right[:, j, None] for j in range(k)), inverse)
-
-    def next_update(i: Array, inverse: Response) -> Response:
-        firms, columns = select(i * k, typical.columns)
-        return update(inverse, firms, matmul(columns, inverse.mT), pick(inverse, firms))
-
-    firms, solved = select(0, typical.solved)
-    first = update(typical.inverse, firms, solved, take(typical.inverse, firms))
-    if k == n:
+    firms, solved = _select(changes, 0, typical.solved)
+    first = _update(typical.inverse, firms, solved, take(typical.inverse, firms))
+    paths, n, _ = first.shape
+    if n <= _RANK:
         return first
-    return jax.lax.fori_loop(1, batch_max(-(-seen[:, -1].max() // k)), next_update, first)
+
+    # Paths that need further updates take them in chunks, the least typical first.
+    needed = -(-_differs(changes).sum(axis=1, dtype=jnp.int32) // _RANK)
+    width = math.gcd(paths, _CHUNK) if jax.default_backend() == "cpu" else paths
+    chunks = jnp.argsort(-needed).reshape(-1, width)
+
+    def finish(index: Array, inverses: Response) -> Response:
+        chosen = chunks[index]
+        own = [take(change, chosen) for change in changes]
+
+        def next_update(i: Array, inverse: Response) -> Response:
+            firms, columns = _select(own, i * _RANK, typical.columns)
+            return _update(inverse, firms, matmul(inverse, columns.mT).mT, _pick(inverse, firms))
+
+        rounds = batch_max(needed[chosen[0]])
+        done = jax.lax.fori_loop(1, rounds, next_update, take(inverses, chosen))
+        return inverses.at[chosen].set(done, unique_indices=True, mode="promise_in_bounds")
+
+    return jax.lax.fori_loop(0, batch_max(jnp.sum(needed[chunks[:, 0]] > 1)), finish, first)
 
 
 def response(system: System, typical: Typical | None, slopes: Sequence[Block]) -> Array:

@@ -5,8 +5,8 @@ one row at a time, so a single JVP gives its whole Jacobian, and the chain rule 
 through one inverse for each path (`clearing.response`). The result equals ``jacfwd`` of ``price``.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.equation import held_only, payouts, slopes
+from jaxgreeks.clearing.iteration import apart
 from jaxgreeks.clearing.response import response
 from jaxgreeks.model.arrays import matmul
 from jaxgreeks.pricing.draws import Batch
@@ -52,8 +53,9 @@ def _weights(model: Model, batch: Batch) -> list[Array]:
     return [batch.weight] + [model.default_weight(batch)] * len(model.system.debt)
 
 
-def _outer(rows: Array, columns: Array) -> Array:
-    return rows.T[:, :, None] * columns.T[:, None, :]
+def _by_group(batch: Batch, x: Array) -> Array:
+    """``[..., paths]`` as ``[groups, ..., paths of the group]``."""
+    return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, len(batch.count)), -1, 0)
 
 
 def _pathwise(model: Model, batch: Batch, cleared: Settlement, growth: Array) -> list[Any]:
@@ -97,16 +99,20 @@ def _control_terms(model: Model, batch: Batch, name: str) -> Array:
         (jnp.ones_like(income),),
     )
 
-    def error(claim: int, weight: Array) -> Array:
-        diagonal = _paid(known)[claim] * batch.count - batch.fold(_paid(own)[claim] * weight)
-        total = diagonal.T[:, :, None] * jnp.eye(system.firms, dtype=x.dtype)
-        for matrix, change in zip(holdings, paid, strict=True):
-            total -= matrix * batch.fold(_outer(_paid(per_income)[claim] * weight, change), 0)
-        return total
+    def error(claim: int, weight: Array) -> tuple[Array, Array]:
+        """The diagonal part, and the part through the first round's income."""
+        missed = _paid(known)[claim] * batch.count - batch.fold(_paid(own)[claim] * weight)
+        diagonal = apart(lambda: missed.T[:, None], system.tolerance)
+        rows = _by_group(batch, _paid(per_income)[claim] * weight)
+        pairs = zip(holdings, paid, strict=True)
+        parts = [matrix * matmul(rows, _by_group(batch, change).mT) for matrix, change in pairs]
+        return diagonal, sum(parts, jnp.zeros((), x.dtype))
 
-    terms = [error(claim, weight) for claim, weight in enumerate(_weights(model, batch))]
+    errors = [error(claim, weight) for claim, weight in enumerate(_weights(model, batch))]
+    terms = [diagonal * jnp.eye(system.firms, dtype=x.dtype) - rest for diagonal, rest in errors]
     for claim, matrix in zip(system.held, holdings, strict=True):
-        passed_on = matmul(matrix, error(claim, batch.weight))
+        diagonal, rest = error(claim, batch.weight)
+        passed_on = matrix * diagonal - matmul(jnp.broadcast_to(matrix, rest.shape), rest)
         terms[0] += model.pilot.solvent * passed_on
         terms[-1] += (1 - model.pilot.solvent) * passed_on
     return jnp.stack(terms, 1)
@@ -122,12 +128,8 @@ def _jump_terms(model: Model, batch: Batch, crossings: Crossings) -> Matrices:
         ).sum()
 
     speed = jax.grad(margin, (0, 1))(*dynamics.parameters[:2])
-
-    def by_group(parts: Sequence[Array]) -> Array:
-        x = jnp.stack(parts)
-        return jnp.moveaxis(x.reshape(*x.shape[:2], -1, len(batch.count)), -1, 0)
-
-    return matmul(by_group(_paid(crossings.jump))[:, None], by_group(speed).mT[:, :, None])
+    jump = _by_group(batch, jnp.stack(_paid(crossings.jump)))
+    return matmul(jump[:, None], _by_group(batch, jnp.stack(speed)).mT[:, :, None])
 
 
 def _by_stages(model: Model, batch: Batch) -> tuple[Sums, Product | None, Matrices | None]:
@@ -169,14 +171,16 @@ def full_jacobians(model: Model, batch: Batch) -> tuple[Sums, Array, Moments]:
     directions, _ = model.dynamics.common_moves()
     along: Any = 0 if product is None else batch.fold(product.along(directions))
     if rest is not None:
-        along += jnp.einsum("gkcij,dkj->dcig", rest, directions, precision="highest")
+        moved = matmul(rest, directions.transpose(1, 2, 0)[:, None])
+        along += jnp.add(moved[:, 0], moved[:, 1]).transpose(3, 1, 2, 0)
 
     if rest is None and product is not None and model.pilot is None:
         moments = product.pooled(batch.count)
     else:
         matrices: Any = 0 if product is None else product.folded(batch)
         matrices += 0 if rest is None else rest
-        matrices = jnp.concatenate([matrices, matrices.sum(axis=2, keepdims=True)], axis=2)
+        value = reduce(jnp.add, jnp.unstack(matrices, axis=2))
+        matrices = jnp.concatenate([matrices, value[:, :, None]], axis=2)
         plain = model.pilot is None
         moments = pool(batch.count, matrices, 0) if plain else Moments(batch.count, matrices)
     return sums, along, moments

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from jaxgreeks.model.arrays import STATIC, record, sum_last
 from jaxgreeks.pricing.draws import REPLICATES
 
-
 _BUNDLE = 20_000  # numbers; XLA splits a larger kernel over threads, and waking them takes longer
 
 

@@ -76,7 +76,8 @@ class Sampler:
         if self.devices[0].platform != "cpu":
             width = min(2**22 // size, 2**26 // max(numbers_per_path, 1))
         else:
-            cached = max(2**12 // size, 64 if size <= 64 else 128)
+            # Sobol blocks do more work that does not grow with their width.
+            cached = max(2**12 // size, 256 if self.sobol else 64 if size <= 64 else 128)
             width = min(cached, 2**18 // size, 2**21 // max(numbers_per_path, 1))
             width = max(width, 1 if numbers_per_path > 64 * size else 16)
         return 1 << max(width.bit_length() - 1, 0)

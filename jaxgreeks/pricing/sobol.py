@@ -2,7 +2,6 @@
 
 from functools import lru_cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
@@ -68,6 +67,5 @@ def sobol_normals(
     upper = digits >= np.uint32(1 << 31)
     # Work in the lower tail, where float32 resolves small probabilities.
     tail = (jnp.where(upper, ~digits, digits).astype(float_type()) + 0.5) * 2.0**-32
-    double = tail.dtype == jnp.float64
-    lower = 2**0.5 * jax.lax.erf_inv(2 * tail - 1) if double else ndtri(tail)
+    lower = ndtri(tail)
     return jnp.where(upper, -lower, lower).reshape(len(x), -1)
