@@ -20,7 +20,9 @@ from jaxgreeks.pricing.merton import first_round_income, given_others, merton
 from jaxgreeks.pricing.model import Model
 
 _FEW = 4  # from about this many events, their scatter speaks for itself
-_PART = 0.5  # the moments count a firm's own feedback too, and so overstate the remainder
+# The moments count a firm's own feedback too, and so overstate the remainder. These parts of it
+# give intervals that cover about 95% of the time on the networks of the benchmarks.
+_PART, _PROBABILITY_PART = 0.5, 0.3
 
 
 def remainder_moments(
@@ -67,8 +69,8 @@ def with_remainder(
     system, dynamics = model.system, model.dynamics
     first, second = moments[:, 0], moments[:, 1]
     events = paths * first**2 / jnp.where(second > 0, second, 1)
-    default, loss = _PART * jnp.sqrt(second / paths / (1 + events / _FEW))
-    loss *= _unit(model)[:, 0]
+    missed, loss = jnp.sqrt(second / paths / (1 + events / _FEW))
+    default, loss = _PART * missed, _PART * loss * _unit(model)[:, 0]
 
     # A missed default moves the own asset's Greeks by that asset's derivatives at the boundary.
     strike = jnp.maximum(system.total_debt - model.pilot.median_income, 0)
@@ -79,7 +81,7 @@ def with_remainder(
     share = sum(system.share_held, jnp.zeros_like(strike))[:, 0].clip(max=1)
     delta, vega = default * size[:, 0], default * (size * per_volatility)[:, 0]
     return error | {
-        "default": jnp.maximum(error["default"], default),
+        "default": jnp.maximum(error["default"], _PROBABILITY_PART * missed),
         "loss": error["loss"].at[-1].max(loss),
         "equity": jnp.maximum(error["equity"], loss),
         "delta": _at_least(error["delta"], delta, share, model.ranked),

@@ -63,8 +63,12 @@ class Sampler:
         """Cut ``paths`` into blocks of about ``width``."""
         count = len(self.devices)
         if not self.sobol:
-            groups = min(width, -(-paths // count))
-            return Plan(groups, 1, -(-paths // (groups * count)), 0, self.devices)
+            share = -(-paths // count)
+            steps = -(-share // width)
+            # Even blocks, in whole vectors, leave the least padding.
+            return Plan(
+                min(width, share, -(-share // (16 * steps)) * 16), 1, steps, 0, self.devices
+            )
         groups, length = -(-REPLICATES // count), paths // REPLICATES
         points = max(1, min(width // groups, length // TAIL_RATIO))
         tail_steps = -(-length // (TAIL_RATIO * points))
@@ -76,8 +80,9 @@ class Sampler:
         if self.devices[0].platform != "cpu":
             width = min(2**22 // size, 2**26 // max(numbers_per_path, 1))
         else:
-            # Sobol blocks do more work that does not grow with their width.
-            cached = max(2**12 // size, 256 if self.sobol else 64 if size <= 64 else 128)
+            # Sobol points and matrices bring work that does not grow with the width of a block.
+            wide = self.sobol or numbers_per_path > size
+            cached = max(2**12 // size, 256 if wide else 64 if size <= 64 else 128)
             width = min(cached, 2**18 // size, 2**21 // max(numbers_per_path, 1))
             width = max(width, 1 if numbers_per_path > 64 * size else 16)
         return 1 << max(width.bit_length() - 1, 0)
