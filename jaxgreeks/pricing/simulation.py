@@ -77,13 +77,13 @@ def _finish(
     return job.finish(model, mean, stderr, paths), fault
 
 
-@partial(jax.jit, static_argnames=("job", "plan"))
+@partial(jax.jit, static_argnames=("job", "plan", "stop"))
 def _in_one_call(
-    job: Job, plan: Plan, market: Market, draws: Draws, span: Span, extra: Any, inputs: Inputs
+    job: Job, plan: Plan, stop: int, market: Market, draws: Draws, extra: Any, inputs: Inputs
 ) -> tuple[Any, guards.Fault]:
     """A whole short run. Dispatching its three stages apart would take longer than running it."""
     model, fault, cause = prepare(inputs, market, draws, job.jacobian)
-    tally = accumulate(job.measure, plan, model, draws, span, extra)
+    tally = accumulate(job.measure, plan, model, draws, Span(np.int32(0), np.int32(stop)), extra)
     return _finish(job, model, tally, fault, cause)
 
 
@@ -131,11 +131,8 @@ def simulate(
         chunk = min(chunk, sampler.whole(1 << max((_PROGRESS_WORK // work).bit_length() - 1, 6)))
     plan = sampler.plan(chunk, sampler.block_width(network.n_firms, numbers_per_path))
 
-    def span(start: int, stop: int) -> Span:
-        return Span(np.int32(start // sampler.unit), np.int32(stop // sampler.unit))
-
     if not traced and target is None and chunk == goal and goal * work <= _PROGRESS_WORK:
-        run = partial(_in_one_call, job, plan, market, draws, span(0, goal), extra)
+        run = partial(_in_one_call, job, plan, goal // sampler.unit, market, draws, extra)
         result = guards.checked(*quick_then_thorough(run, inputs), explain)
         if progress is not None:
             progress(goal, goal)
@@ -148,7 +145,8 @@ def simulate(
     done, tally = 0, None
     while True:
         stop = min(done + chunk, goal)
-        more = accumulate(job.measure, plan, model, draws, span(done, stop), extra)
+        span = Span(np.int32(done // sampler.unit), np.int32(stop // sampler.unit))
+        more = accumulate(job.measure, plan, model, draws, span, extra)
         done, tally = stop, more if tally is None else merge_runs(tally, more)
         if progress is not None and not is_traced(tally):
             jax.block_until_ready(tally)

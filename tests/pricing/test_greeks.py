@@ -52,6 +52,13 @@ def test_hard_cases():
     check_against_w(jg.Network(1.0, ring(N, 0.9999), none), tiny)
 
 
+def test_paths_with_few_and_many_defaults_in_one_block():
+    rng, n = np.random.default_rng(0), 45
+    network = jg.Network(1.0, shares(rng, n, 0.6, 0.08), shares(rng, n, 0.2, 0.05))
+    at, normals = jg.Market(0.9, 0.4, 0.02, correlation=0.7), rng.standard_normal((300, n))
+    check_against_w(network, at, normals)
+
+
 def test_shared_assets_and_sparse_holdings_over_several_blocks():
     rng, n = np.random.default_rng(0), 45
     owed = scipy.sparse.csr_array(shares(rng, n, 0.7, 0.08))
