@@ -15,7 +15,7 @@ from jaxgreeks.io import ledger, names
 from jaxgreeks.io.firms import FIRMS, firms_table
 from jaxgreeks.io.frames import loans_frame
 from jaxgreeks.io.grid import Dialect, Source, from_frame, read_grid
-from jaxgreeks.io.holdings import EQUITY, HOLDINGS, read_holdings
+from jaxgreeks.io.holdings import EQUITY, has_holdings, read_holdings
 from jaxgreeks.io.matrix import read_correlation
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
@@ -55,7 +55,7 @@ class BalanceSheets:
             holdings = [holdings]
         self._grids = [] if loans is None else [loans]
         for source in () if holdings is None else holdings:
-            self._grids.append(read_grid(source, self._dialect, "holdings", HOLDINGS.fits)[0])
+            self._grids.append(read_grid(source, self._dialect, "holdings", has_holdings)[0])
 
     def __contains__(self, column: str) -> bool:
         """Whether the table of firms has this column."""
@@ -67,7 +67,7 @@ class BalanceSheets:
     @cached_property
     def _entries(self) -> pd.DataFrame:
         ranks = max(len(ledger.debt_columns(self._table)), 1)
-        return read_holdings(self._grids, self.names, ranks, self._loan_rank, self._dialect)
+        return read_holdings(self._grids, self._table, ranks, self._loan_rank, self._dialect)
 
     @cached_property
     def _debt(self) -> np.ndarray:
@@ -93,6 +93,8 @@ class BalanceSheets:
         table.require(name, advice=flag if "volatility" in name or name == "shock" else "")
         if name == "shock":
             values, percent = table.written(name)
+            if not percent.all():
+                table.compare_unit(table.headings[table.columns[name]], table.grid.source)
             values = np.where(percent, values * self.external_assets, values)
             table.refuse(name, values > self.external_assets, "is more than the external assets")
             if not percent.any() and 0 < values.max() <= min(1, 1e-3 * self.external_assets.mean()):

@@ -11,6 +11,7 @@ from jaxgreeks.io.grid import Dialect, Grid
 from jaxgreeks.io.table import Schema, Table, find_table
 
 MAX_FIRMS = 1_000_000
+_STATISTICS = ("average", "mean", "median")
 
 FIRMS = Schema(
     text={"name": ("bank_name", "firm_name", "bank", "firm")},
@@ -91,6 +92,12 @@ def _without_totals(table: Table) -> Table:
         warnings.warn(
             f"{table.where('name')(place)}: {labels[place]!r} {reason}; it is read as a firm, so "
             "remove it if it is a total",
+            stacklevel=2,
+        )
+    for place in np.flatnonzero([label.lower() in _STATISTICS for label in labels]).tolist():
+        warnings.warn(
+            f"{table.where('name')(place)}: {labels[place]!r} is read as a firm, so remove it if "
+            "it sums up the other rows",
             stacklevel=2,
         )
     table.refuse(

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxgreeks.io import names
 from jaxgreeks.io.grid import Dialect, Grid
 from jaxgreeks.io.matrix import read_matrix
-from jaxgreeks.io.table import Schema, Table, find_table
+from jaxgreeks.io.table import Schema, Table, find_table, squeeze
 
 HOLDINGS = Schema(
     text={
@@ -21,6 +21,12 @@ HOLDINGS = Schema(
     numeric={"amount": ("exposure",), "fraction": ()},
 )
 EQUITY, UNRANKED = 0, -1  # claims 1 and up are the ranks of debt
+
+
+def has_holdings(grid: Grid) -> bool:
+    """Whether a sheet lists holdings. One of positions has ``kind`` and ``fraction`` too."""
+    top = HOLDINGS.header_row(grid)
+    return top is not None and "lender" in map(HOLDINGS.column, grid.cells[top])
 
 
 def _entries(
@@ -68,7 +74,8 @@ def _claims(table: Table, ranks: int) -> np.ndarray:
     return claim
 
 
-def _from_list(table: Table, firms: Sequence[str], ranks: int) -> pd.DataFrame:
+def _from_list(table: Table, owners: Table, ranks: int) -> pd.DataFrame:
+    firms = tuple(owners.text("name"))
     table = _without_totals(table, firms)
     if "amount" in table and "fraction" in table:
         raise ValueError(
@@ -82,21 +89,24 @@ def _from_list(table: Table, firms: Sequence[str], ranks: int) -> pd.DataFrame:
     if not len(table):
         warnings.warn(f"{table.grid.source} has a header but no holdings", stacklevel=2)
     size = table.numbers("fraction", high=1) if share else table.numbers("amount")
+    if not share:
+        owners.compare_unit(table.headings[table.columns["amount"]], table.grid.source)
     table.refuse(
         "borrower", (holder == issuer) & (size > 0), "holds itself; self-holdings are not allowed"
     )
     return _entries(holder, issuer, _claims(table, ranks), size, share)[size > 0]
 
 
-def _from_matrix(grid: Grid, firms: Sequence[str], dialect: Dialect) -> pd.DataFrame:
+def _from_matrix(grid: Grid, owners: Table, dialect: Dialect) -> pd.DataFrame:
     lists = "the columns 'lender,borrower,amount' or 'holder,issuer,kind,fraction', or "
-    matrix = read_matrix(grid, firms, dialect, lists)
-    if matrix.corner.startswith(("borrower", "debtor", "issuer")):
+    matrix = read_matrix(grid, tuple(owners.text("name")), dialect, lists)
+    corner = squeeze(matrix.corner)
+    if corner.startswith(("borrower", "debtor", "issuer")):
         raise ValueError(
             f"{grid.source}: the rows are borrowers, but must be lenders; transpose it"
         )
-    equity = matrix.corner.startswith("equity")
-    share = equity or matrix.corner.startswith(("debtholding", "debtfraction"))
+    equity = corner.startswith("equity")
+    share = equity or corner.startswith(("debtholding", "debtfraction"))
     values = np.nan_to_num(matrix.values)
     matrix.refuse(values < 0, "is negative; it must not be")
     matrix.refuse(
@@ -111,15 +121,16 @@ def _from_matrix(grid: Grid, firms: Sequence[str], dialect: Dialect) -> pd.DataF
             "is a percentage, but loans are amounts; for shares, write 'debt_holdings' or "
             "'equity_holdings' in the top left cell",
         )
+        owners.compare_unit(matrix.corner, grid.source)
     i, j = np.nonzero(values)
     claim = np.full(len(i), EQUITY if equity else UNRANKED)
     return _entries(matrix.rows[i], matrix.columns[j], claim, values[i, j], share)
 
 
 def read_holdings(
-    grids: Sequence[Grid], firms: Sequence[str], ranks: int, loan_rank: int | None, dialect: Dialect
+    grids: Sequence[Grid], owners: Table, ranks: int, loan_rank: int | None, dialect: Dialect
 ) -> pd.DataFrame:
-    """All holdings as ``holder, issuer, claim, size, is_fraction``, with firms by number."""
+    """All holdings as ``holder, issuer, claim, size, is_fraction``, by row of ``owners``."""
     if loan_rank is not None and loan_rank not in range(1, ranks + 1):
         raise ValueError(f"the loan rank is {loan_rank}, but the firms have {ranks} of them")
     none = np.zeros(0, int)
@@ -127,7 +138,9 @@ def read_holdings(
     for grid in grids:
         table = find_table(grid, HOLDINGS, dialect)
         part = (
-            _from_matrix(grid, firms, dialect) if table is None else _from_list(table, firms, ranks)
+            _from_matrix(grid, owners, dialect)
+            if table is None
+            else _from_list(table, owners, ranks)
         )
         if ranks > 1 and loan_rank is None and (part["claim"] == UNRANKED).any():
             raise ValueError(
@@ -138,6 +151,7 @@ def read_holdings(
     entries = pd.concat(parts, ignore_index=True)
     repeated = entries[entries.duplicated(["holder", "issuer", "claim"])]
     if len(repeated):
+        firms = owners.text("name")
         holder, issuer = (firms[repeated[side].iloc[0]] for side in ("holder", "issuer"))
         warnings.warn(
             f"{', '.join(grid.source for grid in grids)}: summed repeated holdings "

@@ -60,11 +60,24 @@ def _unlisted(table: Table, column: str, listed: np.ndarray, counts_as: str) -> 
     return rest
 
 
+def _warn_if_equity_included(table: Table, columns: list[str]) -> None:
+    """Many published balance sheets count equity among their total liabilities."""
+    if columns != ["debt"] or "total_assets" not in table or "external_assets" in table:
+        return
+    if np.allclose(table.numbers("debt"), table.written("total_assets", True)[0], _ROUNDING, 0):
+        warnings.warn(
+            f"{table.grid.source}: {table.headings[table.columns['debt']]!r} equals the total "
+            "assets and is read as debt; if it includes equity, subtract that",
+            stacklevel=2,
+        )
+
+
 def nominal_debt(table: Table, entries: pd.DataFrame) -> np.ndarray:
     """Each firm's total debt, ``[ranks, firms]``."""
     columns = debt_columns(table)
     if columns:
         debt = np.array([table.numbers(column) for column in columns])
+        _warn_if_equity_included(table, columns)
     else:
         columns = ["total_assets"]
         debt = (table.numbers("total_assets") - table.numbers("equity", low=-np.inf))[None]

@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxgreeks.io import names, numbers
 from jaxgreeks.io.grid import Dialect, Grid
-from jaxgreeks.io.table import HEADER_WITHIN, squeeze
+from jaxgreeks.io.table import HEADER_WITHIN, in_unit
 
 
 @dataclass(frozen=True)
 class Matrix:
     """The cells of a matrix, and the firm of each of its rows and columns.
 
-    ``values`` is NaN where the diagonal is blank. ``corner`` is the squeezed top left label.
+    ``values`` is NaN where the diagonal is blank. ``corner`` is the top left label.
     """
 
     values: np.ndarray
@@ -104,8 +104,9 @@ def read_matrix(grid: Grid, firms: Sequence[str], dialect: Dialect, expected: st
         return f"{source}, row {body.rows[i]}, column {kept[j] + 1} ({firms[columns[j]]!r})"
 
     mark = numbers.decimal_mark(body, dialect, where)
-    values, percent = numbers.parse(body, mark, where, may_be_empty=rows[:, None] == columns)
-    corner = squeeze(header[0]) if header is not None and labelled else ""
+    parsed = numbers.parse(body, mark, where, may_be_empty=rows[:, None] == columns)
+    corner = header[0] if header is not None and labelled else ""
+    values, percent = in_unit(*parsed, corner)
     return Matrix(values, percent, rows, columns, corner, where)
 
 

@@ -7,13 +7,20 @@ import numpy as np
 
 from jaxgreeks.hedging.books import Portfolio
 from jaxgreeks.io import names
-from jaxgreeks.io.grid import Dialect, Source, read_grid
+from jaxgreeks.io.grid import Dialect, Grid, Source, read_grid
+from jaxgreeks.io.holdings import has_holdings
 from jaxgreeks.io.table import Schema, find_table
 from jaxgreeks.model.network import Network
 
 _SCHEMA = Schema(
     text={"name": ("firm", "issuer"), "kind": (), "rank": ("seniority",)}, numeric={"fraction": ()}
 )
+
+
+def _has_positions(grid: Grid) -> bool:
+    top = _SCHEMA.header_row(grid)
+    listed = top is not None and "fraction" in map(_SCHEMA.column, grid.cells[top])
+    return listed and not has_holdings(grid)
 
 
 def read_portfolio(
@@ -32,8 +39,14 @@ def read_portfolio(
     if network.names is None or network.asset_holdings is not None:
         raise ValueError("positions are matched by name, so each named firm needs its own asset")
     dialect = Dialect(encoding, decimal)
-    grid, _ = read_grid(positions, dialect, "positions")
+    grid, _ = read_grid(positions, dialect, "positions", _has_positions)
     table = find_table(grid, _SCHEMA, dialect)
+    if table is not None:
+        labels = table.text("name")
+        totals = np.array([names.says_total(x) and x not in network.names for x in labels], bool)
+        for line in table.grid.rows[totals]:
+            warnings.warn(f"{grid.source}, row {line}: skipped a totals row", stacklevel=2)
+        table = table.take(~totals)
     if table is None or not len(table):
         raise ValueError(f"{grid.source} needs the header 'name,kind,fraction' and a row below it")
     firm = names.positions(table.text("name"), network.names, table.where("name"))
@@ -41,6 +54,13 @@ def read_portfolio(
     known = np.isin(kind, ["equity", "debt", "assets"])
     table.refuse("kind", ~known, "must be 'equity', 'debt' or 'assets'")
     fraction = table.numbers("fraction", low=-np.inf)
+    largest = int(np.abs(fraction).argmax())
+    if abs(fraction[largest]) > 1:
+        warnings.warn(
+            f"{table.where('fraction')(largest)}: the position is read as {fraction[largest]:,.0%} "
+            "of all there is; a fraction is a share such as 0.1 or 10%, not an amount",
+            stacklevel=2,
+        )
 
     ranks = network.debt.size // network.n_firms
     rank = table.text("rank") if "rank" in table else np.full(len(table), "")

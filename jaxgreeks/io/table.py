@@ -24,6 +24,19 @@ def squeeze(heading: str) -> str:
     return re.sub(r"[\W_]", "", _UNIT.sub("", unicodedata.normalize("NFKC", heading))).lower()
 
 
+def unit_of(heading: str) -> str:
+    """What a heading says in brackets, in lower case and without spaces or footnote marks."""
+    parts = ("".join(found) for found in _UNIT.findall(heading))
+    return "".join(re.sub(r"\s|^[0-9]{1,2}$", "", part) for part in parts).lower()
+
+
+def in_unit(values: np.ndarray, percent: np.ndarray, heading: str) -> tuple[np.ndarray, np.ndarray]:
+    """Values under a heading that may say percent or basis points, and which of them are shares."""
+    points = re.search(r"(?i)[(\[].*\b(bps?|basis ?points?)\b", heading)
+    scale = 100 if re.search("%|percent|pct", unit_of(heading)) else 1e4 if points else 1
+    return np.where(percent, values, values / scale), percent | (scale != 1)
+
+
 @dataclass(frozen=True)
 class Schema:
     """The columns that a kind of table may have, each with its other spellings."""
@@ -105,8 +118,18 @@ class Table:
 
     def unit(self, column: str) -> str:
         """What the heading says in brackets, in lower case and without spaces."""
-        match = _UNIT.search(self.headings[self.columns[column]])
-        return re.sub(r"\s", "", match[1] or match[2] or "").lower() if match else ""
+        return unit_of(self.headings[self.columns[column]])
+
+    def compare_unit(self, heading: str, source: str) -> None:
+        """Give a notice if the heading of other amounts states another unit than this table."""
+        column = next(filter(self.unit, self.amounts), None)
+        if column is not None and unit_of(heading) not in ("", self.unit(column)):
+            warnings.warn(
+                f"{source}: {heading!r} seems to differ in unit from "
+                f"{self.headings[self.columns[column]]!r} in {self.grid.source}; amounts are not "
+                "converted, so use one unit",
+                stacklevel=2,
+            )
 
     @property
     def numeric(self) -> list[str]:
@@ -132,9 +155,7 @@ class Table:
         cells = self.grid.take(slice(None), [self.columns[self.require(column)]])
         parsed = numbers.parse(cells, self._mark, self.where(column), may_be_empty)
         values, percent = (part[:, 0] for part in parsed)
-        unit = self.unit(column)
-        scale = 100 if re.search("%|percent|pct", unit) else 1e4 if unit in ("bp", "bps") else 1
-        return np.where(percent, values, values / scale), percent | (scale != 1)
+        return in_unit(values, percent, self.headings[self.columns[column]])
 
     def numbers(
         self, column: str, low: float = 0, high: float = np.inf, may_be_empty: Any = False
@@ -189,8 +210,11 @@ def find_table(grid: Grid, schema: Schema, dialect: Dialect) -> Table | None:
 def _warn_if_misspelt(source: str, heading: str, schema: Schema) -> None:
     word = squeeze(heading)[:60]
     close = difflib.get_close_matches(word, schema.spellings, 1, 0.88)
-    if close or word in ("vol", "sigma", "vola"):
-        meant = schema.spellings[close[0]] if close else "volatility"
+    if not close and word in ("vol", "sigma", "vola"):
+        close = ["volatility"]
+    if not close and "recovery" in word:  # if it is missed, everything is recovered
+        close = ["recovery"]
+    if close and (meant := schema.spellings.get(close[0])):
         warnings.warn(
             f"{source}: the column {heading!r} is not used; did you mean {meant!r}?", stacklevel=2
         )

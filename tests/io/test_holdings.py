@@ -1,5 +1,7 @@
 """Holdings, ranks and correlations are matched to the firms by name."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -165,3 +167,47 @@ def test_a_large_network_stays_sparse(sheets):
     held = sheets("lender,borrower,amount\n" + ring, firms=firms).network().debt_holdings
     assert isinstance(held, jg.SparseMatrix)
     np.testing.assert_array_equal(held.data, np.full(n, 0.25))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [LIST.replace("amount", "amount (EUR bn)"), "(EUR bn),A,B,C\nA,0,1,2\nB,0,0,4\nC,3,0,0"],
+)
+def test_loans_in_another_unit_get_a_notice(sheets, content):
+    firms = FIRMS.rename(columns={"external_assets": "external_assets (EUR m)"})
+    with pytest.warns(UserWarning, match="differ in unit"):
+        assert_loans(sheets(content, firms=firms))
+    with warnings.catch_warnings(action="error"):
+        assert_loans(sheets(content.replace("bn", "M"), firms=firms))
+
+
+def test_a_matrix_in_percent_is_scaled(sheets):
+    network = sheets("equity_holdings (%),A,B\nA,0,0.5\nB,20%,0").network()
+    np.testing.assert_allclose(network.equity_holdings[:2, :2], [[0, 0.005], [0.2, 0]])
+    with pytest.raises(ValueError, match="is a percentage"):
+        sheets("Exposures (%),A,B\nA,0,1\nB,2,0").network()
+
+
+def test_one_workbook_holds_firms_holdings_and_positions(tmp_path):
+    stakes = {"holder": ["A"], "issuer": ["B"], "kind": ["equity"], "fraction": [0.3]}
+    positions = {"name": ["C"], "kind": ["debt"], "fraction": [0.1]}
+    book = tmp_path / "book.xlsx"
+    with pd.ExcelWriter(book) as writer:
+        for title, table in {"firms": FIRMS, "stakes": stakes, "positions": positions}.items():
+            pd.DataFrame(table).to_excel(writer, sheet_name=title, index=False)
+    with pytest.warns(UserWarning, match="read the sheet"):
+        network = BalanceSheets(book, book).network()
+        portfolio = jg.io.read_portfolio(book, network)
+    np.testing.assert_allclose(network.equity_holdings[0, 1], 0.3)
+    np.testing.assert_allclose(portfolio.debt, [0, 0, 0.1])
+
+
+@pytest.mark.parametrize(
+    ("row", "notice", "held"),
+    [(("B", "debt", -10), "row 2.*-1,000%", -10), (("Total", "", 0.1), "skipped a totals row", 0)],
+)
+def test_doubtful_positions_get_a_notice(row, notice, held):
+    positions = pd.DataFrame([("A", "debt", 0.1), row], columns=["name", "kind", "fraction"])
+    with pytest.warns(UserWarning, match=notice):
+        portfolio = jg.io.read_portfolio(positions, BalanceSheets(FIRMS).network())
+    np.testing.assert_allclose(portfolio.debt, [0.1, held, 0])
