@@ -35,6 +35,12 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _message(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:  # without "[Errno 2]"
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)
+
+
 def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def run(**arguments: Any) -> None:
@@ -48,7 +54,7 @@ def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:
             except (typer.Exit, typer.Abort, BrokenPipeError):
                 raise
             except (ValueError, OSError, ImportError, RuntimeError) as error:
-                print(f"error: {error}", file=sys.stderr)
+                print(f"error: {_message(error)}", file=sys.stderr)
                 failed = isinstance(error, RuntimeError) and type(error) is not NotImplementedError
                 raise typer.Exit(1 if failed else 2) from None
 

@@ -28,7 +28,12 @@ def check_destination(out: Path | None, *inputs: Path | str | None) -> None:
         raise ValueError(f"cannot write {out}: it is a folder")
     if not out.parent.is_dir():
         raise ValueError(f"cannot write {out}: the folder {out.parent} does not exist")
-    if not os.access(out if out.exists() else out.parent, os.W_OK):
+    if out.suffix.lower() in (".xls", ".xlsm", ".ods"):
+        raise ValueError(f"cannot write {out}: the name of a workbook must end in .xlsx")
+    needed = [out] if out.exists() else []
+    if out.is_file() or not out.exists():  # a draft is written beside it
+        needed.append(Path(os.path.realpath(out)).parent)
+    if not all(os.access(path, os.W_OK) for path in needed):
         raise ValueError(f"cannot write {out}: permission denied")
     for source in filter(None, inputs):
         for path in (Path(source), Path(str(source).rpartition("#")[0])):

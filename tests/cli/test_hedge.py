@@ -47,3 +47,11 @@ def test_holdings_of_assets_are_sold_and_debt_is_hedged(hedge):
 def test_bad_input(hedge, positions, options, message):
     code, text, error = hedge(positions, *options)
     assert (code, text) == (2, "") and message in error
+
+
+@pytest.mark.slow
+def test_losses_too_rare_for_the_paths_get_a_notice(hedge):
+    positions = "name,kind,fraction\nAlder,debt,10%\n"
+    code, _, error = hedge(positions, "--volatility", "0.017")
+    assert code == 0 and "raise --paths" in error
+    assert hedge(positions)[2].count("raise --paths") == 0

@@ -44,6 +44,8 @@ def command(
     sheets = options.read_sheets(firms, holdings, loan_rank, encoding, decimal)
     network = options.build_network(sheets, recovery, recovery_external, recovery_interbank)
     observed = "market_cap" if "market_cap" in sheets else "equity"
+    if observed not in sheets:
+        raise ValueError(f"{firms}: there is no column 'market_cap' or 'equity' to fit")
     with output.progress_bar("steps at most") as progress:
         result = jg.calibration.calibrate(
             network,

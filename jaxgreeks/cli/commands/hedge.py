@@ -54,6 +54,8 @@ def command(
     out: options.Out = None,
 ) -> None:
     """Find a portfolio's Delta-neutral or minimum-variance hedge, with risk before and after."""
+    import warnings
+
     import jax
     import pandas as pd
 
@@ -91,6 +93,12 @@ def command(
         ):
             estimate = hedging.evaluate(measure, profit)
             risk[side] |= {name: estimate.mean, f"{name}_stderr": estimate.stderr}
+    if risk["before"]["standard_deviation"] < 1e-6 * hedge.risk_before:
+        warnings.warn(
+            "the portfolio pays the same on every simulated path, so the risk held to maturity "
+            "misses its rare losses; raise --paths",
+            stacklevel=2,
+        )
     columns = {"fraction": hedge.holdings, "value": hedge.holdings * problem.prices}
     frame = pd.DataFrame(jax.device_get(columns), index=pd.Index(instruments.labels, name="name"))
 
