@@ -199,12 +199,35 @@ def find_table(grid: Grid, schema: Schema, dialect: Dialect) -> Table | None:
             f"{grid.source}, row {body.rows[np.argmax(beyond)]}: the row has more fields than the "
             f"header; put quotes around a name or number that contains {grid.delimiter!r}"
         )
+    for place in sorted(set(np.flatnonzero(headings != "")) - set(columns.values())):
+        _check_unused(grid.source, headings[place], body.cells[:, place], schema)
     table = Table(body, headings, columns, schema, dialect)
     units = {table.unit(column): column for column in table.amounts if table.unit(column)}
     if len(units) > 1:
         found = " and ".join(repr(headings[columns[column]]) for column in units.values())
         raise ValueError(f"{grid.source}: the columns {found} differ in unit; use one unit")
     return table
+
+
+def _check_unused(source: str, heading: str, cells: np.ndarray, schema: Schema) -> None:
+    """Speak up where passing over a column would change what the others mean."""
+    word = squeeze(heading)
+    if word in ("maturity", "correlation"):
+        message = f"{source}: the column {heading!r} is not used; the {word} is a separate option"
+        warnings.warn(message, stacklevel=2)
+    if word not in ("currency", "ccy", "type", "instrument", "claim"):
+        return
+    found = {cell.lower() for cell in cells} - {""}
+    if word in ("currency", "ccy") and len(found) > 1:
+        raise ValueError(
+            f"{source}: the column {heading!r} has several currencies, and amounts are not "
+            "converted; convert them to one, and remove the column"
+        )
+    if "kind" in schema.text and found & {"equity", "share", "shares", "stock"}:
+        raise ValueError(
+            f"{source}: the column {heading!r} marks equity, but is not used; rename it to 'kind', "
+            "with the values 'debt' and 'equity', or remove it"
+        )
 
 
 def _warn_if_misspelt(source: str, heading: str, schema: Schema) -> None:

@@ -48,3 +48,14 @@ def test_liabilities_that_include_equity_get_a_notice(read):
 def test_a_row_of_averages_gets_a_notice(read):
     with pytest.warns(UserWarning, match="row 4.*'Average' is read as a firm"):
         read("external_assets,debt", "A,100,90\nB,200,190\nAverage,150,140")
+
+
+def test_unused_columns_that_change_the_meaning_are_pointed_out(read, tmp_path):
+    with pytest.warns(UserWarning, match="'Maturity' is not used"):
+        read("external_assets,debt,Maturity")
+    with pytest.raises(ValueError, match="several currencies"):
+        read("external_assets,debt,Currency", "A,100,90,EUR\nB,200,190,USD")
+    assert read("external_assets,debt,Currency", "A,100,90,EUR\nB,200,190,eur").names == ("A", "B")
+    (tmp_path / "loans.csv").write_text("lender,borrower,amount,type\nA,B,10,Equity")
+    with pytest.raises(ValueError, match="'type' marks equity"):
+        BalanceSheets(tmp_path / "firms.csv", tmp_path / "loans.csv")
