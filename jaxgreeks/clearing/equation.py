@@ -25,14 +25,20 @@ def _reaches(value: Block, level: Array) -> Bool[Array, "firms paths"]:
     return value >= level * (1 - 8 * epsilon())
 
 
+def spared(system: System, value: Block) -> Bool[Array, "firms paths"]:
+    """Whether firms that hold ``value`` are spared default costs."""
+    margin = 0 if system.tipped is None else jnp.where(system.tipped, epsilon() ** 0.5, 0)
+    return _reaches(value, system.total_debt * (1 + margin))
+
+
 def distributable(system: System, external: Block, value: Block, paid_up: Block | None) -> Block:
     """What is left for the claim holders after default costs (Rogers and Veraart, 2013)."""
     if system.recovery is not None:
         alpha, beta = system.recovery
-        spared = _reaches(value, system.total_debt)
+        whole = spared(system, value)
         if paid_up is not None:
-            spared |= _reaches(paid_up, system.total_debt)
-        value = jnp.where(spared, value, alpha * external + beta * (value - external))
+            whole |= spared(system, paid_up)
+        value = jnp.where(whole, value, alpha * external + beta * (value - external))
     return value if system.pinned is None else jnp.where(system.pinned, system.total_debt, value)
 
 

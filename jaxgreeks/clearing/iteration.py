@@ -64,8 +64,9 @@ def iterate(
     step, most = jax.jit(step), limit // 2
 
     def pair(_: Array, states: tuple[State, State]) -> tuple[State, State]:
+        # Both steps stand apart, so that they compile and round alike and can agree exactly.
         old = apart(lambda: step(states[1]), tolerance)
-        return old, step(old)
+        return old, apart(lambda: step(old), tolerance)
 
     def advance(carry: tuple) -> tuple:
         states, (pairs, done, earlier) = carry

@@ -15,9 +15,15 @@ from jaxtyping import Array
 from jaxgreeks.clearing.equation import collect, held_only, payouts, slopes, value_map
 from jaxgreeks.clearing.iteration import State, in_chunks, iterate, shared_by
 from jaxgreeks.clearing.kernels import Block, Kernel, Operator
-from jaxgreeks.clearing.linear import correct, most_corrections, patience, polishing_steps
+from jaxgreeks.clearing.linear import correct, feedback, most_corrections, patience, polishing_steps
 from jaxgreeks.clearing.system import System
 from jaxgreeks.model.arrays import epsilon
+
+
+def _debt_ahead(system: System) -> tuple[Array, ...]:
+    """For each held claim, the debt that ranks before it."""
+    levels = system.boundaries()
+    return held_only(system, [levels[-1], jnp.zeros_like(levels[0]), *levels[:-1]])
 
 
 def relax(
@@ -28,11 +34,12 @@ def relax(
     steps: int,
     paid_up: Block | None = None,
     leeway: float = 1.0,
+    inherited: Block | float = 0.0,
 ) -> tuple[Block, Array]:
     """Picard steps from ``value``. Returns the last values and whether they still move."""
     # A claim converges on the scale of its firm: its payout plus the debt that ranks before it.
-    levels, tolerance = system.boundaries(), leeway * system.tolerance
-    floors = held_only(system, [levels[-1], jnp.zeros_like(levels[0]), *levels[:-1]])
+    floors = [ahead + inherited for ahead in _debt_ahead(system)]
+    tolerance = leeway * system.tolerance
 
     def pay(value: Block) -> State:
         return held_only(system, payouts(system, external, value, paid_up))
@@ -53,6 +60,24 @@ def all_debt_paid(system: System, external: Block) -> Block:
     return jnp.broadcast_to(system.total_debt, external.shape)
 
 
+def _polish(
+    system: System, external: Block, value: Block, steps: int, paid_up: Block | None = None
+) -> tuple[Block, Array]:
+    """Picard steps that stop at rounding error.
+
+    A thin junior or equity payout is rounded on the scale of the debt ahead of it. Its holders
+    inherit that scale, however small they are, and pass it on.
+    """
+    operator = system.forward.general()
+    slope = held_only(system, slopes(system, external, value, paid_up))
+    thin = [s * ahead for s, ahead in zip(slope, _debt_ahead(system), strict=True)]
+    first = collect(operator.kernels, jnp.zeros_like(value), thin)
+    inherited = jax.lax.fori_loop(
+        0, 4, lambda _, x: first + feedback(operator.kernels, slope, False, x), first
+    )
+    return relax(system, operator, external, value, steps, paid_up, 4, inherited)
+
+
 def _newton(system: System, external: Block, ceiling: Block, value: Block) -> Block:
     """Descend from ``ceiling``, an upper bound, to the greatest fixed point.
 
@@ -60,7 +85,6 @@ def _newton(system: System, external: Block, ceiling: Block, value: Block) -> Bl
     Newton's method solves it, and its solution is a lower ceiling. Debt only ever leaves the frozen
     set, so the rounds end.
     """
-    operator = system.forward.general()
     steps = patience(system)
     corrections = most_corrections(system)
 
@@ -74,13 +98,12 @@ def _newton(system: System, external: Block, ceiling: Block, value: Block) -> Bl
             # On a singular piece the damped step is long but finite, and lands on the next piece.
             step = correct(system, slope, False, residual, damping=4 * epsilon())
             value = jnp.maximum(value + step, 0)
-            sweeps = polishing_steps(system)
-            return *relax(system, operator, external, value, sweeps, ceiling, 4), count + 1
+            return *_polish(system, external, value, polishing_steps(system), ceiling), count + 1
 
         start = (value, jnp.array(True), 0)
         value, stuck, _ = jax.lax.while_loop(lambda s: s[1] & (s[2] < corrections), improve, start)
         value = jnp.where(stuck, jnp.nan, value)
-        value, moving = relax(system, operator, external, value, steps, leeway=4)
+        value, moving = _polish(system, external, value, steps)
         return value, value, moving, rounds + 1
 
     limit = 2 + system.debt.size
@@ -94,9 +117,9 @@ def _newton(system: System, external: Block, ceiling: Block, value: Block) -> Bl
 def solve_values(system: System, external: Block) -> Block:
     """The greatest fixed point of the clearing equation, or NaN if the solve fails."""
     return in_chunks(
-        lambda system, chunk: _solve(replace(system, pinned=chunk[1]), chunk[0]),
+        lambda system, chunk: _solve(replace(system, pinned=chunk[1], tipped=chunk[2]), chunk[0]),
         system,
-        (external, system.pinned),
+        (external, system.pinned, system.tipped),
     )
 
 

@@ -58,6 +58,7 @@ class System:
         held: The claims that have a holdings matrix.
         thorough: Whether slow iterations go on to Newton's method; if not, they give NaN.
         pinned: Firms that are held at their default boundary, paying their debt and no more.
+        tipped: Firms that bear default costs at their boundary too, and a little above it.
     """
 
     debt: Float[Array, "ranks firms 1"]
@@ -70,6 +71,7 @@ class System:
     held: tuple[int, ...] = field(metadata=STATIC)
     thorough: bool = field(metadata=STATIC)
     pinned: Bool[Array, "firms paths"] | None = None
+    tipped: Bool[Array, "firms paths"] | None = None
 
     @property
     def firms(self) -> int:

@@ -199,7 +199,7 @@ def find_table(grid: Grid, schema: Schema, dialect: Dialect) -> Table | None:
             f"{grid.source}, row {body.rows[np.argmax(beyond)]}: the row has more fields than the "
             f"header; put quotes around a name or number that contains {grid.delimiter!r}"
         )
-    for place in sorted(set(np.flatnonzero(headings != "")) - set(columns.values())):
+    for place in sorted(set(np.flatnonzero(headings != "").tolist()) - set(columns.values())):
         _check_unused(grid.source, headings[place], body.cells[:, place], schema)
     table = Table(body, headings, columns, schema, dialect)
     units = {table.unit(column): column for column in table.amounts if table.unit(column)}

@@ -96,6 +96,9 @@ def with_rounding(model: Model, result: Greeks, stderr: Greeks, paths: Array) ->
     unseen = possible & (result.default_probability == 0) & (stderr.default_probability == 0)
     probability = jnp.where(unseen, 1 / paths, stderr.default_probability)
     rounding = epsilon() * (64 + paths / 256)  # it builds up over the blocks
+    # Debt is priced as its nominal less a loss, so it is rounded on that scale.
+    debt = stderr.price.debt + 4 * epsilon() * model.by_rank(model.system.debt[..., 0])
+    stderr = replace(stderr, price=replace(stderr.price, debt=debt))
     return jax.tree.map(
         lambda x, error: error + rounding * jnp.abs(jnp.where(jnp.isinf(x), 0, x)),
         result,

@@ -15,10 +15,11 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
 from jaxgreeks.clearing.clear import settle
+from jaxgreeks.clearing.equation import spared
 from jaxgreeks.clearing.implicit import firm_values
 from jaxgreeks.clearing.kernels import Block
 from jaxgreeks.clearing.system import System
-from jaxgreeks.model.arrays import epsilon, record
+from jaxgreeks.model.arrays import record
 from jaxgreeks.pricing.draws import Batch
 from jaxgreeks.pricing.dynamics import Dynamics, repeat_to
 from jaxgreeks.pricing.model import Model
@@ -56,18 +57,18 @@ def find_crossings(model: Model, batch: Batch) -> Crossings:
     assets = dynamics.assets(x)
     above = settle(replace(system, pinned=firm), assets)
     threshold = system.total_debt - (above.gross - assets)
-    nudge = epsilon() ** 0.5 * system.total_debt
-    moved = firm & (threshold > nudge)
-    below = settle(system, jnp.where(moved, threshold - nudge, assets))
+    moved = firm & (threshold > 0)
+    level, tipped = jnp.where(moved, threshold, assets), replace(system, tipped=moved)
+    below = settle(tipped, level)
 
     deviation = repeat_to(dynamics.deviation, x.shape[-1])
-    level = jnp.where(moved, threshold, assets)
     edge = x + jnp.where(moved, jnp.log(level / assets) / deviation, 0)
     mean, width = dynamics.factor.given_others(x)
     density = norm.pdf((edge - mean) / width) / (width * deviation * level)
     weight = jnp.tile(model.default_weight(batch), visits)
     # A firm can stay solvent below the threshold on the equity that it feeds back to itself.
-    scale = turns * jnp.sum(jnp.where(moved & ~below.solvent, density * weight, 0), axis=0)
+    falls = moved & ~spared(tipped, below.gross)
+    scale = turns * jnp.sum(jnp.where(falls, density * weight, 0), axis=0)
     scale *= jnp.where(dynamics.degenerate, jnp.nan, 1)
 
     on_boundary = replace(above, gross=jnp.where(firm, above.value, above.gross))

@@ -93,3 +93,20 @@ def test_float32_works_to_its_own_precision():
         assert result.value.dtype == delta.dtype == np.float32
         np.testing.assert_allclose(result.value, 0.5, rtol=1e-3)
         np.testing.assert_allclose(delta, 1e3, rtol=1e-3)
+
+
+def test_default_costs_that_cancel_most_of_a_value():
+    owed, assets = np.array([[0, 1, 0.23], [0, 0, 0.76], [0, 0, 0]]), [0.0182, 0.0008, 0.0008]
+    result = jg.clear(jg.Network([0.5, 1, 1], owed, recovery_external=0.1), assets)
+    np.testing.assert_allclose(result.debt, [1.9792e-3, 1.408e-4, 8e-5], rtol=1e-12)
+
+
+def test_small_firms_that_live_on_thin_junior_payouts():
+    senior = np.array([[0, 0.99, 0, 0], [0.5, 0, 0.99, 0.3], [0.49, 0, 0, 0.69], [0, 0, 0, 0]])
+    junior = np.array([[0, 1.0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 0], [1, 0, 0, 0]])
+    debt = np.array([[0.18, 0.18, 0.43, 0.83], [0.27, 0.59, 0.03, 0.41]])
+    assets = np.random.default_rng(25).uniform(0, 3e-3, (512, 4)) * [1, 1, 1, 0]
+    result = jg.clear(jg.Network(debt, [senior, junior]), assets)
+    paid = np.clip(result.value[:, None] - debt[0] * [[0], [1]], 0, debt)
+    income = paid[:, 0] @ senior.T + paid[:, 1] @ junior.T
+    np.testing.assert_allclose(result.value, assets + income, rtol=0, atol=1e-14)

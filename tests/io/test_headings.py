@@ -58,4 +58,4 @@ def test_unused_columns_that_change_the_meaning_are_pointed_out(read, tmp_path):
     assert read("external_assets,debt,Currency", "A,100,90,EUR\nB,200,190,eur").names == ("A", "B")
     (tmp_path / "loans.csv").write_text("lender,borrower,amount,type\nA,B,10,Equity")
     with pytest.raises(ValueError, match="'type' marks equity"):
-        BalanceSheets(tmp_path / "firms.csv", tmp_path / "loans.csv")
+        BalanceSheets(tmp_path / "firms.csv", tmp_path / "loans.csv").network()

@@ -134,6 +134,16 @@ def test_one_firm_with_default_costs(shared_asset):
         jg.greeks(network, jg.Market([1.1], 0.0), **PLAIN)
 
 
+def test_the_jump_is_right_in_float32_when_most_assets_are_interbank():
+    own = 1e-3
+    with jax.enable_x64(False):
+        network = jg.Network([1.0, 2.0], [[0, (1 - own) / 2], [0, 0]], recovery_external=0.5)
+        result = jg.total_greeks(network, jg.Market([1.1 * own, 100.0], 0.2), key=KEY)
+    # The other firm is safe, so this is one firm that owes `own` net of its loan.
+    delta = jax.grad(merton_with_costs)(1.1, 1.0, 0.5)
+    assert float(result.delta.debt[0]) == pytest.approx(float(delta), rel=3e-3)
+
+
 def test_debt_and_recovery_derivatives_include_the_jump():
     def debt_price(debt, recovery):
         return jg.price(jg.Network(debt, recovery_external=recovery), SPOT, key=KEY).debt.sum()
