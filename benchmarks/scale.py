@@ -10,12 +10,22 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 
 import jaxgreeks as jg
 from benchmarks.common import EBA, NO_EBA, Rows, paper_network, race, seconds
+
+
+def _peak_bytes() -> int:
+    on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
+    if on_device:
+        return on_device
+    if sys.platform == "linux":  # where `ru_maxrss` would start at the parent's peak
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _measure(firms: int, paths: int, gradient: int) -> None:
@@ -38,10 +48,7 @@ def _measure(firms: int, paths: int, gradient: int) -> None:
     warm = seconds(run) - sum(compiling)
     if firms == 10_000:  # short enough for tracing to show, so time a second run
         warm = seconds(run)
-    on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
-    on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak = on_device or on_host * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps([warm, peak / 1e9, len(network.debt_holdings.data)]))
+    print(json.dumps([warm, _peak_bytes() / 1e9, len(network.debt_holdings.data)]))
 
 
 def _in_new_process(firms: int, paths: int, gradient: bool = False) -> list[float]:
