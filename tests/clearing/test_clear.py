@@ -106,6 +106,14 @@ def test_sparse_kernels_equal_dense_ones_with_a_hub():
     np.testing.assert_allclose(gradient.debt_holdings.to_scipy().toarray(), expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("fill", [0.03, 0.1, 0.9])
+def test_random_dense_holdings_solve_the_equation(fill):
+    rng, n = np.random.default_rng(1), 50
+    owed, assets = shares(rng, n, 0.8, fill), rng.uniform(0.1, 1, n)
+    _, paid = picard(np.ones(n), owed, 0 * owed, assets)
+    np.testing.assert_allclose(jg.clear(jg.Network(1.0, owed), assets).debt, paid[0, 0], rtol=1e-11)
+
+
 @pytest.mark.parametrize("n", [50, 260])
 @pytest.mark.parametrize("longest", [1, 8, 9, 12, 13, 49])
 def test_every_kernel_for_dense_holdings_solves_the_equation(n, longest):
