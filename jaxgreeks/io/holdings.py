@@ -25,8 +25,7 @@ EQUITY, UNRANKED = 0, -1  # claims 1 and up are the ranks of debt
 
 def has_holdings(grid: Grid) -> bool:
     """Whether a sheet lists holdings. One of positions has ``kind`` and ``fraction`` too."""
-    top = HOLDINGS.header_row(grid)
-    return top is not None and "lender" in map(HOLDINGS.column, grid.cells[top])
+    return HOLDINGS.fits(grid, "lender")
 
 
 def _entries(

@@ -18,9 +18,7 @@ _SCHEMA = Schema(
 
 
 def _has_positions(grid: Grid) -> bool:
-    top = _SCHEMA.header_row(grid)
-    listed = top is not None and "fraction" in map(_SCHEMA.column, grid.cells[top])
-    return listed and not has_holdings(grid)
+    return _SCHEMA.fits(grid, "fraction") and not has_holdings(grid)
 
 
 def read_portfolio(

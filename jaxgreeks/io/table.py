@@ -64,9 +64,10 @@ class Schema:
         ]
         return int(np.argmax(known)) if max(known) >= 2 else None
 
-    def fits(self, grid: Grid) -> bool:
-        """Whether ``grid`` holds such a table."""
-        return self.header_row(grid) is not None
+    def fits(self, grid: Grid, *columns: str) -> bool:
+        """Whether ``grid`` holds such a table, with all of ``columns``."""
+        top = self.header_row(grid)
+        return top is not None and all(c in map(self.column, grid.cells[top]) for c in columns)
 
 
 @dataclass(frozen=True)
@@ -183,10 +184,12 @@ def find_table(grid: Grid, schema: Schema, dialect: Dialect) -> Table | None:
         return None
     headings = grid.cells[top]
     columns: dict[str, int] = {}
+    unused = []
     for place, heading in enumerate(headings):
         column = schema.column(heading)
         if column is None:
             _warn_if_misspelt(grid.source, heading, schema)
+            unused.append(place)
         elif columns.setdefault(column, place) != place:
             raise ValueError(
                 f"{grid.source}, row {grid.rows[top]}: the columns "
@@ -199,7 +202,7 @@ def find_table(grid: Grid, schema: Schema, dialect: Dialect) -> Table | None:
             f"{grid.source}, row {body.rows[np.argmax(beyond)]}: the row has more fields than the "
             f"header; put quotes around a name or number that contains {grid.delimiter!r}"
         )
-    for place in sorted(set(np.flatnonzero(headings != "").tolist()) - set(columns.values())):
+    for place in unused:
         _check_unused(grid.source, headings[place], body.cells[:, place], schema)
     table = Table(body, headings, columns, schema, dialect)
     units = {table.unit(column): column for column in table.amounts if table.unit(column)}

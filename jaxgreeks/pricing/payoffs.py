@@ -31,6 +31,7 @@ class Payoffs:
 
 def realised(system: System, cleared: Settlement) -> Payoffs:
     """The payoffs of cleared paths."""
+    # One NaN is enough to fail a mean, and `flag_failure` would cost a reduction in every block.
     default = jnp.where(jnp.isnan(cleared.gross), cleared.gross, ~cleared.solvent)
     deadweight = None if system.recovery is None else cleared.gross - cleared.value
     return Payoffs(cleared.equity, system.debt - cleared.debt, default, deadweight)

@@ -66,9 +66,8 @@ class Sampler:
             share = -(-paths // count)
             steps = -(-share // width)
             # Even blocks, in whole vectors, leave the least padding.
-            return Plan(
-                min(width, share, -(-share // (16 * steps)) * 16), 1, steps, 0, self.devices
-            )
+            even = -(-share // (16 * steps)) * 16
+            return Plan(min(width, share, even), 1, steps, 0, self.devices)
         groups, length = -(-REPLICATES // count), paths // REPLICATES
         points = max(1, min(width // groups, length // TAIL_RATIO))
         tail_steps = -(-length // (TAIL_RATIO * points))
