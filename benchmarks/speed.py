@@ -12,9 +12,9 @@ from scipy.stats import gmean
 import jaxgreeks as jg
 from benchmarks.baselines import for_claims, for_values, numpy_delta, optimistix_greeks
 from benchmarks.common import NO_EBA, SPOTS, Rows, eba, paper_market, paper_network, race, seconds
+from jaxgreeks._base.arrays import matmul
 from jaxgreeks.clearing.solver import relax
 from jaxgreeks.clearing.system import assemble, unpack
-from jaxgreeks.model.arrays import matmul
 
 
 def _normals(assets: int, paths: int = 700) -> jax.Array:

@@ -9,8 +9,8 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
+from jaxgreeks._base.arrays import as_floats, float_type, is_traced
 from jaxgreeks.model import validation
-from jaxgreeks.model.arrays import as_floats, float_type, is_traced
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import as_floats, float_type
 from jaxgreeks.model import validation
-from jaxgreeks.model.arrays import as_floats, float_type
 from jaxgreeks.model.market import Market, check_market_fits
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals

@@ -7,14 +7,14 @@ from typing import Any, Unpack
 import equinox as eqx
 import numpy as np
 
+from jaxgreeks._base.arrays import as_floats, is_traced
 from jaxgreeks.calibration import kmv, newton
 from jaxgreeks.model import validation
-from jaxgreeks.model.arrays import as_floats, is_traced
 from jaxgreeks.model.market import Market, check_market_fits
 from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.pricing.greeks import greeks
-from jaxgreeks.pricing.sampling import SamplingOptions
+from jaxgreeks.sampling.options import SamplingOptions
 
 _PATHS = 16_384  # a volatility needs the Delta of each firm, which is noisier than a price
 _MOST_STEPS = 40

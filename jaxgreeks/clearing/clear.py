@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxgreeks._base import guards
+from jaxgreeks._base.arrays import as_floats, broadcast, float_type, is_traced, record
 from jaxgreeks.clearing.equation import distributable, exceeds, waterfall
 from jaxgreeks.clearing.faults import Code, Explainer, network_fault, outside, quick_then_thorough
 from jaxgreeks.clearing.implicit import firm_values
 from jaxgreeks.clearing.kernels import Block
 from jaxgreeks.clearing.system import Inputs, System, assemble, unpack
-from jaxgreeks.model import guards, validation
-from jaxgreeks.model.arrays import as_floats, broadcast, float_type, is_traced, record
+from jaxgreeks.model import validation
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Clearing
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxgreeks._base.arrays import epsilon
 from jaxgreeks.clearing.kernels import Block, Kernel
 from jaxgreeks.clearing.system import System
-from jaxgreeks.model.arrays import epsilon
 
 
 def exceeds(value: Block, level: Array) -> Bool[Array, "firms paths"]:

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxgreeks._base.arrays import is_traced
+from jaxgreeks._base.guards import Fault, fault_if
 from jaxgreeks.clearing.kernels import Dense
 from jaxgreeks.clearing.system import Inputs, System
-from jaxgreeks.model.arrays import is_traced
-from jaxgreeks.model.guards import Fault, fault_if
 from jaxgreeks.model.validation import firm_label
 
 T = TypeVar("T")

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
+from jaxgreeks._base.arrays import sum_last
+from jaxgreeks._base.guards import batch_max
 from jaxgreeks.clearing.kernels import Block
 from jaxgreeks.clearing.system import System
-from jaxgreeks.model.arrays import sum_last
-from jaxgreeks.model.guards import batch_max
 
 State = tuple[Block, ...]
 T = TypeVar("T")

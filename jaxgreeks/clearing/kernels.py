@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxgreeks._base.arrays import matmul, record, take
+from jaxgreeks._base.guards import batch_max
 from jaxgreeks.clearing.layout import Layout
-from jaxgreeks.model.arrays import matmul, record, take
-from jaxgreeks.model.guards import batch_max
 
 T = TypeVar("T")
 Block = Float[Array, "rows paths"]

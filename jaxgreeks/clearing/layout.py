@@ -4,7 +4,7 @@ import weakref
 
 import numpy as np
 
-from jaxgreeks.model.arrays import record
+from jaxgreeks._base.arrays import record
 from jaxgreeks.model.sparse import Pattern
 
 _WIDTHS = (1, 2, 4, 6, 8, 12, 16, 24, 32)

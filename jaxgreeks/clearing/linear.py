@@ -9,12 +9,12 @@ import jax.scipy.linalg
 import jax.scipy.sparse.linalg
 from jaxtyping import Array
 
+from jaxgreeks._base.arrays import epsilon
+from jaxgreeks._base.guards import batch_max
 from jaxgreeks.clearing.equation import collect
 from jaxgreeks.clearing.iteration import State, in_chunks, iterate, shared_by
 from jaxgreeks.clearing.kernels import Block, Kernel, Operator
 from jaxgreeks.clearing.system import System
-from jaxgreeks.model.arrays import epsilon
-from jaxgreeks.model.guards import batch_max
 
 _DIRECT_UP_TO = 1024  # firms; beyond this a factorisation for each path costs too much
 _LEEWAY = 10  # values keep one digit more than their derivatives, for users' finite differences

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import matmul, record, take
+from jaxgreeks._base.guards import batch_max
 from jaxgreeks.clearing.kernels import Block, Gather
 from jaxgreeks.clearing.linear import solve_linear
 from jaxgreeks.clearing.system import System
-from jaxgreeks.model.arrays import matmul, record, take
-from jaxgreeks.model.guards import batch_max
 
 _RANK = 12  # firms in one update
 _CHUNK = 16  # paths that take further updates together on a CPU

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxgreeks._base.arrays import epsilon
 from jaxgreeks.clearing.equation import collect, held_only, payouts, slopes, value_map
 from jaxgreeks.clearing.iteration import State, in_chunks, iterate, shared_by
 from jaxgreeks.clearing.kernels import Block, Kernel, Operator
 from jaxgreeks.clearing.linear import correct, feedback, most_corrections, patience, polishing_steps
 from jaxgreeks.clearing.system import System
-from jaxgreeks.model.arrays import epsilon
 
 
 def _debt_ahead(system: System) -> tuple[Array, ...]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxgreeks._base.arrays import STATIC, epsilon, float_type, record
 from jaxgreeks.clearing.kernels import (
     Block,
     Dense,
@@ -16,7 +17,6 @@ from jaxgreeks.clearing.kernels import (
     make_operator,
 )
 from jaxgreeks.clearing.layout import Layout, layouts, round_size
-from jaxgreeks.model.arrays import STATIC, epsilon, float_type, record
 from jaxgreeks.model.network import Holdings, Network, claim_holdings
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 

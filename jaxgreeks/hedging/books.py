@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import as_floats, broadcast, to_device
 from jaxgreeks.model import validation
-from jaxgreeks.model.arrays import as_floats, broadcast, to_device
 from jaxgreeks.model.network import Network
 
 Book = Callable[[Array, Any], Array]

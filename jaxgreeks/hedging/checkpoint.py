@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxgreeks._base.files import replacing
 from jaxgreeks.hedging.descent import Descent
 from jaxgreeks.hedging.problem import Problem
-from jaxgreeks.model.files import replacing
 
 T = TypeVar("T")
 File = str | os.PathLike[str]

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import matmul
+from jaxgreeks.assets.law import make_dynamics
 from jaxgreeks.hedging.books import Book
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.valuation import present_value, spots
-from jaxgreeks.model.arrays import matmul
 from jaxgreeks.model.market import Market
-from jaxgreeks.pricing.dynamics import make_dynamics
-from jaxgreeks.pricing.sampling import SamplingOptions
+from jaxgreeks.sampling.options import SamplingOptions
 
 _REDUNDANT = 1e-4  # combinations with less risk than this share of the most are not traded
 

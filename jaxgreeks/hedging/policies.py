@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import as_floats, to_device
+from jaxgreeks.assets.law import make_dynamics
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.clearing.equation import collect, held_only
 from jaxgreeks.clearing.system import assemble, unpack
+from jaxgreeks.estimators.controls import merton
 from jaxgreeks.hedging.books import Book, is_linear
 from jaxgreeks.hedging.delta import minimum_variance
 from jaxgreeks.hedging.dynamic import Policy, State, nested
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.static import outcomes
 from jaxgreeks.hedging.valuation import present_value, spots
-from jaxgreeks.model.arrays import as_floats, to_device
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.results import Claims
 from jaxgreeks.model.validation import check_range
-from jaxgreeks.pricing.dynamics import make_dynamics
-from jaxgreeks.pricing.merton import merton
 
 Holdings = Float[Array, " instruments"]
 

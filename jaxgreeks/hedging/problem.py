@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import as_floats, broadcast, to_device
 from jaxgreeks.hedging.books import Book, Instruments
 from jaxgreeks.hedging.valuation import present_value
 from jaxgreeks.model import validation
-from jaxgreeks.model.arrays import as_floats, broadcast, to_device
 from jaxgreeks.model.market import Market, check_market_fits
 from jaxgreeks.model.network import Network
-from jaxgreeks.pricing.sampling import whole_number
+from jaxgreeks.sampling.options import whole_number
 
 _PRICING_PATHS = 16384
 

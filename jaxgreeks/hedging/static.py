@@ -8,13 +8,13 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from jaxgreeks._base.arrays import as_floats, matmul
 from jaxgreeks.hedging.delta import Hedge
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import RiskMeasure
 from jaxgreeks.hedging.valuation import asset_paths, payoffs
-from jaxgreeks.model.arrays import as_floats, matmul
-from jaxgreeks.pricing.sampling import whole_number
+from jaxgreeks.sampling.options import whole_number
 
 _OPTIMISER = optax.adam(optax.exponential_decay(0.05, 1000, 0.1), b2=0.99, eps=1e-12)
 

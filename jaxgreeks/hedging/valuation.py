@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import STATIC, float_type, record
+from jaxgreeks.assets.law import make_dynamics
 from jaxgreeks.clearing.clear import as_clearing, clear, settle
 from jaxgreeks.clearing.kernels import Block
+from jaxgreeks.estimators.setting import Model
 from jaxgreeks.hedging.books import Book, is_linear, only_assets
-from jaxgreeks.model.arrays import STATIC, float_type, record
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
-from jaxgreeks.pricing.dynamics import make_dynamics
 from jaxgreeks.pricing.expectation import expectation
-from jaxgreeks.pricing.model import Model
 from jaxgreeks.pricing.price import price
-from jaxgreeks.pricing.sampling import SamplingOptions
 from jaxgreeks.pricing.simulation import sampler_for
+from jaxgreeks.sampling.options import SamplingOptions
 
 
 @record

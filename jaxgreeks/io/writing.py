@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxgreeks._base.files import replacing
 from jaxgreeks.io.names import FORMULA_STARTS
-from jaxgreeks.model.files import replacing
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 

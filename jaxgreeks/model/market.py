@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import as_floats, broadcast, is_traced, to_device
 from jaxgreeks.model import validation
-from jaxgreeks.model.arrays import as_floats, broadcast, is_traced, to_device
 
 
 class Market(eqx.Module):

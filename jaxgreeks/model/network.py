@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import as_floats, broadcast, is_traced, to_device
 from jaxgreeks.model import validation
-from jaxgreeks.model.arrays import as_floats, broadcast, is_traced, to_device
 from jaxgreeks.model.sparse import SparseMatrix, canonical, from_scipy
 
 Holdings = Float[Array, "..."] | SparseMatrix

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
-from jaxgreeks.model.arrays import to_device
+from jaxgreeks._base.arrays import to_device
 
 
 class Pattern:

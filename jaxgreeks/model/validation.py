@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxgreeks.model.arrays import epsilon, float_type, is_traced
+from jaxgreeks._base.arrays import epsilon, float_type, is_traced
 
 Label = Callable[[int], str]
 

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
+from jaxgreeks._base.arrays import as_floats
 from jaxgreeks.model import validation
-from jaxgreeks.model.arrays import as_floats
 
 _MOST_DENSE = 5_000
 _MOST_SPARSE = 20_000

@@ -7,15 +7,15 @@ from typing import Any
 import jax
 
 from jaxgreeks.clearing.kernels import Block
+from jaxgreeks.estimators.block import fix_network
+from jaxgreeks.estimators.setting import Model
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Estimate
-from jaxgreeks.pricing.draws import Batch
-from jaxgreeks.pricing.estimator import fix_network
-from jaxgreeks.pricing.loop import Measure
-from jaxgreeks.pricing.model import Model
-from jaxgreeks.pricing.sampling import Sampler
 from jaxgreeks.pricing.simulation import Job, simulate
+from jaxgreeks.sampling.draws import Batch
+from jaxgreeks.sampling.loop import Measure
+from jaxgreeks.sampling.options import Sampler
 
 Payoff = Callable[[Model, Block, Any], Any]
 

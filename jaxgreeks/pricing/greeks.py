@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxgreeks.model.arrays import matmul, sum_first
+from jaxgreeks._base.arrays import matmul, sum_first
+from jaxgreeks.estimators.block import Sums, fix_network
+from jaxgreeks.estimators.errors import with_remainder, with_rounding
+from jaxgreeks.estimators.matrices import full_jacobians
+from jaxgreeks.estimators.setting import Model
+from jaxgreeks.estimators.totals import as_claims, total_gradients
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
-from jaxgreeks.pricing.draws import REPLICATES, Batch
-from jaxgreeks.pricing.errors import with_remainder, with_rounding
-from jaxgreeks.pricing.estimator import Sums, fix_network
-from jaxgreeks.pricing.jacobian import full_jacobians
-from jaxgreeks.pricing.loop import Measure
-from jaxgreeks.pricing.model import Model
 from jaxgreeks.pricing.price import bounded_prices, clip_value
-from jaxgreeks.pricing.sampling import Sampler, SamplingOptions
 from jaxgreeks.pricing.simulation import Job, Progress, make_target, sampler_for, simulate
-from jaxgreeks.pricing.totals import as_claims, total_gradients
+from jaxgreeks.sampling.draws import REPLICATES, Batch
+from jaxgreeks.sampling.loop import Measure
+from jaxgreeks.sampling.options import Sampler, SamplingOptions
 
 NETWORK_DERIVATIVE = (
     "Greeks cannot be differentiated in the network (debts, holdings or recoveries) without bias. "

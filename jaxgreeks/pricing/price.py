@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks.estimators.block import block_prices, likelihood_ratio_sums
+from jaxgreeks.estimators.setting import Model
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims
-from jaxgreeks.pricing.draws import Batch
-from jaxgreeks.pricing.estimator import block_prices, likelihood_ratio_sums
-from jaxgreeks.pricing.loop import Measure
-from jaxgreeks.pricing.model import Model
-from jaxgreeks.pricing.sampling import SamplingOptions
 from jaxgreeks.pricing.simulation import Job, sampler_for, simulate
+from jaxgreeks.sampling.draws import Batch
+from jaxgreeks.sampling.loop import Measure
+from jaxgreeks.sampling.options import SamplingOptions
 
 EVENT_DERIVATIVE = (
     "the derivative of a default probability in the network (debts, holdings or recoveries) cannot "

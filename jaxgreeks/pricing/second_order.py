@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxgreeks._base.arrays import as_floats, broadcast
+from jaxgreeks.estimators.block import fix_network
+from jaxgreeks.estimators.setting import Model
+from jaxgreeks.estimators.totals import as_claims, total_gradients
 from jaxgreeks.model import validation
-from jaxgreeks.model.arrays import as_floats, broadcast
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims, SecondOrderGreeks
-from jaxgreeks.pricing.draws import REPLICATES, Batch
-from jaxgreeks.pricing.estimator import fix_network
 from jaxgreeks.pricing.greeks import NETWORK_DERIVATIVE
-from jaxgreeks.pricing.loop import Measure
-from jaxgreeks.pricing.model import Model
-from jaxgreeks.pricing.sampling import SamplingOptions
 from jaxgreeks.pricing.simulation import Job, sampler_for, simulate
-from jaxgreeks.pricing.totals import as_claims, total_gradients
+from jaxgreeks.sampling.draws import REPLICATES, Batch
+from jaxgreeks.sampling.loop import Measure
+from jaxgreeks.sampling.options import SamplingOptions
 
 
 def _sample(model: Model, batch: Batch, direction: Array | None) -> tuple[Any, None]:

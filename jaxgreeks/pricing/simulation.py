@@ -12,17 +12,17 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from jaxgreeks._base import guards
+from jaxgreeks._base.arrays import is_traced
 from jaxgreeks.clearing.faults import Code, Explainer, quick_then_thorough
 from jaxgreeks.clearing.system import Inputs, unpack
-from jaxgreeks.model import guards
-from jaxgreeks.model.arrays import is_traced
+from jaxgreeks.estimators.setting import Model, prepare
 from jaxgreeks.model.market import Market, check_market_fits
 from jaxgreeks.model.network import Network
-from jaxgreeks.pricing.draws import REPLICATES, Draws, Plan, Span
-from jaxgreeks.pricing.loop import Measure, Tally, accumulate, merge_runs
-from jaxgreeks.pricing.model import Model, prepare
-from jaxgreeks.pricing.moments import summarise
-from jaxgreeks.pricing.sampling import Sampler, SamplingOptions, make_sampler, whole_number
+from jaxgreeks.sampling.draws import REPLICATES, Draws, Plan, Span
+from jaxgreeks.sampling.loop import Measure, Tally, accumulate, merge_runs
+from jaxgreeks.sampling.moments import summarise
+from jaxgreeks.sampling.options import Sampler, SamplingOptions, make_sampler, whole_number
 
 Progress = Callable[[int, int], None]
 _PROGRESS_WORK = 2**22  # firms times paths between two progress reports

@@ -11,10 +11,10 @@ import jaxgreeks
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.pricing.greeks import greeks, total_greeks
-from jaxgreeks.pricing.sampling import SamplingOptions
 from jaxgreeks.report import markup, plots, summary, text
 from jaxgreeks.report.diagram import plot_network
 from jaxgreeks.risk.links import link_importance
+from jaxgreeks.sampling.options import SamplingOptions
 from jaxgreeks.stress import shocked, stress_test
 
 MOST_FIRMS = 1000

@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
+from jaxgreeks._base.arrays import as_floats, is_traced, to_device
 from jaxgreeks.model import validation
-from jaxgreeks.model.arrays import as_floats, is_traced, to_device
 from jaxgreeks.model.market import Market, check_market_fits
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.pricing.greeks import greeks
-from jaxgreeks.pricing.sampling import SamplingOptions
+from jaxgreeks.sampling.options import SamplingOptions
 
 _MOST_FIRMS = 5000
 _MOST_STEPS = 200

@@ -10,7 +10,7 @@ from jaxgreeks.model.network import Holdings, Network, claim_holdings
 from jaxgreeks.model.results import Claims, Estimate, Greeks
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 from jaxgreeks.pricing.greeks import greeks, total_greeks
-from jaxgreeks.pricing.sampling import SamplingOptions
+from jaxgreeks.sampling.options import SamplingOptions
 
 
 def outside_values(

@@ -8,14 +8,14 @@ from jaxtyping import Array
 
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.clearing.kernels import Block
+from jaxgreeks.estimators.setting import Model
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Estimate
-from jaxgreeks.pricing.draws import REPLICATES
 from jaxgreeks.pricing.expectation import expectation
-from jaxgreeks.pricing.model import Model
-from jaxgreeks.pricing.sampling import SamplingOptions
 from jaxgreeks.pricing.simulation import sampler_for
+from jaxgreeks.sampling.draws import REPLICATES
+from jaxgreeks.sampling.options import SamplingOptions
 
 
 def _with_complement(

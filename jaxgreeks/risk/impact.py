@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import as_floats, broadcast, float_type, to_device
 from jaxgreeks.clearing.clear import clear, settle
 from jaxgreeks.clearing.kernels import Block
-from jaxgreeks.model.arrays import as_floats, broadcast, float_type, to_device
+from jaxgreeks.estimators.setting import Model
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Estimate
 from jaxgreeks.pricing.expectation import expectation
 from jaxgreeks.pricing.greeks import total_greeks
-from jaxgreeks.pricing.model import Model
-from jaxgreeks.pricing.sampling import SamplingOptions
 from jaxgreeks.pricing.simulation import sampler_for
+from jaxgreeks.sampling.options import SamplingOptions
 
 
 def total_delta(network: Network, market: Market, **options: Unpack[SamplingOptions]) -> Estimate:

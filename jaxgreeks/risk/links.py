@@ -15,8 +15,8 @@ from jaxgreeks.model.network import Holdings, Network, claim_holdings
 from jaxgreeks.model.results import Claims
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 from jaxgreeks.pricing.price import price
-from jaxgreeks.pricing.sampling import Sampler, SamplingOptions
 from jaxgreeks.pricing.simulation import sampler_for
+from jaxgreeks.sampling.options import Sampler, SamplingOptions
 
 _BATCHES = 16  # independent runs, whose scatter gives the standard errors
 

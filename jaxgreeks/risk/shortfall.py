@@ -6,16 +6,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import float_type
+from jaxgreeks._base.guards import refuse_derivative
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.clearing.kernels import Block
-from jaxgreeks.model.arrays import float_type
-from jaxgreeks.model.guards import refuse_derivative
+from jaxgreeks.estimators.setting import Model
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.pricing.expectation import expectation
-from jaxgreeks.pricing.model import Model
-from jaxgreeks.pricing.sampling import SamplingOptions
 from jaxgreeks.pricing.simulation import sampler_for
+from jaxgreeks.sampling.options import SamplingOptions
 
 _GRID = 128
 _NO_DERIVATIVE = (

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxgreeks._base import guards
+from jaxgreeks._base.arrays import as_floats, broadcast, epsilon, float_type
 from jaxgreeks.clearing.equation import collect, exceeds, held_only
 from jaxgreeks.clearing.iteration import iterate
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
-from jaxgreeks.model import guards, validation
-from jaxgreeks.model.arrays import as_floats, broadcast, epsilon, float_type
+from jaxgreeks.model import validation
 from jaxgreeks.model.network import Network
 from jaxgreeks.stress.valuations import (
     MODELS,

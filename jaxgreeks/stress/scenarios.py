@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxgreeks._base.arrays import as_floats
 from jaxgreeks.model import validation
-from jaxgreeks.model.arrays import as_floats
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Greeks
 from jaxgreeks.pricing.greeks import total_greeks
-from jaxgreeks.pricing.sampling import SamplingOptions
+from jaxgreeks.sampling.options import SamplingOptions
 
 
 def shocked(market: Market, shock: Any) -> Market:

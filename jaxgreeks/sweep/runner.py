@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from jaxgreeks.model.arrays import float_type
+from jaxgreeks._base.arrays import float_type
 from jaxgreeks.sweep.config import Config, read_config
 from jaxgreeks.sweep.ensemble import Task, draw_network, make_market
 from jaxgreeks.sweep.executors import in_process, on_cluster

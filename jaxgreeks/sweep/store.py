@@ -13,7 +13,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxgreeks.model.files import replacing
+from jaxgreeks._base.files import replacing
 
 FORMAT_VERSION = 1
 _METADATA_KEY = b"jaxgreeks.sweep"

@@ -10,7 +10,7 @@ from scipy.stats import norm, qmc
 
 import jaxgreeks as jg
 from jaxgreeks.hedging.valuation import present_value
-from jaxgreeks.pricing.sobol import direction_numbers, sobol_normals
+from jaxgreeks.sampling.sobol import direction_numbers, sobol_normals
 from tests.cases import KEY, N, assert_trees_close, assert_within_errors, market, mixed, ring
 
 PATHS = 1024

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxgreeks._base.arrays import record
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.kernels import Block
 from jaxgreeks.clearing.system import System
-from jaxgreeks.model.arrays import record
 
 
 @record

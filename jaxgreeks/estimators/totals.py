@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
+from jaxgreeks.estimators.block import Sums, first_order_at
+from jaxgreeks.estimators.setting import Model
 from jaxgreeks.model.results import Claims
-from jaxgreeks.pricing.draws import Batch
-from jaxgreeks.pricing.estimator import Sums, first_order_at
-from jaxgreeks.pricing.model import Model
+from jaxgreeks.sampling.draws import Batch
 
 
 def total_gradients(model: Model, batch: Batch) -> tuple[Sums, list[jax.Array], list[jax.Array]]:

@@ -11,10 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from jaxgreeks.model.guards import batch_max
-from jaxgreeks.pricing.draws import Batch, Draws, Plan, SobolDraws, Span
-from jaxgreeks.pricing.model import Model
-from jaxgreeks.pricing.moments import Moments, merge, pack, pool
+from jaxgreeks._base.guards import batch_max
+from jaxgreeks.estimators.setting import Model
+from jaxgreeks.sampling.draws import Batch, Draws, Plan, SobolDraws, Span
+from jaxgreeks.sampling.moments import Moments, merge, pack, pool
 
 Tally = tuple[Moments, Moments | None]
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks.model.arrays import STATIC, record, sum_last
-from jaxgreeks.pricing.draws import REPLICATES
+from jaxgreeks._base.arrays import STATIC, record, sum_last
+from jaxgreeks.sampling.draws import REPLICATES
 
 _BUNDLE = 20_000  # numbers; XLA splits a larger kernel over threads, and waking them takes longer
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxgreeks._base.arrays import matmul, record
+from jaxgreeks._base.guards import batch_max
+from jaxgreeks.assets.law import Dynamics
 from jaxgreeks.clearing.equation import collect, held_only, slopes
 from jaxgreeks.clearing.kernels import Block
 from jaxgreeks.clearing.linear import neumann
 from jaxgreeks.clearing.solver import all_debt_paid, relax
 from jaxgreeks.clearing.system import System
-from jaxgreeks.model.arrays import matmul, record
-from jaxgreeks.model.guards import batch_max
-from jaxgreeks.pricing.dynamics import Dynamics
 
 TAIL_RATIO = 4  # ordinary paths for each one shifted towards a rare default
 _RARE_FROM = 2.5  # standard deviations to default

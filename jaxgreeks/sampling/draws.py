@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jaxgreeks._base.arrays import STATIC, float_type, record
+from jaxgreeks.assets.law import Dynamics, hold_assets
 from jaxgreeks.clearing.kernels import Block
-from jaxgreeks.model.arrays import STATIC, float_type, record
-from jaxgreeks.pricing.dynamics import Dynamics, hold_assets
-from jaxgreeks.pricing.pilot import TAIL_RATIO, Pilot
-from jaxgreeks.pricing.sobol import sobol_normals
+from jaxgreeks.estimators.importance import TAIL_RATIO, Pilot
+from jaxgreeks.sampling.sobol import sobol_normals
 
 REPLICATES = 16  # fewer would make the standard errors themselves too uncertain
 

@@ -19,7 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int
 
-from jaxgreeks.model.arrays import is_traced
+from jaxgreeks._base.arrays import is_traced
 
 T = TypeVar("T")
 Fault = Int[Array, "2"]

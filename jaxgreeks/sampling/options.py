@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxgreeks.model.arrays import as_floats, float_type
-from jaxgreeks.pricing.draws import REPLICATES, Draws, GivenDraws, PlainDraws, Plan, SobolDraws
-from jaxgreeks.pricing.pilot import TAIL_RATIO
-from jaxgreeks.pricing.sobol import direction_numbers
+from jaxgreeks._base.arrays import as_floats, float_type
+from jaxgreeks.estimators.importance import TAIL_RATIO
+from jaxgreeks.sampling.draws import REPLICATES, Draws, GivenDraws, PlainDraws, Plan, SobolDraws
+from jaxgreeks.sampling.sobol import direction_numbers
 
 DEFAULT_PATHS = 4096
 _MOST_PATHS = 2**30

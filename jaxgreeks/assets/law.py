@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import float_type, record
+from jaxgreeks._base.guards import Fault, fault_if
+from jaxgreeks.assets.correlation import Factor, make_factor
 from jaxgreeks.clearing.faults import Code, outside
 from jaxgreeks.clearing.kernels import Block
-from jaxgreeks.model.arrays import float_type, record
-from jaxgreeks.model.guards import Fault, fault_if
 from jaxgreeks.model.market import Market
-from jaxgreeks.pricing.correlation import Factor, make_factor
 
 T = TypeVar("T")
 

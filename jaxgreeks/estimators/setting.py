@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxgreeks._base.arrays import STATIC, record, sum_last
+from jaxgreeks._base.guards import Fault, fault_if
+from jaxgreeks.assets.law import Dynamics, make_dynamics
 from jaxgreeks.clearing.equation import held_only, slopes
 from jaxgreeks.clearing.faults import Code, network_fault
 from jaxgreeks.clearing.response import Typical, typical_response
 from jaxgreeks.clearing.system import Inputs, System, assemble
-from jaxgreeks.model.arrays import STATIC, record, sum_last
-from jaxgreeks.model.guards import Fault, fault_if
+from jaxgreeks.estimators.importance import Pilot, median_scenario, run_pilot
 from jaxgreeks.model.market import Market
-from jaxgreeks.pricing.draws import Batch, Draws, GivenDraws, SobolDraws
-from jaxgreeks.pricing.dynamics import Dynamics, make_dynamics
-from jaxgreeks.pricing.pilot import Pilot, median_scenario, run_pilot
+from jaxgreeks.sampling.draws import Batch, Draws, GivenDraws, SobolDraws
 
 
 @record

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxgreeks.assets.law import Dynamics, repeat_to
 from jaxgreeks.clearing.equation import collect, held_only, waterfall
 from jaxgreeks.clearing.kernels import Block, Dense
 from jaxgreeks.clearing.system import System
-from jaxgreeks.pricing.dynamics import Dynamics, repeat_to
-from jaxgreeks.pricing.payoffs import Payoffs
+from jaxgreeks.estimators.payoffs import Payoffs
 
 
 def _lower_tail(x: Array) -> Array:

@@ -14,21 +14,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxgreeks._base.arrays import record
+from jaxgreeks._base.guards import refuse_derivative
 from jaxgreeks.clearing.clear import Settlement, settle
 from jaxgreeks.clearing.equation import collect, held_only
-from jaxgreeks.model.arrays import record
-from jaxgreeks.model.guards import refuse_derivative
-from jaxgreeks.pricing import jumps
-from jaxgreeks.pricing.draws import Batch
-from jaxgreeks.pricing.errors import remainder_moments
-from jaxgreeks.pricing.merton import (
+from jaxgreeks.estimators import boundaries
+from jaxgreeks.estimators.controls import (
     control_mean,
     first_round_income,
     jump_at_default,
     sampled_control,
 )
-from jaxgreeks.pricing.model import Model
-from jaxgreeks.pricing.payoffs import Payoffs, realised
+from jaxgreeks.estimators.errors import remainder_moments
+from jaxgreeks.estimators.payoffs import Payoffs, realised
+from jaxgreeks.estimators.setting import Model
+from jaxgreeks.sampling.draws import Batch
 
 SECOND_ORDER = (
     "a second derivative whose outer step moves the network (debts, holdings or recoveries) cannot "
@@ -37,7 +37,8 @@ SECOND_ORDER = (
 )
 _JUMPS = (
     "with default costs, derivatives in the network (debts, holdings or recoveries) cannot be "
-    f"estimated without bias if firms share external assets or number more than {jumps.MOST_FIRMS}"
+    "estimated without bias if firms share external assets or number more than "
+    f"{boundaries.MOST_FIRMS}"
     "; differentiate in the market only"
 )
 
@@ -56,7 +57,7 @@ def needs_likelihood_ratio(model: Model) -> bool:
     """Whether prices jump at boundaries that `jumps` cannot find."""
     system = model.system
     return system.recovery is not None and (
-        system.exposure is not None or system.firms > jumps.MOST_FIRMS
+        system.exposure is not None or system.firms > boundaries.MOST_FIRMS
     )
 
 
@@ -108,7 +109,7 @@ def pathwise_sums(
     model: Model,
     batch: Batch,
     cleared: Settlement,
-    crossings: jumps.Crossings | None = None,
+    crossings: boundaries.Crossings | None = None,
     base: Model | None = None,
 ) -> Sums:
     """The block's estimate, with the boundary term in its derivative if there are crossings.
@@ -141,13 +142,13 @@ def likelihood_ratio_sums(model: Model, batch: Batch, message: str) -> Sums:
     return pathwise_sums(model, batch, fixed)
 
 
-def expand_at(base: Model, batch: Batch) -> tuple[Batch, jumps.Crossings | None]:
+def expand_at(base: Model, batch: Batch) -> tuple[Batch, boundaries.Crossings | None]:
     """The draws and boundary crossings for first derivatives at ``base``.
 
     They follow ``base`` by the likelihood ratio, so the first derivatives can be differentiated.
     """
     batch = batch.held(base.dynamics)
-    return batch, None if base.system.recovery is None else jumps.find_crossings(base, batch)
+    return batch, None if base.system.recovery is None else boundaries.find_crossings(base, batch)
 
 
 def first_order_at(base: Model, batch: Batch) -> Callable[[Model], Sums]:

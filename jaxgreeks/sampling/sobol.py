@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, UInt32
 
-from jaxgreeks.model.arrays import float_type
+from jaxgreeks._base.arrays import float_type
 
 _TABLE_SIZE = 21201
 

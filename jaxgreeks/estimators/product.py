@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks.model.arrays import epsilon, matmul, record
-from jaxgreeks.pricing.draws import Batch
-from jaxgreeks.pricing.moments import Moments
+from jaxgreeks._base.arrays import epsilon, matmul, record
+from jaxgreeks.sampling.draws import Batch
+from jaxgreeks.sampling.moments import Moments
 
 _UNROLL = 16  # paths in one fused pass; XLA's own reduction over the first axis is not vectorised
 

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import epsilon
 from jaxgreeks.clearing.clear import Settlement
-from jaxgreeks.model.arrays import epsilon
+from jaxgreeks.estimators.controls import first_round_income, given_others, merton
+from jaxgreeks.estimators.setting import Model
 from jaxgreeks.model.results import Claims, Greeks
-from jaxgreeks.pricing.draws import Batch
-from jaxgreeks.pricing.merton import first_round_income, given_others, merton
-from jaxgreeks.pricing.model import Model
+from jaxgreeks.sampling.draws import Batch
 
 _FEW = 4  # from about this many events, their scatter speaks for itself
 # The moments count a firm's own feedback too, and so overstate the remainder. These parts of it

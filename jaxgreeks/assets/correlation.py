@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Bool, Float
 
+from jaxgreeks._base.arrays import STATIC, epsilon, matmul, record, safe_sqrt
+from jaxgreeks._base.guards import batch_max, fault_if, undefined_derivative
 from jaxgreeks.clearing.faults import Code, Explainer
 from jaxgreeks.clearing.kernels import Block
-from jaxgreeks.model.arrays import STATIC, epsilon, matmul, record, safe_sqrt
-from jaxgreeks.model.guards import batch_max, fault_if, undefined_derivative
 from jaxgreeks.model.validation import correlation_tolerance
 
 

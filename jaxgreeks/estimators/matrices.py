@@ -13,13 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import matmul
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.equation import held_only, payouts, slopes
 from jaxgreeks.clearing.iteration import apart
 from jaxgreeks.clearing.response import response
-from jaxgreeks.model.arrays import matmul
-from jaxgreeks.pricing.draws import Batch
-from jaxgreeks.pricing.estimator import (
+from jaxgreeks.estimators.block import (
     Sums,
     clear_batch,
     expand_at,
@@ -27,17 +26,18 @@ from jaxgreeks.pricing.estimator import (
     needs_likelihood_ratio,
     pathwise_sums,
 )
-from jaxgreeks.pricing.jumps import Crossings
-from jaxgreeks.pricing.merton import (
+from jaxgreeks.estimators.boundaries import Crossings
+from jaxgreeks.estimators.controls import (
     control_mean,
     first_round_income,
     sampled_control,
     stand_alone_payouts,
 )
-from jaxgreeks.pricing.model import Model
-from jaxgreeks.pricing.moments import Moments, pool
-from jaxgreeks.pricing.payoffs import Payoffs
-from jaxgreeks.pricing.product import Product
+from jaxgreeks.estimators.payoffs import Payoffs
+from jaxgreeks.estimators.product import Product
+from jaxgreeks.estimators.setting import Model
+from jaxgreeks.sampling.draws import Batch
+from jaxgreeks.sampling.moments import Moments, pool
 
 Matrices = Float[Array, "groups 2 claims firms assets"]
 """For each group of paths, the Jacobians in spot and in volatility of each claim."""

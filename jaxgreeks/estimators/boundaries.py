@@ -14,16 +14,16 @@ import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
+from jaxgreeks._base.arrays import record
+from jaxgreeks.assets.law import Dynamics, repeat_to
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.clearing.equation import spared
 from jaxgreeks.clearing.implicit import firm_values
 from jaxgreeks.clearing.kernels import Block
 from jaxgreeks.clearing.system import System
-from jaxgreeks.model.arrays import record
-from jaxgreeks.pricing.draws import Batch
-from jaxgreeks.pricing.dynamics import Dynamics, repeat_to
-from jaxgreeks.pricing.model import Model
-from jaxgreeks.pricing.payoffs import Payoffs, realised
+from jaxgreeks.estimators.payoffs import Payoffs, realised
+from jaxgreeks.estimators.setting import Model
+from jaxgreeks.sampling.draws import Batch
 
 MOST_FIRMS = 256  # beyond this, visiting every boundary often enough costs too much
 _MOST_TURNS = 16

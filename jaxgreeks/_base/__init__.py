@@ -1,0 +1,1 @@
+"""What every layer shares: arrays, guards and atomic files. Nothing here knows finance."""

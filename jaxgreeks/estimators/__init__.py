@@ -1,0 +1,1 @@
+"""The estimators behind prices and Greeks, one to a file."""

@@ -1,0 +1,1 @@
+"""Monte Carlo without finance: draws, blocks of paths, devices and standard errors."""
