@@ -11,6 +11,7 @@ from jax.scipy.stats import norm
 
 from jaxgreeks._base.arrays import as_floats, float_type, is_traced
 from jaxgreeks.model import validation
+from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
 
@@ -39,9 +40,9 @@ def symmetric(
         debt_share: The share of each firm's debt that the others hold, below 1.
         equity_share: The same for equity.
     """
-    debt = _read(debt, "debt", np.inf)
-    debt_share = _read(debt_share, "debt_share", 1)
-    equity_share = _read(equity_share, "equity_share", 1)
+    debt = _read(debt, "debt", np.inf, market)
+    debt_share = _read(debt_share, "debt_share", 1, market)
+    equity_share = _read(equity_share, "equity_share", 1, market)
     spot, volatility, debt, debt_share, equity_share = jnp.broadcast_arrays(
         market.spot, market.volatility, debt, debt_share, equity_share
     )
@@ -88,8 +89,8 @@ def symmetric(
     return replace(result, stderr=jax.tree.map(jnp.zeros_like, result))
 
 
-def _read(value: Any, argument: str, limit: float) -> jax.Array:
-    value = as_floats(value, argument)
+def _read(value: Any, argument: str, limit: float, market: Market) -> jax.Array:
+    value = as_floats(by_name(value, argument, market.names), argument)
     validation.check_range(value, argument, validation.firm_label(None), 0, limit)
     if not is_traced(value) and np.any(value == limit):
         raise ValueError(f"{argument} must be below 1")

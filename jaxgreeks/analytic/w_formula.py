@@ -14,8 +14,9 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, float_type
 from jaxgreeks.model import validation
-from jaxgreeks.model.market import Market, check_market_fits
-from jaxgreeks.model.network import Network
+from jaxgreeks.model.labels import by_name
+from jaxgreeks.model.market import Market, aligned
+from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
 from jaxgreeks.model.sparse import SparseMatrix
 
@@ -59,7 +60,7 @@ def w_matrix(network: Network, solvent: Any) -> Float[Array, "2*firms 2*firms"]:
         network: The firms and their holdings.
         solvent: ``xi``, true for each solvent firm.
     """
-    solvent = np.asarray(solvent)
+    solvent = np.asarray(by_name(solvent, "solvent", network.names))
     if solvent.shape != (network.n_firms,) or not np.isin(solvent, (0, 1)).all():
         raise ValueError(f"solvent must be {network.n_firms} booleans, one for each firm")
     return jnp.asarray(_w(_holdings(network), solvent.astype(bool)), float_type())
@@ -155,13 +156,13 @@ def greeks(
         key: With ``paths``, in place of ``normals``: plain draws from ``jax.random.normal``.
     """
     n, size = network.n_firms, network.n_assets
-    check_market_fits(market, size)
+    market = aligned(market, network)
     holdings = _holdings(network)
     if (normals is None) == (key is None) or (normals is not None and paths is not None):
         raise ValueError("give either normals, or key and paths")
     if key is not None:
         normals = jax.random.normal(key, (4096 if paths is None else paths, size))
-    normals = as_floats(normals, "normals")
+    normals = as_floats(by_name(normals, "normals", asset_names(network)), "normals")
     if normals.ndim != 2 or normals.shape[1] != size or len(normals) < 2:
         raise ValueError(f"normals must have shape [2 or more, {size}], not {normals.shape}")
     validation.check_range(normals, "normals", validation.asset_label, -np.inf)

@@ -10,7 +10,8 @@ import numpy as np
 from jaxgreeks._base.arrays import as_floats, is_traced
 from jaxgreeks.calibration import kmv, newton
 from jaxgreeks.model import validation
-from jaxgreeks.model.market import Market, check_market_fits
+from jaxgreeks.model.labels import by_name
+from jaxgreeks.model.market import Market, aligned
 from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.pricing.greeks import greeks
@@ -48,7 +49,7 @@ class Calibration(eqx.Module):
 
 
 def _observed(value: Any, argument: str, network: Network) -> np.ndarray:
-    value, n = as_floats(value, argument), network.n_firms
+    value, n = as_floats(by_name(value, argument, network.names), argument), network.n_firms
     if value.shape not in ((), (n,)):
         raise ValueError(f"{argument} must be one number or have shape ({n},), not {value.shape}")
     value, label = np.broadcast_to(value, (n,)), validation.firm_label(network.names)
@@ -122,20 +123,23 @@ def calibrate(
     n = network.n_firms
     equity = _observed(equity, "equity", network)
     equity_volatility = _observed(equity_volatility, "equity_volatility", network)
-    check_market_fits(Market(1.0, 1.0, rate, maturity, correlation), n)
+    correlation = by_name(correlation, "correlation", network.names, network.names, extra=True)
+    aligned(Market(1.0, 1.0, rate, maturity, correlation), network)
     bond = np.atleast_2d(network.debt).sum(axis=0, dtype=float) * np.exp(-rate * maturity)
     value, width = kmv.solve(equity, equity_volatility * np.sqrt(maturity), bond)
     volatility, held = width / np.sqrt(maturity), _holdings_value(network, equity, value - equity)
 
     def market_at(x: np.ndarray) -> Market:
-        return Market(np.exp(x[:n]), np.exp(x[n:]), rate, maturity, correlation)
+        return Market(
+            np.exp(x[:n]), np.exp(x[n:]), rate, maturity, correlation, names=network.names
+        )
 
     def outcome(market: Market, ratios: np.ndarray) -> Calibration:
         errors = np.stack([ratios[:n] - 1, ratios[n:] / ratios[:n] - 1])
         return Calibration(market, (np.abs(errors) <= tolerance).all(axis=0), *errors)
 
     if not held.any():
-        market = Market(value, volatility, rate, maturity, correlation)
+        market = Market(value, volatility, rate, maturity, correlation, names=network.names)
         return outcome(market, np.ones(2 * n))
 
     if options.get("normals") is None and options.get("paths") is None:

@@ -15,7 +15,8 @@ from jaxgreeks.clearing.implicit import firm_values
 from jaxgreeks.clearing.kernels import Block
 from jaxgreeks.clearing.system import Inputs, System, assemble, unpack
 from jaxgreeks.model import validation
-from jaxgreeks.model.network import Network
+from jaxgreeks.model.labels import by_name
+from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.model.results import Clearing
 
 
@@ -58,7 +59,7 @@ def clear(network: Network, assets: Any) -> Clearing:
         assets: ``[assets]``, one number for all, or ``[..., assets]`` for many scenarios at once.
     """
     inputs = unpack(network)
-    assets = as_floats(assets, "assets")
+    assets = as_floats(by_name(assets, "assets", asset_names(network)), "assets")
     if assets.ndim == 0:
         assets = broadcast(assets, (network.n_assets,))
     if assets.shape[-1] != network.n_assets or assets.size == 0:

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, broadcast, to_device
 from jaxgreeks.model import validation
-from jaxgreeks.model.network import Network
+from jaxgreeks.model.labels import labels_of
+from jaxgreeks.model.network import Network, asset_names
 
 Book = Callable[[Array, Any], Array]
 
@@ -26,7 +27,7 @@ def _shape(network: Network, kind: str) -> tuple[int, ...]:
 
 
 def _names(network: Network, kind: str) -> tuple[str, ...] | None:
-    return None if kind == "assets" and network.asset_holdings is not None else network.names
+    return asset_names(network) if kind == "assets" else network.names
 
 
 def _locate(network: Network, kind: str, item: Any) -> tuple[int, ...]:
@@ -73,7 +74,10 @@ class Portfolio(eqx.Module):
 def _positions(network: Network, kind: str, given: Any) -> Array:
     shape = _shape(network, kind)
     if hasattr(given, "to_dict"):  # a labelled series is matched by name
-        given = given.to_dict()
+        labels, given = labels_of(given), given.to_dict()
+        if labels is not None and set(labels) <= set(_names(network, kind) or ()):
+            validation.check_names(labels)
+            given = dict(zip(labels, given.values(), strict=True))
     if isinstance(given, Mapping):
         positions: Any = np.zeros(shape)
         for item, size in given.items():

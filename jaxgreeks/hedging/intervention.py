@@ -15,7 +15,8 @@ from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.problem import per_item
 from jaxgreeks.hedging.risk_measures import ExpectedLoss, Profits, RiskMeasure, evaluate
 from jaxgreeks.hedging.valuation import asset_paths, spots
-from jaxgreeks.model.market import Market, check_market_fits
+from jaxgreeks.model.labels import by_name
+from jaxgreeks.model.market import Market, aligned
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Estimate
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
@@ -62,13 +63,14 @@ def _creditor_profit(
     return discount * (paid - network.debt).reshape(paths, -1).sum(axis=1)
 
 
-def _check(network: Network, market: Market) -> None:
-    check_market_fits(market, network.n_assets)
+def _checked(network: Network, market: Market) -> Market:
+    market = aligned(market, network)
     if network.asset_holdings is not None:
         for i in np.flatnonzero(_external_today(network, market) == 0):
             raise ValueError(
                 f"{firm_label(network.names)(int(i))} holds no external assets to invest capital in"
             )
+    return market
 
 
 def creditor_risk(
@@ -81,7 +83,8 @@ def creditor_risk(
     paths: int = 65536,
 ) -> Estimate:
     """``risk`` of all creditors' discounted losses after each firm has received ``capital``."""
-    _check(network, market)
+    market = _checked(network, market)
+    capital = by_name(capital, "capital", network.names)
     capital = per_item(capital, "capital", network.n_firms, "firm", low=0)
     paths = whole_number(paths, "paths")
     return evaluate(risk, _creditor_profit(network, market, capital, key, paths))
@@ -119,7 +122,7 @@ def allocate_capital(
         progress: Whether to report to standard error, or a function of the iterations done and
             planned.
     """
-    _check(network, market)
+    market = _checked(network, market)
     if not 0 < budget < np.inf:
         raise ValueError(f"budget is {budget}; it must be a positive amount")
     if network.recovery_external is not None and type(risk) is not ExpectedLoss:

@@ -12,8 +12,9 @@ from jaxgreeks._base.arrays import as_floats, broadcast, to_device
 from jaxgreeks.hedging.books import Book, Instruments
 from jaxgreeks.hedging.valuation import present_value
 from jaxgreeks.model import validation
-from jaxgreeks.model.market import Market, check_market_fits
-from jaxgreeks.model.network import Network
+from jaxgreeks.model.labels import by_name
+from jaxgreeks.model.market import Market, aligned
+from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.sampling.options import whole_number
 
 _PRICING_PATHS = 16384
@@ -58,12 +59,13 @@ class Problem(eqx.Module):
         cost: Any = 0.0,
         drift: Any = None,
     ) -> None:
-        check_market_fits(market, network.n_assets)
+        market = aligned(market, network)
         self.network, self.market, self.portfolio = network, market, portfolio
         self.instruments = Instruments(network) if instruments is None else instruments
         self.steps = whole_number(steps, "steps")
         self.drift = None
         if drift is not None:
+            drift = by_name(drift, "drift", asset_names(network))
             self.drift = per_item(drift, "drift", network.n_assets, "asset")
         self.value, self.prices = (
             present_value(book, network, market, key=jax.random.key(0), paths=_PRICING_PATHS)
@@ -74,6 +76,7 @@ class Problem(eqx.Module):
                 "portfolio must give one number and instruments a vector, not shapes "
                 f"{self.value.shape} and {self.prices.shape}"
             )
+        cost = by_name(cost, "cost", getattr(self.instruments, "labels", None))
         self.cost = per_item(cost, "cost", len(self.prices), "instrument", low=0)
 
 

@@ -14,6 +14,7 @@ from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import RiskMeasure
 from jaxgreeks.hedging.valuation import asset_paths, payoffs
+from jaxgreeks.model.labels import by_name
 from jaxgreeks.sampling.options import whole_number
 
 _OPTIMISER = optax.adam(optax.exponential_decay(0.05, 1000, 0.1), b2=0.99, eps=1e-12)
@@ -54,7 +55,10 @@ def _within_limits(position: Array, sample: _Sample) -> Array:
 
 def _limits(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
     size = len(problem.prices)
-    given = as_floats(lower, "lower"), as_floats(upper, "upper")
+    labels = getattr(problem.instruments, "labels", None)
+    given = [
+        as_floats(by_name(x, key, labels), key) for key, x in (("lower", lower), ("upper", upper))
+    ]
     if any(limit.shape not in ((), (size,)) for limit in given):
         raise ValueError(
             f"lower and upper must be one number or one for each of {size} instruments"

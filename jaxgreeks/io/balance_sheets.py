@@ -186,4 +186,6 @@ class BalanceSheets:
     ) -> Market:
         """The market of the firms' external assets. ``volatility`` defaults to its column."""
         spot, volatility = self.external_assets, self.column("volatility", volatility)
-        return Market(spot, volatility, rate, maturity, self.correlation(correlation))
+        return Market(
+            spot, volatility, rate, maturity, self.correlation(correlation), names=self.names
+        )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.results import Clearing, Greeks
 
 
@@ -81,7 +82,7 @@ def to_frame(result: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
 
 def matrix_frame(matrix: Any, names: Sequence[str]) -> pd.DataFrame:
     """A ``[firms, firms]`` matrix, such as ``greeks(...).delta.equity``, with labels."""
-    matrix = np.asarray(matrix)
+    matrix = np.asarray(by_name(matrix, "matrix", *[tuple(map(str, names))] * 2))
     if matrix.shape != (len(names),) * 2:
         raise ValueError(f"the matrix has shape {matrix.shape}, but there are {len(names)} names")
     return pd.DataFrame(matrix, _index(names, len(matrix)), list(names))
@@ -89,6 +90,7 @@ def matrix_frame(matrix: Any, names: Sequence[str]) -> pd.DataFrame:
 
 def loans_frame(exposures: Any, names: Sequence[str]) -> pd.DataFrame:
     """A matrix of amounts, with lenders in rows, as the list ``lender, borrower, amount``."""
+    exposures = by_name(exposures, "exposures", *[tuple(map(str, names))] * 2)
     if np.shape(exposures) != (len(names),) * 2:
         raise ValueError(f"exposures has shape {np.shape(exposures)}, for {len(names)} names")
     loans, labels = scipy.sparse.coo_array(exposures), np.array(list(names), dtype=object)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, broadcast, is_traced, to_device
 from jaxgreeks.model import validation
+from jaxgreeks.model.labels import Names, by_name, common_labels, labels_of
 from jaxgreeks.model.sparse import SparseMatrix, canonical, from_scipy
 
 Holdings = Float[Array, "..."] | SparseMatrix
@@ -19,7 +20,8 @@ class Network(eqx.Module):
     """Firms with debt due at one maturity and shares in each other's equity and debt.
 
     In every matrix, entry ``[i, j]`` is the share of ``j`` held by firm ``i``. Matrices are dense
-    arrays or SciPy sparse matrices. Scalars broadcast over firms.
+    arrays or SciPy sparse matrices. Scalars broadcast over firms. A pandas Series or DataFrame is
+    matched by its labels, and plain arrays are taken to be in the order of the names.
 
     Args:
         debt: Total nominal debt, ``[firms]``, or ``[ranks, firms]`` with the senior rank first.
@@ -31,7 +33,8 @@ class Network(eqx.Module):
         recovery_external: The part of its external assets that a firm in default can pay out.
         recovery_interbank: The same for what it receives from other firms. If both recoveries are
             1 there are no default costs, and both attributes are ``None``.
-        names: A distinct label for each firm, for tables and messages.
+        names: A distinct label for each firm, for tables and messages. By default, the labels of
+            the first argument that has any.
     """
 
     debt: Float[Array, "*ranks firms"]
@@ -41,6 +44,7 @@ class Network(eqx.Module):
     recovery_external: Float[Array, " firms"] | None
     recovery_interbank: Float[Array, " firms"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
+    _asset_names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -53,12 +57,28 @@ class Network(eqx.Module):
         recovery_interbank: Any = None,
         names: Iterable[str] | None = None,
     ) -> None:
-        self.names = None if names is None else validation.check_names(names)
+        given = None if names is None else validation.check_names(names)
+        firms = common_labels(
+            names if labels_of(names) else given,
+            (debt, -1),
+            *((matrix, axis) for axis in (-2, -1) for matrix in (debt_holdings, equity_holdings)),
+            (asset_holdings, -2),
+            (recovery_external, -1),
+            (recovery_interbank, -1),
+        )
+        self.names = given if given is not None else firms and validation.check_names(firms)
+        assets = labels_of(asset_holdings)
+        self._asset_names = assets and validation.check_names(assets)
         label = validation.firm_label(self.names)
-        debt = as_floats(debt, "debt")
-        owed = _read_ranks(debt_holdings)
-        owned = _read_matrix(equity_holdings, "equity_holdings")
-        external = _read_matrix(asset_holdings, "asset_holdings")
+        debt = as_floats(by_name(debt, "debt", firms), "debt")
+        owed = _read_ranks(by_name(debt_holdings, "debt_holdings", firms, firms))
+        owned, external = (
+            _read_matrix(by_name(matrix, argument, firms, columns), argument)
+            for matrix, argument, columns in (
+                (equity_holdings, "equity_holdings", firms),
+                (asset_holdings, "asset_holdings", assets),
+            )
+        )
 
         if debt.ndim == 0:
             debt = broadcast(debt, _implied_shape(owed, owned, external, self.names))
@@ -89,12 +109,15 @@ class Network(eqx.Module):
         self.equity_holdings = _store(owned)
         self.asset_holdings = _store(external)
         recoveries = (
-            _read_recovery(recovery_external, "recovery_external", n, label),
-            _read_recovery(recovery_interbank, "recovery_interbank", n, label),
+            _read_recovery(recovery_external, "recovery_external", n, label, firms),
+            _read_recovery(recovery_interbank, "recovery_interbank", n, label, firms),
         )
         costless = not is_traced(recoveries) and np.all(np.equal(recoveries, 1))
         self.recovery_external = None if costless else to_device(recoveries[0])
         self.recovery_interbank = None if costless else to_device(recoveries[1])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_asset_names": None} | state)  # a pickle of release 0.1.0 has none
 
     @property
     def n_firms(self) -> int:
@@ -105,6 +128,11 @@ class Network(eqx.Module):
     def n_assets(self) -> int:
         """The number of external assets."""
         return self.n_firms if self.asset_holdings is None else self.asset_holdings.shape[-1]
+
+
+def asset_names(network: Network) -> Names | None:
+    """The labels of the external assets: those of their firms, unless assets are shared."""
+    return network.names if network.asset_holdings is None else network._asset_names
 
 
 def claim_holdings(network: Network) -> tuple[Holdings | None, ...]:
@@ -140,8 +168,10 @@ def _read_ranks(holdings: Any) -> Any:
     return _read_matrix(holdings, "debt_holdings")
 
 
-def _read_recovery(value: Any, argument: str, n: int, label: validation.Label) -> Any:
-    value = as_floats(1.0 if value is None else value, argument)
+def _read_recovery(
+    value: Any, argument: str, n: int, label: validation.Label, firms: Names | None
+) -> Any:
+    value = as_floats(1.0 if value is None else by_name(value, argument, firms), argument)
     if value.shape not in ((), (n,)):
         raise ValueError(f"{argument} must be one number or have shape ({n},), not {value.shape}")
     validation.check_range(value, argument, label, 0, 1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.networks.scaling import SPARSE_ABOVE, Links, as_matrix, equal_shares
@@ -94,6 +95,7 @@ def from_networkx(
         owed, owned = as_matrix(firms, every, weight * equal_shares(every), sparse), None
 
     debt = _node_values(graph, "debt").T if debt is None else debt
+    debt = by_name(debt, "debt", tuple(map(str, nodes)))
     shared = any("asset_holdings" in attributes for attributes in graph.nodes.values())
     recoveries = {name: [graph.nodes[node].get(name, 1) for node in nodes] for name in _RECOVERIES}
     return Network(

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from jaxgreeks._base.arrays import as_floats
 from jaxgreeks.model import validation
+from jaxgreeks.model.labels import by_name, common_labels
 
 _MOST_DENSE = 5_000
 _MOST_SPARSE = 20_000
@@ -21,7 +22,10 @@ def _totals(
     assets: Any, liabilities: Any, names: Sequence[str] | None, most: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Lending and borrowing as shares of the market that both sides can fill, and its size."""
-    lent, owed = as_floats(assets, "assets"), as_floats(liabilities, "liabilities")
+    firms = common_labels(names, (assets, -1), (liabilities, -1))
+    names = firms if names is None else names
+    lent = as_floats(by_name(assets, "assets", firms), "assets")
+    owed = as_floats(by_name(liabilities, "liabilities", firms), "liabilities")
     if (
         lent.ndim != 1
         or lent.shape != owed.shape

@@ -11,8 +11,9 @@ from jaxgreeks.estimators.block import fix_network
 from jaxgreeks.estimators.setting import Model
 from jaxgreeks.estimators.totals import as_claims, total_gradients
 from jaxgreeks.model import validation
+from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market
-from jaxgreeks.model.network import Network
+from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.model.results import Claims, SecondOrderGreeks
 from jaxgreeks.pricing.greeks import NETWORK_DERIVATIVE
 from jaxgreeks.pricing.simulation import Job, sampler_for, simulate
@@ -72,7 +73,7 @@ def second_order_greeks(
             "Pass a direction for Hessian-vector products",
         )
     else:
-        direction = as_floats(direction, "direction")
+        direction = as_floats(by_name(direction, "direction", asset_names(network)), "direction")
         if direction.shape not in ((), (assets,)):
             raise ValueError(f"direction must have shape ({assets},), not {direction.shape}")
         validation.check_range(direction, "direction", validation.asset_label, -float("inf"))

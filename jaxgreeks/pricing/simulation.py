@@ -17,8 +17,9 @@ from jaxgreeks._base.arrays import is_traced
 from jaxgreeks.clearing.faults import Code, Explainer, quick_then_thorough
 from jaxgreeks.clearing.system import Inputs, unpack
 from jaxgreeks.estimators.setting import Model, prepare
-from jaxgreeks.model.market import Market, check_market_fits
-from jaxgreeks.model.network import Network
+from jaxgreeks.model.labels import by_name
+from jaxgreeks.model.market import Market, aligned
+from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.sampling.draws import REPLICATES, Draws, Plan, Span
 from jaxgreeks.sampling.loop import Measure, Tally, accumulate, merge_runs
 from jaxgreeks.sampling.moments import summarise
@@ -56,9 +57,11 @@ class Target:
 
 def sampler_for(network: Network, market: Market, options: SamplingOptions) -> Sampler:
     """Check that the arguments of a Monte Carlo function fit together."""
-    if not isinstance(network, Network):
-        raise TypeError(f"network must be a Network, not {type(network).__name__}")
-    check_market_fits(market, network.n_assets)
+    aligned(market, network)
+    if "normals" in options:
+        options = options | {
+            "normals": by_name(options["normals"], "normals", asset_names(network))
+        }
     return make_sampler(network.n_assets, options)
 
 
@@ -116,7 +119,9 @@ def simulate(
     limit = sampler.paths if target is None else sampler.whole(target.max_paths)
     chosen = sampler.devices[0] != jax.local_devices()[0]
     inputs, market, draws, extra = _place(
-        (unpack(network), market, sampler.draws(limit), extra), sampler.devices, chosen
+        (unpack(network), aligned(market, network), sampler.draws(limit), extra),
+        sampler.devices,
+        chosen,
     )
     explain = Explainer(network.names)
     traced = is_traced((inputs, market, draws, extra))

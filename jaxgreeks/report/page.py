@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 import jaxgreeks
-from jaxgreeks.model.market import Market
+from jaxgreeks.model.labels import by_name
+from jaxgreeks.model.market import Market, aligned
 from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.pricing.greeks import greeks, total_greeks
 from jaxgreeks.report import markup, plots, summary, text
@@ -118,6 +119,7 @@ def html_report(
     if network.asset_holdings is not None:
         raise ValueError("the report needs one external asset for each firm, not asset_holdings")
     advance = progress or (lambda *_: None)
+    market, shock = aligned(market, network), by_name(shock, "shock", names)
     after_market = shocked(market, 0.05 * market.spot if shock is None else shock)
     totals, later = (total_greeks(network, state, **options) for state in (market, after_market))
     advance(2, _STAGES)

@@ -13,7 +13,8 @@ from scipy.special import ndtr
 
 from jaxgreeks._base.arrays import as_floats, is_traced, to_device
 from jaxgreeks.model import validation
-from jaxgreeks.model.market import Market, check_market_fits
+from jaxgreeks.model.labels import by_name
+from jaxgreeks.model.market import Market, aligned
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.pricing.greeks import greeks
@@ -65,8 +66,7 @@ def local_valuation(network: Network, market: Market, *, volatility: Any = None)
     Args:
         volatility: The volatility of each firm's value; by default that of its external asset.
     """
-    holdings, firms = _debt_holdings(network), network.n_firms
-    check_market_fits(market, firms)
+    holdings, market = _debt_holdings(network), aligned(market, network)
     sigma = _vector(market.volatility if volatility is None else volatility, "volatility", network)
     spot, maturity = _vector(market.spot, "spot", network), float(market.maturity)
     bond = np.asarray(network.debt, float) * np.exp(-float(market.rate) * maturity)
@@ -183,7 +183,7 @@ def _debt_holdings(network: Network) -> np.ndarray:
 
 def _vector(value: Any, argument: str, network: Network, high: float = np.inf) -> np.ndarray:
     _refuse_traced(value)
-    value, firms = as_floats(value, argument), network.n_firms
+    value, firms = as_floats(by_name(value, argument, network.names), argument), network.n_firms
     if value.shape not in ((), (firms,)):
         raise ValueError(
             f"{argument} must be one number or have shape ({firms},), not {value.shape}"

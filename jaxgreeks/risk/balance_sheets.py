@@ -5,7 +5,7 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks.model.market import Market
+from jaxgreeks.model.market import Market, aligned
 from jaxgreeks.model.network import Holdings, Network, claim_holdings
 from jaxgreeks.model.results import Claims, Estimate, Greeks
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
@@ -71,6 +71,7 @@ def capital_ratio_from(result: Greeks) -> Estimate:
 
 def external_share_from(network: Network, market: Market, result: Greeks) -> Estimate:
     """:func:`external_share` from prices that are already known."""
+    market = aligned(market, network)
     external, held = jnp.broadcast_to(market.spot, (network.n_assets,)), network.asset_holdings
     if isinstance(held, SparseMatrix):
         pattern = pattern_of(held)

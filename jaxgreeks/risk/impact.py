@@ -10,8 +10,9 @@ from jaxgreeks._base.arrays import as_floats, broadcast, float_type, to_device
 from jaxgreeks.clearing.clear import clear, settle
 from jaxgreeks.clearing.kernels import Block
 from jaxgreeks.estimators.setting import Model
+from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market
-from jaxgreeks.model.network import Network
+from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.model.results import Estimate
 from jaxgreeks.pricing.expectation import expectation
 from jaxgreeks.pricing.greeks import total_greeks
@@ -57,7 +58,7 @@ def threat_index(network: Network, assets: Any) -> Float[Array, "*batch assets"]
     Args:
         assets: The external assets at maturity, as for :func:`jaxgreeks.clear`.
     """
-    assets = as_floats(assets, "assets")
+    assets = as_floats(by_name(assets, "assets", asset_names(network)), "assets")
     if assets.ndim == 0:
         assets = broadcast(assets, (network.n_assets,))
     return jax.grad(lambda a: clear(network, a).debt.sum())(to_device(assets))

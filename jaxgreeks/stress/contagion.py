@@ -16,7 +16,8 @@ from jaxgreeks.clearing.equation import collect, exceeds, held_only
 from jaxgreeks.clearing.iteration import iterate
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
 from jaxgreeks.model import validation
-from jaxgreeks.model.network import Network
+from jaxgreeks.model.labels import by_name
+from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.stress.valuations import (
     MODELS,
     Borrowers,
@@ -161,7 +162,9 @@ def _terms(
     return {
         key: None
         if value is None
-        else _vector(value, key, n, label, 1 if "recovery" in key else np.inf)[:, None]
+        else _vector(
+            by_name(value, key, network.names), key, n, label, 1 if "recovery" in key else np.inf
+        )[:, None]
         for key, value in given.items()
     }
 
@@ -197,6 +200,8 @@ def stress_test(
     valuation = MODELS[model] if isinstance(model, str) else model
     own = network.asset_holdings is None
     label = validation.firm_label(network.names) if own else validation.asset_label
+    assets = by_name(assets, "assets", asset_names(network))
+    shock = by_name(shock, "shock", asset_names(network))
     assets, shock = _vector(assets, "assets", network.n_assets, label), as_floats(shock, "shock")
     shock = broadcast(shock, assets.shape) if shock.ndim == 0 else shock
     if shock.shape[-1] != network.n_assets or shock.size == 0:

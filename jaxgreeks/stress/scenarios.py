@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxgreeks._base.arrays import as_floats
+from jaxgreeks._base.arrays import as_floats, to_device
 from jaxgreeks.model import validation
+from jaxgreeks.model.labels import by_name, labels_of
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Greeks
@@ -18,12 +19,16 @@ from jaxgreeks.sampling.options import SamplingOptions
 
 def shocked(market: Market, shock: Any) -> Market:
     """The market after the amounts ``shock`` are subtracted from its spots."""
-    shock = as_floats(shock, "shock")
+    names = market.names if market.spot.ndim else labels_of(shock)
+    shock = as_floats(by_name(shock, "shock", names), "shock")
     if market.spot.ndim and shock.shape not in ((), market.spot.shape):
         raise ValueError(f"shock has shape {shock.shape}, but spot has {market.spot.shape}")
     spot = as_floats(market.spot - shock, "spot")
     validation.check_range(spot, "spot after the shock", validation.asset_label)
-    return Market(spot, market.volatility, market.rate, market.maturity, market.correlation)
+    if market.spot.ndim:
+        return eqx.tree_at(lambda m: m.spot, market, to_device(spot))
+    fields = (market.volatility, market.rate, market.maturity, market.correlation)
+    return Market(spot, *fields, names=names)
 
 
 class Ensemble(eqx.Module):
