@@ -14,6 +14,7 @@ import typer
 
 import jaxgreeks
 from jaxgreeks.cli import commands
+from jaxgreeks.cli.groups import with_groups
 
 
 def _configure_jax() -> None:
@@ -85,5 +86,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     app.callback()(_root)
     for _, name, _ in iter_modules(commands.__path__):
-        app.command(name)(_plain_errors(import_module(f"{commands.__name__}.{name}").command))
+        command = import_module(f"{commands.__name__}.{name}").command
+        app.command(name.replace("_", "-"))(with_groups(_plain_errors(command)))
     app(args=arguments, prog_name="jaxgreeks")

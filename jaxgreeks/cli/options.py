@@ -1,9 +1,11 @@
 """The options that commands share, and the step from those options to a network and a market.
 
+A command takes each group of options as one parameter; see ``groups.py``.
 Nothing here imports JAX or pandas until it is called, so that ``--help`` stays quick.
 """
 
 import math
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -30,40 +32,6 @@ def number_option(text: str) -> Any:
     return typer.Option(parser=number, metavar="X", help=text)
 
 
-Firms = Annotated[
-    Path, typer.Argument(metavar="FIRMS", help="One row for each firm: CSV, Excel, Parquet, JSON.")
-]
-Holdings = Annotated[
-    list[Path] | None,
-    typer.Option(metavar="FILE", help="Loans or shareholdings, as a list or a matrix. Repeatable."),
-]
-LoanRank = Annotated[
-    int | None, typer.Option(metavar="N", help="The rank of loans that state none; 1 is senior.")
-]
-Encoding = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The code page of files that are not Unicode.")
-]
-Decimal = Annotated[
-    Literal["point", "comma"] | None,
-    typer.Option(help="The decimal mark, for files whose numbers do not show it."),
-]
-
-Volatility = Annotated[
-    float | None, number_option("Annual volatility of all external assets; replaces the column.")
-]
-Correlation = Annotated[
-    str | None,
-    typer.Option(metavar="X|FILE", help="One correlation for all pairs of assets, or a matrix."),
-]
-Rate = Annotated[float, number_option("The riskless rate, continuously compounded.")]
-Maturity = Annotated[float, number_option("Years until the debt is due.")]
-
-Recovery = Annotated[float | None, number_option("The share of assets recovered in a default.")]
-RecoveryExternal = Annotated[float | None, number_option("The same, for external assets only.")]
-RecoveryInterbank = Annotated[
-    float | None, number_option("The same, for claims on other firms only.")
-]
-
 Model = Annotated[
     str,
     typer.Option(
@@ -79,41 +47,135 @@ Sampling = Annotated[
     Literal["sobol", "plain"], typer.Option(help="Sobol points with variance reduction, or plain.")
 ]
 
-Format = Annotated[
-    Literal["table", "csv", "json"] | None,
-    typer.Option("--format", help="By default a table, or what the name of --out implies."),
-]
-Out = Annotated[
-    Path | None, typer.Option(metavar="PATH", help="Write here in place of standard output.")
-]
+
+@dataclass(frozen=True)
+class FirmsFile:
+    """The table of firms, and how to read it."""
+
+    firms: Annotated[
+        Path,
+        typer.Argument(metavar="FIRMS", help="One row for each firm: CSV, Excel, Parquet, JSON."),
+    ]
+    loan_rank: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="The rank of loans that state none; 1 is senior."),
+    ] = None
+    encoding: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The code page of files that are not Unicode."),
+    ] = None
+    decimal: Annotated[
+        Literal["point", "comma"] | None,
+        typer.Option(help="The decimal mark, for files whose numbers do not show it."),
+    ] = None
+
+    @property
+    def paths(self) -> list[Path]:
+        """Every file that is read."""
+        return [self.firms]
+
+    @property
+    def dialect(self) -> dict[str, Any]:
+        """The arguments for reading any other file in the same way."""
+        return {"encoding": self.encoding, "decimal": self.decimal}
+
+    def read(self, **more: Any) -> "BalanceSheets":
+        """The balance sheets."""
+        from jaxgreeks.io import BalanceSheets
+
+        return BalanceSheets(self.firms, loan_rank=self.loan_rank, **self.dialect, **more)
 
 
-def read_sheets(
-    firms: Path,
-    holdings: list[Path] | None = None,
-    loan_rank: int | None = None,
-    encoding: str | None = None,
-    decimal: Literal["point", "comma"] | None = None,
-) -> "BalanceSheets":
-    """The files named on the command line."""
-    from jaxgreeks.io import BalanceSheets
+@dataclass(frozen=True)
+class Files(FirmsFile):
+    """The table of firms and their holdings."""
 
-    return BalanceSheets(firms, holdings, loan_rank=loan_rank, encoding=encoding, decimal=decimal)
+    holdings: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE", help="Loans or shareholdings, as a list or a matrix. Repeatable."
+        ),
+    ] = None
+
+    @property
+    def paths(self) -> list[Path]:
+        """Every file that is read."""
+        return [self.firms, *(self.holdings or ())]
+
+    def read(self, **more: Any) -> "BalanceSheets":
+        """The balance sheets."""
+        return super().read(holdings=self.holdings, **more)
 
 
-def build_network(
-    sheets: "BalanceSheets",
-    recovery: float | None = None,
-    recovery_external: float | None = None,
-    recovery_interbank: float | None = None,
-) -> "Network":
-    """The network, where the two specific recoveries come before the general one."""
-    if recovery is not None and not 0 <= recovery <= 1:
-        raise ValueError(f"--recovery is {recovery:g}; it must be between 0 and 1")
-    return sheets.network(
-        recovery_external=recovery if recovery_external is None else recovery_external,
-        recovery_interbank=recovery if recovery_interbank is None else recovery_interbank,
-    )
+@dataclass(frozen=True)
+class Recoveries:
+    """Default costs."""
+
+    recovery: Annotated[
+        float | None, number_option("The share of assets recovered in a default.")
+    ] = None
+    recovery_external: Annotated[
+        float | None, number_option("The same, for external assets only.")
+    ] = None
+    recovery_interbank: Annotated[
+        float | None, number_option("The same, for claims on other firms only.")
+    ] = None
+
+    def network(self, sheets: "BalanceSheets") -> "Network":
+        """The network, where the two specific recoveries come before the general one."""
+        both, external, interbank = self.recovery, self.recovery_external, self.recovery_interbank
+        if both is not None and not 0 <= both <= 1:
+            raise ValueError(f"--recovery is {both:g}; it must be between 0 and 1")
+        return sheets.network(
+            recovery_external=both if external is None else external,
+            recovery_interbank=both if interbank is None else interbank,
+        )
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The parts of the market that calibration takes as given."""
+
+    correlation: Annotated[
+        str | None,
+        typer.Option(
+            metavar="X|FILE", help="One correlation for all pairs of assets, or a matrix."
+        ),
+    ] = None
+    rate: Annotated[float, number_option("The riskless rate, continuously compounded.")] = 0.0
+    maturity: Annotated[float, number_option("Years until the debt is due.")] = 1.0
+
+    def arguments(self, sheets: "BalanceSheets") -> dict[str, Any]:
+        """``rate``, ``maturity`` and ``correlation``, as a market takes them."""
+        correlation = sheets.correlation(_number_or_path(self.correlation))
+        return {"rate": self.rate, "maturity": self.maturity, "correlation": correlation}
+
+
+@dataclass(frozen=True)
+class Assets(Terms):
+    """The law of the external assets."""
+
+    volatility: Annotated[
+        float | None,
+        number_option("Annual volatility of all external assets; replaces the column."),
+    ] = None
+
+    def market(self, sheets: "BalanceSheets") -> "Market":
+        """The market of the firms' external assets."""
+        return sheets.market(volatility=self.volatility, **self.arguments(sheets))
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where the result goes, and in which format."""
+
+    output_format: Annotated[
+        Literal["table", "csv", "json"] | None,
+        typer.Option("--format", help="By default a table, or what the name of --out implies."),
+    ] = None
+    out: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="Write here in place of standard output.")
+    ] = None
 
 
 def shock_amounts(sheets: "BalanceSheets", share: float | None) -> Any:
@@ -126,7 +188,7 @@ def shock_amounts(sheets: "BalanceSheets", share: float | None) -> Any:
     return sheets.column("shock", None if share is None else share * sheets.external_assets)
 
 
-def number_or_path(correlation: str | None) -> float | Path | None:
+def _number_or_path(correlation: str | None) -> float | Path | None:
     """The value of ``--correlation``."""
     if correlation is None:
         return None
@@ -136,27 +198,3 @@ def number_or_path(correlation: str | None) -> float | Path | None:
         if Path(correlation).exists() or Path(correlation.rpartition("#")[0]).is_file():
             return Path(correlation)
     raise ValueError(f"--correlation {correlation!r} is neither a number such as 0.5 nor a file")
-
-
-def load(
-    firms: Path,
-    holdings: list[Path] | None = None,
-    *,
-    volatility: float | None = None,
-    correlation: str | None = None,
-    rate: float = 0.0,
-    maturity: float = 1.0,
-    recovery: float | None = None,
-    recovery_external: float | None = None,
-    recovery_interbank: float | None = None,
-    loan_rank: int | None = None,
-    encoding: str | None = None,
-    decimal: Literal["point", "comma"] | None = None,
-) -> tuple["Network", "Market"]:
-    """The network and the market that the options describe."""
-    sheets = read_sheets(firms, holdings, loan_rank, encoding, decimal)
-    network = build_network(sheets, recovery, recovery_external, recovery_interbank)
-    market = sheets.market(
-        volatility=volatility, rate=rate, maturity=maturity, correlation=number_or_path(correlation)
-    )
-    return network, market

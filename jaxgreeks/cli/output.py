@@ -13,6 +13,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxgreeks.cli.options import Destination
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -66,16 +68,15 @@ def write(text: str, out: Path | None) -> None:
     sys.stdout.flush()
 
 
-def chosen_format(output_format: str | None, out: Path | None) -> str:
+def chosen_format(to: Destination) -> str:
     """``--format`` if it is given, else the format that the name of ``--out`` implies."""
-    suffix = "" if out is None else out.suffix.lower()[1:]
+    suffix = "" if to.out is None else to.out.suffix.lower()[1:]
     known = suffix in ("csv", "tsv", "xlsx", "parquet", "json")
-    return output_format or (suffix if known else "table")
+    return to.output_format or (suffix if known else "table")
 
 
 def emit(
-    output_format: str | None,
-    out: Path | None,
+    to: Destination,
     frame: "pd.DataFrame",
     table: Callable[[], str],
     *,
@@ -92,7 +93,7 @@ def emit(
     """
     from jaxgreeks.io import writing
 
-    chosen = chosen_format(output_format, out)
+    chosen, out = chosen_format(to), to.out
     if chosen == "csv":
         write(writing.to_csv(frame), out)
     elif out is not None and chosen in ("tsv", "xlsx", "parquet"):

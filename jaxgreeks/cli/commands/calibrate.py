@@ -8,14 +8,13 @@ from jaxgreeks.cli import options, output
 
 
 def command(
-    firms: options.Firms,
-    holdings: options.Holdings = None,
+    files: options.Files,
+    terms: options.Terms,
+    costs: options.Recoveries,
+    to: options.Destination,
     equity_volatility: Annotated[
         float | None, options.number_option("Annual volatility of all equity; replaces the column.")
     ] = None,
-    correlation: options.Correlation = None,
-    rate: options.Rate = 0.0,
-    maturity: options.Maturity = 1.0,
     paths: options.Paths = 16_384,
     seed: options.Seed = 0,
     tolerance: Annotated[
@@ -24,14 +23,6 @@ def command(
     partial: Annotated[
         bool, typer.Option("--partial", help="Leave blank the firms that cannot be fitted.")
     ] = False,
-    recovery: options.Recovery = None,
-    recovery_external: options.RecoveryExternal = None,
-    recovery_interbank: options.RecoveryInterbank = None,
-    loan_rank: options.LoanRank = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    output_format: options.Format = None,
-    out: options.Out = None,
 ) -> None:
     """Find external assets and their volatilities from equity values and volatilities."""
     import jax
@@ -40,20 +31,18 @@ def command(
     import jaxgreeks as jg
     from jaxgreeks.report import scenarios
 
-    output.check_destination(out, firms, correlation, *holdings or ())
-    sheets = options.read_sheets(firms, holdings, loan_rank, encoding, decimal)
-    network = options.build_network(sheets, recovery, recovery_external, recovery_interbank)
+    output.check_destination(to.out, *files.paths, terms.correlation)
+    sheets = files.read()
+    network = costs.network(sheets)
     observed = "market_cap" if "market_cap" in sheets else "equity"
     if observed not in sheets:
-        raise ValueError(f"{firms}: there is no column 'market_cap' or 'equity' to fit")
+        raise ValueError(f"{files.firms}: there is no column 'market_cap' or 'equity' to fit")
     with output.progress_bar("steps at most") as progress:
         result = jg.calibration.calibrate(
             network,
             sheets.column(observed),
             sheets.column("equity_volatility", equity_volatility),
-            rate=rate,
-            maturity=maturity,
-            correlation=sheets.correlation(options.number_or_path(correlation)),
+            **terms.arguments(sheets),
             tolerance=tolerance,
             partial=partial,
             progress=progress,
@@ -68,8 +57,7 @@ def command(
         for key in ("recovery_external", "recovery_interbank"):
             frame[key] = np.asarray(getattr(network, key))
     output.emit(
-        output_format,
-        out,
+        to,
         frame,
         lambda: scenarios.calibration_text(frame, observed),
         fields={"observed": observed, "paths": paths, "seed": seed},

@@ -4,24 +4,17 @@ from jaxgreeks.cli import options, output
 
 
 def command(
-    firms: options.Firms,
-    holdings: options.Holdings = None,
-    recovery: options.Recovery = None,
-    recovery_external: options.RecoveryExternal = None,
-    recovery_interbank: options.RecoveryInterbank = None,
-    loan_rank: options.LoanRank = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    output_format: options.Format = None,
-    out: options.Out = None,
+    files: options.Files,
+    costs: options.Recoveries,
+    to: options.Destination,
 ) -> None:
     """Settle all debts now: who pays what, and who defaults."""
     import jaxgreeks as jg
     from jaxgreeks.report import text
 
-    output.check_destination(out, firms, *holdings or ())
-    sheets = options.read_sheets(firms, holdings, loan_rank, encoding, decimal)
-    network = options.build_network(sheets, recovery, recovery_external, recovery_interbank)
+    output.check_destination(to.out, *files.paths)
+    sheets = files.read()
+    network = costs.network(sheets)
     frame = jg.io.to_frame(jg.clear(network, sheets.external_assets), sheets.names)
     system = {key: float(frame[key].sum()) for key in ("equity", "debt", "deadweight_loss")}
     defaults = int((~frame["solvent"]).sum())
@@ -41,6 +34,4 @@ def command(
         summary = f"{defaults:,} of {len(frame):,} firms default. In all: {sums}."
         return f"{text.table(sheets.names, columns)}\n\n{text.paragraph(summary)}"
 
-    output.emit(
-        output_format, out, frame, table, fields={"system": system | {"defaults": defaults}}
-    )
+    output.emit(to, frame, table, fields={"system": system | {"defaults": defaults}})

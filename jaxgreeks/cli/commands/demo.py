@@ -51,10 +51,9 @@ def _system() -> "BalanceSheets":
 
 
 def command(
+    to: options.Destination,
     paths: options.Paths = 4096,
     seed: options.Seed = 0,
-    output_format: options.Format = None,
-    out: options.Out = None,
 ) -> None:
     """Rank a built-in synthetic banking system, and check autodiff against the W formula."""
     import jax
@@ -63,7 +62,7 @@ def command(
     import jaxgreeks as jg
     from jaxgreeks.report import summary, text
 
-    output.check_destination(out)
+    output.check_destination(to.out)
     sheets = _system()
     network, market = sheets.network(), sheets.market(rate=0.02, correlation=0.4)
     normals = np.random.default_rng(seed).standard_normal((_CHECK_PATHS, network.n_firms))
@@ -95,4 +94,4 @@ def command(
 
     fields = {"system": summary.system_fields(totals), "paths": totals.paths, "seed": seed}
     frame = summary.firms_frame(network, market, totals)
-    output.emit(output_format, out, frame, table, fields=fields | {"w_formula_difference": gaps})
+    output.emit(to, frame, table, fields=fields | {"w_formula_difference": gaps})

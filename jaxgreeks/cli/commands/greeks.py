@@ -8,12 +8,10 @@ from jaxgreeks.cli import options, output
 
 
 def command(
-    firms: options.Firms,
-    holdings: options.Holdings = None,
-    volatility: options.Volatility = None,
-    correlation: options.Correlation = None,
-    rate: options.Rate = 0.0,
-    maturity: options.Maturity = 1.0,
+    files: options.Files,
+    law: options.Assets,
+    costs: options.Recoveries,
+    to: options.Destination,
     paths: options.Paths = 4096,
     seed: options.Seed = 0,
     full: Annotated[
@@ -30,14 +28,6 @@ def command(
         int, typer.Option(metavar="N", help="Where --target-error gives up.")
     ] = 1_048_576,
     sampling: options.Sampling = "sobol",
-    recovery: options.Recovery = None,
-    recovery_external: options.RecoveryExternal = None,
-    recovery_interbank: options.RecoveryInterbank = None,
-    loan_rank: options.LoanRank = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    output_format: options.Format = None,
-    out: options.Out = None,
 ) -> None:
     """Price the firms and rank them by systemic impact."""
     import jax
@@ -45,21 +35,9 @@ def command(
     import jaxgreeks as jg
     from jaxgreeks.report import matrices, summary
 
-    output.check_destination(out, firms, correlation, *holdings or ())
-    network, market = options.load(
-        firms,
-        holdings,
-        volatility=volatility,
-        correlation=correlation,
-        rate=rate,
-        maturity=maturity,
-        recovery=recovery,
-        recovery_external=recovery_external,
-        recovery_interbank=recovery_interbank,
-        loan_rank=loan_rank,
-        encoding=encoding,
-        decimal=decimal,
-    )
+    output.check_destination(to.out, *files.paths, law.correlation)
+    sheets = files.read()
+    network, market = costs.network(sheets), law.market(sheets)
     run: dict[str, Any] = {"key": jax.random.key(seed), "paths": paths, "sampling": sampling}
     run |= {"target_error": target_error, "max_paths": max_paths}
     with output.progress_bar() as progress:
@@ -72,7 +50,7 @@ def command(
     fields |= {"sampling": sampling, "assumptions": summary.assumptions(network, market)}
     names = list(frame.index)
     if each is not None:
-        if output.chosen_format(output_format, out) == "json":
+        if output.chosen_format(to) == "json":
             fields |= matrices.fields(each)
         else:
             frame = frame.join(matrices.wide_frame(each, names))
@@ -81,4 +59,4 @@ def command(
         ranking = summary.greeks_text(network, market, totals)
         return ranking if each is None else f"{ranking}\n\n{matrices.as_text(each, names)}"
 
-    output.emit(output_format, out, frame, table, fields=fields)
+    output.emit(to, frame, table, fields=fields)

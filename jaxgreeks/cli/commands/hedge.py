@@ -34,24 +34,14 @@ def _tradable(trade: list[str], firms: tuple[str, ...]) -> dict[str, list[str]]:
 
 
 def command(
-    firms: options.Firms,
+    files: options.Files,
+    law: options.Assets,
+    costs: options.Recoveries,
+    to: options.Destination,
     positions: Positions,
-    holdings: options.Holdings = None,
     trade: Trade = None,
-    volatility: options.Volatility = None,
-    correlation: options.Correlation = None,
-    rate: options.Rate = 0.0,
-    maturity: options.Maturity = 1.0,
-    recovery: options.Recovery = None,
-    recovery_external: options.RecoveryExternal = None,
-    recovery_interbank: options.RecoveryInterbank = None,
     paths: options.Paths = 4096,
     seed: options.Seed = 0,
-    loan_rank: options.LoanRank = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    output_format: options.Format = None,
-    out: options.Out = None,
 ) -> None:
     """Find a portfolio's Delta-neutral or minimum-variance hedge, with risk before and after."""
     import warnings
@@ -63,16 +53,11 @@ def command(
     from jaxgreeks.io.positions import read_portfolio
     from jaxgreeks.report import text
 
-    output.check_destination(out, firms, positions, correlation, *holdings or ())
-    sheets = options.read_sheets(firms, holdings, loan_rank, encoding, decimal)
-    network = options.build_network(sheets, recovery, recovery_external, recovery_interbank)
-    market = sheets.market(
-        volatility=volatility,
-        rate=rate,
-        maturity=maturity,
-        correlation=options.number_or_path(correlation),
-    )
-    portfolio = read_portfolio(positions, network, encoding=encoding, decimal=decimal)
+    output.check_destination(to.out, *files.paths, positions, law.correlation)
+    sheets = files.read()
+    network = costs.network(sheets)
+    market = law.market(sheets)
+    portfolio = read_portfolio(positions, network, **files.dialect)
     instruments = hedging.Instruments(network, **_tradable(trade or [], sheets.names))
     problem = hedging.Problem(network, market, portfolio, instruments)
     fitting, judging = jax.random.split(jax.random.key(seed))
@@ -130,4 +115,4 @@ def command(
         )
 
     fields = {"value": problem.value, "risk": risk}
-    output.emit(output_format, out, frame, table, records="instruments", fields=fields)
+    output.emit(to, frame, table, records="instruments", fields=fields)

@@ -8,8 +8,10 @@ from jaxgreeks.cli import options, output
 
 
 def command(
-    firms: options.Firms,
-    holdings: options.Holdings = None,
+    files: options.Files,
+    law: options.Assets,
+    costs: options.Recoveries,
+    to: options.Destination,
     show: Annotated[
         Literal["firms", "links", "portfolios", "approximations"],
         typer.Option(
@@ -17,21 +19,9 @@ def command(
             "portfolios, or the errors of the local approximations."
         ),
     ] = "firms",
-    volatility: options.Volatility = None,
-    correlation: options.Correlation = None,
-    rate: options.Rate = 0.0,
-    maturity: options.Maturity = 1.0,
     paths: options.Paths = 4096,
     seed: options.Seed = 0,
     sampling: options.Sampling = "sobol",
-    recovery: options.Recovery = None,
-    recovery_external: options.RecoveryExternal = None,
-    recovery_interbank: options.RecoveryInterbank = None,
-    loan_rank: options.LoanRank = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    output_format: options.Format = None,
-    out: options.Out = None,
 ) -> None:
     """Measure the systemic risk of each firm or each holding."""
     import jax
@@ -39,21 +29,9 @@ def command(
     from jaxgreeks.report import summary
     from jaxgreeks.report.paper import measures
 
-    output.check_destination(out, firms, correlation, *holdings or ())
-    network, market = options.load(
-        firms,
-        holdings,
-        volatility=volatility,
-        correlation=correlation,
-        rate=rate,
-        maturity=maturity,
-        recovery=recovery,
-        recovery_external=recovery_external,
-        recovery_interbank=recovery_interbank,
-        loan_rank=loan_rank,
-        encoding=encoding,
-        decimal=decimal,
-    )
+    output.check_destination(to.out, *files.paths, law.correlation)
+    sheets = files.read()
+    network, market = costs.network(sheets), law.market(sheets)
     view = getattr(measures, show)
     frame, table = view(network, market, key=jax.random.key(seed), paths=paths, sampling=sampling)
     fields = {
@@ -61,4 +39,4 @@ def command(
         "sampling": sampling,
         "assumptions": summary.assumptions(network, market),
     }
-    output.emit(output_format, out, frame, table, records=show, fields=fields)
+    output.emit(to, frame, table, records=show, fields=fields)

@@ -8,7 +8,10 @@ from jaxgreeks.cli import options, output
 
 
 def command(
-    firms: options.Firms,
+    files: options.FirmsFile,
+    law: options.Assets,
+    costs: options.Recoveries,
+    to: options.Destination,
     method: Annotated[
         Literal["maximum_entropy", "minimum_density"] | None,
         typer.Option(help="Loans spread evenly, the default, or few and large ones, by --seed."),
@@ -24,17 +27,7 @@ def command(
             "of maximum entropy. The market options apply to this.",
         ),
     ] = None,
-    volatility: options.Volatility = None,
-    correlation: options.Correlation = None,
-    rate: options.Rate = 0.0,
-    maturity: options.Maturity = 1.0,
     paths: options.Paths = 4096,
-    recovery: options.Recovery = None,
-    loan_rank: options.LoanRank = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    output_format: options.Format = None,
-    out: options.Out = None,
 ) -> None:
     """Estimate who lent to whom from each firm's interbank totals."""
     import warnings
@@ -45,10 +38,10 @@ def command(
     from jaxgreeks.networks.reconstruction import maximum_entropy, minimum_density
     from jaxgreeks.report import scenarios
 
-    output.check_destination(out, firms, correlation)
+    output.check_destination(to.out, *files.paths, law.correlation)
     if ensemble is not None and method == "maximum_entropy":
         raise ValueError("maximum entropy gives one network only; leave out --method or --ensemble")
-    sheets = options.read_sheets(firms, None, loan_rank, encoding, decimal)
+    sheets = files.read()
     totals, names = sheets.interbank_totals(), sheets.names
     if ensemble is None:
         method = method or "maximum_entropy"
@@ -58,8 +51,7 @@ def command(
             loans = jg.io.loans_frame(maximum_entropy(*totals, names=names), names)
         fields = {"method": method, "seed": seed}
         output.emit(
-            output_format,
-            out,
+            to,
             loans,
             lambda: scenarios.loans_text(loans),
             records="loans",
@@ -68,16 +60,11 @@ def command(
         return
 
     even = sheets.with_loans(maximum_entropy(*totals, names=names))
-    network = options.build_network(even, recovery)
-    market = even.market(
-        volatility=volatility,
-        rate=rate,
-        maturity=maturity,
-        correlation=options.number_or_path(correlation),
-    )
+    network = costs.network(even)
+    market = law.market(even)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # given once above
         drawn = (minimum_density(*totals, seed=seed + k, names=names) for k in range(ensemble))
-        networks = [options.build_network(sheets.with_loans(loans), recovery) for loans in drawn]
+        networks = [costs.network(sheets.with_loans(loans)) for loans in drawn]
     with output.progress_bar("networks") as progress:
         key = jax.random.key(seed)
         result = jg.stress.ensemble_greeks(
@@ -88,6 +75,4 @@ def command(
     compared = [column for column in baseline if f"{column}_mean" in frame]
     frame = frame.join(baseline[compared].add_suffix("_maximum_entropy"))
     fields = {"networks": ensemble, "seed": seed, "paths": result.members[0].paths}
-    output.emit(
-        output_format, out, frame, lambda: scenarios.ensemble_text(frame, ensemble), fields=fields
-    )
+    output.emit(to, frame, lambda: scenarios.ensemble_text(frame, ensemble), fields=fields)

@@ -9,8 +9,9 @@ from jaxgreeks.cli import options, output
 
 
 def command(
-    firms: options.Firms,
-    holdings: options.Holdings = None,
+    files: options.Files,
+    law: options.Assets,
+    costs: options.Recoveries,
     out: Annotated[Path, typer.Option(metavar="PATH", help="The page to write.")] = Path(
         "report.html"
     ),
@@ -24,19 +25,9 @@ def command(
             "default the column 'shock', or 5%."
         ),
     ] = None,
-    volatility: options.Volatility = None,
-    correlation: options.Correlation = None,
-    rate: options.Rate = 0.0,
-    maturity: options.Maturity = 1.0,
     paths: options.Paths = 4096,
     seed: options.Seed = 0,
     sampling: options.Sampling = "sobol",
-    recovery: options.Recovery = None,
-    recovery_external: options.RecoveryExternal = None,
-    recovery_interbank: options.RecoveryInterbank = None,
-    loan_rank: options.LoanRank = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
 ) -> None:
     """Write one self-contained HTML page on the system's risk."""
     import sys
@@ -45,22 +36,17 @@ def command(
 
     import jaxgreeks as jg
 
-    output.check_destination(out, firms, correlation, *holdings or ())
-    sheets = options.read_sheets(firms, holdings, loan_rank, encoding, decimal)
-    network = options.build_network(sheets, recovery, recovery_external, recovery_interbank)
-    market = sheets.market(
-        volatility=volatility,
-        rate=rate,
-        maturity=maturity,
-        correlation=options.number_or_path(correlation),
-    )
+    output.check_destination(out, *files.paths, law.correlation)
+    sheets = files.read()
+    network = costs.network(sheets)
+    market = law.market(sheets)
     amounts = (
         options.shock_amounts(sheets, shock) if shock is not None or "shock" in sheets else None
     )
     notes = {
         "Seed": str(seed),
-        "Firms": firms.name,
-        "Holdings": ", ".join(path.name for path in holdings or ()) or "no file",
+        "Firms": files.firms.name,
+        "Holdings": ", ".join(path.name for path in files.holdings or ()) or "no file",
     }
     with output.progress_bar("stages") as progress:
         page = jg.report.html_report(

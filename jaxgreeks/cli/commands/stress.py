@@ -8,8 +8,10 @@ from jaxgreeks.cli import options, output
 
 
 def command(
-    firms: options.Firms,
-    holdings: options.Holdings = None,
+    files: options.Files,
+    law: options.Assets,
+    costs: options.Recoveries,
+    to: options.Destination,
     model: options.Model = "eisenberg_noe",
     shock: Annotated[
         float | None,
@@ -18,11 +20,6 @@ def command(
             "Replaces the column 'shock', which holds amounts or percentages."
         ),
     ] = None,
-    recovery: options.Recovery = None,
-    recovery_external: options.RecoveryExternal = None,
-    recovery_interbank: options.RecoveryInterbank = None,
-    volatility: options.Volatility = None,
-    maturity: options.Maturity = 1.0,
     greeks: Annotated[
         bool | None,
         typer.Option(
@@ -31,15 +28,8 @@ def command(
             "if a volatility is given.",
         ),
     ] = None,
-    correlation: options.Correlation = None,
-    rate: options.Rate = 0.0,
     paths: options.Paths = 4096,
     seed: options.Seed = 0,
-    loan_rank: options.LoanRank = None,
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    output_format: options.Format = None,
-    out: options.Out = None,
 ) -> None:
     """Shock the external assets, and show first-round and network losses."""
     import jax
@@ -47,17 +37,18 @@ def command(
     import jaxgreeks as jg
     from jaxgreeks.report import scenarios, summary
 
-    output.check_destination(out, firms, correlation, *holdings or ())
-    sheets = options.read_sheets(firms, holdings, loan_rank, encoding, decimal)
+    output.check_destination(to.out, *files.paths, law.correlation)
+    sheets = files.read()
     assets, names = sheets.external_assets, sheets.names
     amounts = options.shock_amounts(sheets, shock)
-    exante, known = model.startswith("exante"), volatility is not None or "volatility" in sheets
+    exante = model.startswith("exante")
+    known = law.volatility is not None or "volatility" in sheets
     needed = exante or (known if greeks is None else greeks)
-    sigma = sheets.column("volatility", volatility) if needed else None
-    network = options.build_network(sheets, recovery, recovery_external, recovery_interbank)
-    recovered = sheets.recovery(None, recovery) if exante else None
+    sigma = sheets.column("volatility", law.volatility) if needed else None
+    network = costs.network(sheets)
+    recovered = sheets.recovery(None, costs.recovery) if exante else None
     result = jg.stress.stress_test(
-        network, assets, amounts, model, recovery=recovered, volatility=sigma, maturity=maturity
+        network, assets, amounts, model, recovery=recovered, volatility=sigma, maturity=law.maturity
     )
     frame = jg.io.to_frame(result, names)
     stated = scenarios.stress_assumptions(model, network, assets, amounts, recovered)
@@ -69,8 +60,7 @@ def command(
             (sigma * (assets - amounts)).all() or network.recovery_external is None
         )
     if greeks:
-        matrix = sheets.correlation(options.number_or_path(correlation))
-        market = jg.Market(assets, sigma, rate, maturity, matrix)
+        market = jg.Market(assets, sigma, **law.arguments(sheets))
         markets = {"before": market, "after": jg.stress.shocked(market, amounts)}
         for when, state in markets.items():
             with output.progress_bar() as progress:
@@ -79,4 +69,4 @@ def command(
             frame = frame.join(summary.firms_frame(network, state, totals).add_prefix(f"{when}_"))
             fields[when] = summary.system_fields(totals)
         parts.append(scenarios.shift_text(frame, summary.assumptions(network, market)))
-    output.emit(output_format, out, frame, lambda: "\n\n".join(parts), fields=fields)
+    output.emit(to, frame, lambda: "\n\n".join(parts), fields=fields)
