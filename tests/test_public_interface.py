@@ -30,7 +30,7 @@ PUBLIC = {
         outside_portfolios outside_values threat_index total_delta""",
     "jaxgreeks.stress": """Borrowers Ensemble StressResult eisenberg_noe ensemble_greeks
         exante_black_cox exante_merton furfine linear_debtrank rogers_veraart shocked
-        stress_test""",
+        stress_test FireSales exponential_impact linear_impact square_root_impact""",
     "jaxgreeks.sweep": "Config read_config run",
 }
 

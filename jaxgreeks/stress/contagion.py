@@ -1,8 +1,10 @@
-"""The fixed point that carries a shock through the network, under any valuation of loans."""
+"""A shock, carried through loans, shares and fire sales until the losses settle."""
 
 import warnings
+from dataclasses import replace
+from enum import IntEnum
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -12,15 +14,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxgreeks._base import guards
 from jaxgreeks._base.arrays import as_floats, broadcast, epsilon, float_type
-from jaxgreeks.clearing.equation import collect, exceeds, held_only
-from jaxgreeks.clearing.iteration import iterate
+from jaxgreeks.clearing.equation import exceeds
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.network import Network, asset_names
+from jaxgreeks.stress.fire_sales import FireSales, in_order_of, market_label
+from jaxgreeks.stress.fixed_point import MOST_STEPS, State
+from jaxgreeks.stress.losses import Losses, book_net_worth
 from jaxgreeks.stress.valuations import (
     MODELS,
-    Borrowers,
     Valuation,
     eisenberg_noe,
     exante_black_cox,
@@ -29,20 +32,36 @@ from jaxgreeks.stress.valuations import (
     linear_debtrank,
 )
 
-_MOST_STEPS = 1_000_000
-_OUT_OF_RANGE, _UNSETTLED, _BAD_SHOCK = 1, 2, 3
+
+class _Code(IntEnum):
+    """What can go wrong in the compiled test."""
+
+    SHOCK = 101
+    SECURITIES = 102
+    LEVERAGE = 103
+    IMPACT = 104
+    WORTHLESS = 105
+    VALUATION = 106
+    UNSETTLED = 107
+    DERIVATIVE = 108
 
 
 class StressResult(eqx.Module):
     """Each firm's net worth before and after a shock, and what took the difference.
 
+    The last four fields are ``None`` without fire sales.
+
     Attributes:
         initial_net_worth: Before the shock, with loans at face value.
-        first_round_loss: The loss on the firm's own external assets.
+        first_round_loss: The shock to the firm's own external assets.
         network_loss: The loss on its loans to other firms and its shares in them.
         net_worth: What remains, before any default costs of its own. It can be negative.
         first_round_defaulted: Whether the first-round loss alone leaves no net worth.
-        defaulted: Whether both losses do. A firm without debt does not default.
+        defaulted: Whether all losses do. A firm without debt does not default.
+        fire_sale_loss: The loss on its securities, whether it sold or kept them.
+        sold: What it sold in each market, at today's value.
+        discount: The fall in each market's price, as a share of today's.
+        equilibria_differ: Whether the best and the worst equilibrium differ.
     """
 
     initial_net_worth: Float[Array, "*batch firms"]
@@ -51,87 +70,127 @@ class StressResult(eqx.Module):
     net_worth: Float[Array, "*batch firms"]
     first_round_defaulted: Bool[Array, "*batch firms"]
     defaulted: Bool[Array, "*batch firms"]
+    fire_sale_loss: Float[Array, "*batch firms"] | None = None
+    sold: Float[Array, "*batch firms markets"] | None = None
+    discount: Float[Array, "*batch markets"] | None = None
+    equilibria_differ: Bool[Array, "*batch"] | None = None
 
     def _columns(self) -> dict[str, Array]:
         if self.net_worth.ndim != 1:
             raise ValueError("the result holds a batch of scenarios; make a table of one at a time")
-        return dict(vars(self))
+        columns = {key: value for key, value in vars(self).items() if value is not None}
+        if self.sold is not None:
+            columns["sold"] = self.sold.sum(axis=1)
+            del columns["discount"], columns["equilibria_differ"]
+        return columns
 
 
-@partial(jax.jit, static_argnames="valuation")
+def _first_fault(losses: Losses, state: State, unsettled: Array) -> guards.Fault:
+    ceiling, sales = losses.external * (1 + 16 * epsilon()), losses.sales
+    bad = {_Code.SHOCK: ~(losses.shock <= ceiling).all(axis=1)}
+    if sales is not None:
+        # Finite differences may take a holding of 0 a little below it.
+        negative = (sales.securities < -1e-4 * ceiling).any(axis=1)
+        bad[_Code.SECURITIES] = negative | ~(sales.securities.sum(axis=1) <= ceiling[:, 0])
+        bad[_Code.LEVERAGE] = ~(sales.max_leverage >= 1)
+        bad[_Code.IMPACT] = ~(state[1] >= 0).all(axis=1)
+        bad[_Code.WORTHLESS] = (state[1] >= 1).any(axis=1)
+    values = jnp.stack(losses.loan_values(state))
+    bad[_Code.VALUATION] = ~((values >= 0) & (values <= 1)).all(axis=(0, 2))
+    bad[_Code.UNSETTLED] = unsettled | ~jnp.isfinite(losses.net_worth(state)).all()
+    fault = None
+    for code, where in bad.items():
+        fault = guards.fault_if(where, int(code), fault)
+    assert fault is not None
+    return fault
+
+
+def _differ(losses: Losses, one: State, other: State) -> Bool[Array, " scenarios"]:
+    """Whether two equilibria are further apart than a slow approach to one could leave them."""
+    gaps = [
+        ~(jnp.abs(a - b) <= epsilon() ** 0.5 * scale).all(axis=0)
+        for a, b, scale in zip(one, other, losses.scales(), strict=True)
+    ]
+    return jnp.stack(gaps).any(axis=0)
+
+
+@eqx.filter_jit
 def _propagate(
-    valuation: Valuation, inputs: Inputs, assets: Array, shock: Array, terms: dict[str, Any]
+    valuation: Valuation,
+    worst: Array,
+    inputs: Inputs,
+    assets: Array,
+    shock: Array,
+    terms: dict[str, Any],
+    sales: FireSales | None,
 ) -> tuple[StressResult, guards.Fault]:
-    system = assemble(inputs)
+    system, batch = assemble(inputs), shock.shape[:-1]
     assets, shock, terms = jax.tree.map(lambda x: x.astype(float_type()), (assets, shock, terms))
-    before = system.external(assets[:, None])
+    external = system.external(assets[:, None])
     direct = system.external(shock.reshape(-1, shock.shape[-1]).T)
-    total, tolerance = system.total_debt, jnp.asarray(max(1e-13, 8 * epsilon()), float_type())
+    initial, moving = book_net_worth(system, external)
+    losses = Losses(system, valuation, terms, sales, external, initial, direct)
+    state, unsettled = losses.settle(worst)
 
-    def held(equity: Array, debts: Any) -> Array:
-        claims = held_only(system, [equity, *debts])
-        return collect(system.forward.kernels, jnp.zeros_like(equity), claims)
+    def fails(net_worth: Array) -> Array:
+        return ~exceeds(net_worth + system.total_debt, system.total_debt)
 
-    def book(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        return (before + held(jnp.maximum(state[0], 0), system.debt) - total,)
-
-    (initial,), moving = iterate(book, (before - total,), [total], tolerance, _MOST_STEPS)
-
-    def values(net_worth: Array) -> list[Array]:
-        firms = (
-            Borrowers(
-                net_worth=net_worth,
-                initial_net_worth=initial,
-                external_assets=before - direct,
-                debt=jnp.where(nominal > 0, nominal, 1),
-                senior_debt=level - nominal,
-                junior_debt=total - level,
-                **terms,
-            )
-            for nominal, level in zip(system.debt, system.boundaries(), strict=True)
-        )
-        return [
-            jnp.where(nominal > 0, valuation(firm), jnp.ones_like(net_worth))
-            for nominal, firm in zip(system.debt, firms, strict=True)
-        ]
-
-    def spread(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        # In losses, so that no shock gives exactly no loss.
-        net_worth = initial - direct - state[0]
-        lost = [d * (1 - value) for d, value in zip(system.debt, values(net_worth), strict=True)]
-        return (held(jnp.maximum(initial, 0) - jnp.maximum(net_worth, 0), lost),)
-
-    exposed = held(jnp.maximum(initial, 0), system.debt)
-    (loss,), unsettled = iterate(spread, (0 * direct,), [exposed], tolerance, _MOST_STEPS)
-    net_worth = initial - direct - loss
-    final = jnp.stack(values(net_worth))
-    fault = guards.fault_if(~(direct <= before * (1 + 4 * epsilon())).all(axis=1), _BAD_SHOCK)
-    fault = guards.fault_if(~((final >= 0) & (final <= 1)).all(axis=(0, 2)), _OUT_OF_RANGE, fault)
-    fault = guards.fault_if(moving | unsettled | ~jnp.isfinite(net_worth).all(), _UNSETTLED, fault)
-
-    def fails(worth: Array) -> Array:
-        return ~exceeds(worth + total, total)
-
-    parts = (
-        initial + 0 * direct,
-        direct,
-        loss,
-        net_worth,
-        fails(initial - direct),
-        fails(net_worth),
+    result = StressResult(
+        initial_net_worth=jnp.broadcast_to(initial, direct.shape),
+        first_round_loss=direct,
+        network_loss=state[0],
+        net_worth=losses.net_worth(state),
+        first_round_defaulted=fails(initial - direct),
+        defaulted=fails(losses.net_worth(state)),
     )
-    return StressResult(*(x.T.reshape(*shock.shape[:-1], system.firms) for x in parts)), fault
+    if sales is not None:
+        other = jax.lax.stop_gradient(losses.settle(~worst)[0])
+        result = replace(
+            result,
+            fire_sale_loss=losses.fire_sale_loss(state),
+            sold=losses.sold(state)[0][:, None] * sales.securities[..., None],
+            discount=state[1],
+            equilibria_differ=_differ(losses, state, other),
+        )
+    result = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0).reshape(batch + x.shape[:-1]), result)
+    return result, _first_fault(losses, state, moving | unsettled)
 
 
-def _explain(names: tuple[str, ...] | None, code: int, index: int) -> Exception:
-    firm = validation.firm_label(names)(index)
-    if code == _BAD_SHOCK:
-        return ValueError(f"the shock to {firm} is more than its external assets")
-    if code == _OUT_OF_RANGE:
-        return ValueError(f"the valuation of a loan to {firm} is not a number between 0 and 1")
+def _explain(
+    names: tuple[str, ...] | None, markets: tuple[str, ...] | None, code: int, index: int
+) -> Exception:
+    firm, market = validation.firm_label(names), market_label(markets)
+    match code:
+        case _Code.SHOCK:
+            return ValueError(f"the shock to {firm(index)} is more than its external assets")
+        case _Code.SECURITIES:
+            return ValueError(
+                f"the securities of {firm(index)} must be a part of its external assets, but they "
+                "are more than those, or negative; check that both are in the same unit"
+            )
+        case _Code.LEVERAGE:
+            return ValueError("max_leverage must be at least 1")
+        case _Code.IMPACT:
+            return ValueError(f"the impact gave {market(index)} a negative discount, or NaN")
+        case _Code.WORTHLESS:
+            return ValueError(
+                f"the discount in {market(index)} reaches 100%: more is sold than the impact can "
+                "price. Check that its coefficient suits the unit of the securities, or use an "
+                "exponential impact"
+            )
+        case _Code.VALUATION:
+            return ValueError(
+                f"the valuation of a loan to {firm(index)} is not a number between 0 and 1"
+            )
+        case _Code.DERIVATIVE:
+            return RuntimeError(
+                "the stress test has no finite derivative here: the smallest further loss would "
+                "set off a cascade, or a valuation or impact of your own has the slope NaN"
+            )
     return RuntimeError(
-        f"the losses did not settle in {_MOST_STEPS:,} rounds. A valuation must not fall as net "
-        "worth rises; for debt that is almost wholly held inside the network, use clear"
+        f"the losses did not settle in {MOST_STEPS:,} rounds. A valuation must not fall as net "
+        "worth rises, nor a discount as more is sold; for debt that is almost wholly held inside "
+        "the network, use clear"
     )
 
 
@@ -178,11 +237,14 @@ def stress_test(
     recovery: Any = None,
     volatility: Any = None,
     maturity: Any = 1.0,
+    fire_sales: FireSales | None = None,
+    equilibrium: Literal["best", "worst"] = "best",
 ) -> StressResult:
     """Subtract ``shock`` from the external assets, and revalue all holdings until they settle.
 
-    Loans are valued by ``model``, and shares at the issuer's net worth if that is positive. The
-    result is the fixed point with the least losses. It has no derivatives.
+    Loans are valued by ``model``, and shares at the issuer's net worth if that is positive. With
+    ``fire_sales``, the prices of securities settle in the same fixed point. The result is
+    differentiable in every array, for the present set of defaults and sellers.
 
     Args:
         network: The firms and their holdings.
@@ -193,10 +255,15 @@ def stress_test(
         recovery: For ``rogers_veraart``, in place of the network's two, and the ex-ante models.
         volatility: Of each firm's external assets, for the ex-ante models.
         maturity: Their horizon in years.
+        fire_sales: The securities that firms sell when their leverage is too high.
+        equilibrium: The fixed point with the least losses, ``"best"``, or the most, ``"worst"``.
     """
     inputs = unpack(network)
     if isinstance(model, str) and model not in MODELS:
         raise ValueError(f"unknown model {model!r}; choose from {', '.join(MODELS)}")
+    if equilibrium not in ("best", "worst"):
+        raise ValueError(f"equilibrium must be 'best' or 'worst', not {equilibrium!r}")
+    fire_sales = None if fire_sales is None else in_order_of(network, fire_sales)
     valuation = MODELS[model] if isinstance(model, str) else model
     own = network.asset_holdings is None
     label = validation.firm_label(network.names) if own else validation.asset_label
@@ -207,9 +274,11 @@ def stress_test(
     if shock.shape[-1] != network.n_assets or shock.size == 0:
         raise ValueError(f"shock has shape {shock.shape}, but there are {len(assets)} assets")
     validation.check_range(shock, "shock", label, low=-np.inf)
-    arguments = guards.refuse_derivative(
-        (inputs, assets, shock, _terms(network, valuation, volatility, maturity, recovery)),
-        message="a stress test has no derivatives; differentiate clear or price",
-    )
-    result, fault = _propagate(valuation, *arguments)
-    return guards.checked(result, fault, partial(_explain, network.names))
+    terms = _terms(network, valuation, volatility, maturity, recovery)
+
+    explain = partial(_explain, network.names, None if fire_sales is None else fire_sales.markets)
+    cause: Any = np.array([_Code.DERIVATIVE, 0], np.int32)
+    arrays, rest = eqx.partition((inputs, assets, shock, terms, fire_sales), eqx.is_array)
+    arguments = eqx.combine(guards.watch_cotangents(arrays, cause, explain), rest)
+    result, fault = _propagate(valuation, jnp.asarray(equilibrium == "worst"), *arguments)
+    return guards.watch_tangents(guards.checked(result, fault, explain), cause, explain)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array
 
+from jaxgreeks._base.arrays import safe_sqrt
+
 
 class Borrowers(eqx.Module):
     """What a valuation may depend on. Every array broadcasts to ``[firms, scenarios]``.
@@ -66,25 +68,25 @@ def furfine(firm: Borrowers) -> Array:
 def linear_debtrank(firm: Borrowers) -> Array:
     """A loan loses value in step with the borrower's net worth (Bardoscia et al., 2015)."""
     sound = firm.initial_net_worth > 0
-    share = firm.net_worth / jnp.where(sound, firm.initial_net_worth, 1)
-    unharmed = firm.net_worth >= firm.initial_net_worth  # exactly 1, since any loss can feed itself
-    return jnp.where(firm.net_worth > 0, jnp.where(unharmed, 1, share), 0)
+    # Exactly 0 without a loss, since any loss can feed itself; the slope there is that of a loss.
+    lost = (firm.initial_net_worth - firm.net_worth) / jnp.where(sound, firm.initial_net_worth, 1)
+    return jnp.where(firm.net_worth > 0, jnp.where(lost < 0, 1, jnp.maximum(1 - lost, 0)), 0)
 
 
 def _width(firm: Borrowers) -> Array:
     if firm.volatility is None:
         raise ValueError("the ex-ante models need the volatility of external assets")
-    return firm.volatility * jnp.sqrt(firm.maturity)
+    return firm.volatility * safe_sqrt(firm.maturity)
 
 
 def _below(firm: Borrowers, level: Array) -> tuple[Array, Array]:
     """For driftless lognormal external assets ``A``: ``P(A <= level)``, ``E[A; A <= level]``."""
     assets, width = firm.external_assets, _width(firm)
     random = (level > 0) & (assets > 0) & (width > 0)
-    middle = jnp.log(jnp.where(random, level / assets, 1)) / jnp.where(random, width, 1)
-    chance, part = (
-        jnp.where(random, ndtr(middle + sign * width / 2), assets <= level) for sign in (1, -1)
-    )
+    ratio = jnp.where(random, level, 1) / jnp.where(random, assets, 1)
+    middle = jnp.log(ratio) / jnp.where(random, width, 1)
+    certain = (assets <= level).astype(middle.dtype)
+    chance, part = (jnp.where(random, ndtr(middle + side * width / 2), certain) for side in (1, -1))
     return chance, assets * part
 
 

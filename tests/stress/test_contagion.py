@@ -1,6 +1,5 @@
 import json
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -108,7 +107,5 @@ def test_failures_raise():
         stress_test(network, assets, 0, "en")
     with pytest.raises(ValueError, match="need the volatility"):
         stress_test(network, assets, 0, "exante_merton")
-    with pytest.raises(NotImplementedError, match="no derivatives"):
-        jax.grad(lambda shock: stress_test(network, assets, shock).net_worth.sum())(0.0)
     with pytest.warns(UserWarning, match="furfine has no recovery"):
         stress_test(network, assets, 0, "furfine", recovery=0.5)
