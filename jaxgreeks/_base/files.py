@@ -7,12 +7,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+_drafts: set[Path] = set()
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a hidden draft to write. It takes the place of ``path`` only if the block succeeds."""
     path = Path(os.path.realpath(path))
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.draft")
+    _drafts.add(draft)
     try:
         yield draft
         with draft.open("rb+") as file:
@@ -21,4 +24,11 @@ def replacing(path: Path) -> Iterator[Path]:
             shutil.copymode(path, draft)
         os.replace(draft, path)
     finally:
+        draft.unlink(missing_ok=True)
+        _drafts.discard(draft)
+
+
+def discard_drafts() -> None:
+    """Delete every draft that is being written, before the process ends without unwinding."""
+    for draft in list(_drafts):
         draft.unlink(missing_ok=True)

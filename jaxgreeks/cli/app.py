@@ -1,39 +1,24 @@
 """Assemble the commands, and turn errors and warnings into plain messages."""
 
-import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
 from functools import wraps
 from importlib import import_module
-from pathlib import Path
 from pkgutil import iter_modules
 from typing import Annotated, Any
 
 import typer
 
 import jaxgreeks
-from jaxgreeks.cli import commands
+from jaxgreeks.cli import cache, commands
 from jaxgreeks.cli.groups import with_groups
-
-
-def _configure_jax() -> None:
-    """Compute in float64, and keep compiled code for the next run."""
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-            (home / "jaxgreeks").mkdir(parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return  # without a cache, each run compiles
-        jax.config.update("jax_compilation_cache_dir", str(home / "jaxgreeks"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+from jaxgreeks.cli.interrupt import exit_on_interrupt
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    if not cache.drop_if_damaged(str(message)):
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def _message(error: Exception) -> str:
@@ -45,7 +30,10 @@ def _message(error: Exception) -> str:
 def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def run(**arguments: Any) -> None:
-        _configure_jax()
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        cache.enable()
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.simplefilter("default", RuntimeWarning)
@@ -58,6 +46,8 @@ def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:
                 print(f"error: {_message(error)}", file=sys.stderr)
                 failed = isinstance(error, RuntimeError) and type(error) is not NotImplementedError
                 raise typer.Exit(1 if failed else 2) from None
+            finally:
+                cache.trim()
 
     return run
 
@@ -77,7 +67,7 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the command line. Exits with 2 on bad input and with 1 on a failed computation."""
+    """Run the command line. Exits with 2 on bad input, 1 on a failed computation, 130 on Ctrl-C."""
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
@@ -88,4 +78,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for _, name, _ in iter_modules(commands.__path__):
         command = import_module(f"{commands.__name__}.{name}").command
         app.command(name.replace("_", "-"))(with_groups(_plain_errors(command)))
-    app(args=arguments, prog_name="jaxgreeks")
+    with exit_on_interrupt():
+        app(args=arguments, prog_name="jaxgreeks")

@@ -1,5 +1,6 @@
 """What a sweep runs: a grid of network and market parameters, and the size of each ensemble."""
 
+import codecs
 import inspect
 import itertools
 import os
@@ -86,7 +87,9 @@ def read_config(path: str | os.PathLike[str]) -> Config:
     """Read a TOML file with the arguments of :class:`Config` and, optionally, ``version = 1``."""
     try:
         with open(path, "rb") as file:
-            table = tomllib.load(file)
+            content = file.read()
+        marked = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        table = tomllib.loads(content.decode("utf-16" if marked else "utf-8-sig"))
         if (version := table.pop("version", CONFIG_VERSION)) != CONFIG_VERSION:
             raise ValueError(f"version is {version!r}; this release reads {CONFIG_VERSION}")
         _refuse_unknown("the top level", table, [field.name for field in fields(Config)])

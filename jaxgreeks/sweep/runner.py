@@ -11,7 +11,7 @@ from jaxgreeks._base.arrays import float_type
 from jaxgreeks.sweep.config import Config, read_config
 from jaxgreeks.sweep.ensemble import Task, draw_network, make_market
 from jaxgreeks.sweep.executors import in_process, on_cluster
-from jaxgreeks.sweep.store import Store, with_settings
+from jaxgreeks.sweep.store import Result, Store, with_header
 from jaxgreeks.version import __version__
 
 
@@ -29,7 +29,8 @@ def run(
     Args:
         config: The sweep, or the path of its TOML file.
         out: A ``.parquet`` file for the table. Finished cells are kept in a folder beside it, and
-            the same sweep resumes from them. Results from other settings there are refused.
+            the same sweep resumes from them, also in a later release. Results from other settings
+            there are refused.
         scheduler: The address of a Dask scheduler. By default the cells run in this process.
         progress: Called with the number of cells done and the number in all.
     """
@@ -46,21 +47,27 @@ def run(
     _check_cells(config, tasks)
     settings = {**common, **config.network, **config.market}
     store = None if out is None else Store(Path(out), settings)
-    rows = {task.name: row for task in tasks if store and (row := store.load(task.name))}
-
     report = progress or (lambda *_: None)
+    if store and (table := store.only_table()) is not None:
+        report(len(tasks), len(tasks))
+        return table
+    rows = {task.name: row for task in tasks if store and (row := store.load(task.name))}
+    if store:
+        store.begin()
+
     report(len(rows), len(tasks))
     if missing := [task for task in tasks if task.name not in rows]:
         cells = in_process(missing) if scheduler is None else on_cluster(missing, scheduler)
         with closing(cells):
-            for task, row in cells:
-                rows[task.name] = row
+            for task, measures in cells:
+                rows[task.name] = Result(measures, task.release)
                 if store:
-                    store.save(task.name, task.cell, row)
+                    store.save(task.name, task.cell, rows[task.name])
                 report(len(rows), len(tasks))
 
-    records = [_parameters(task) | rows[task.name] for task in tasks]
-    table = with_settings(pa.Table.from_pylist(records), settings)
+    records = [_parameters(task) | rows[task.name].row for task in tasks]
+    releases = [rows[task.name].release for task in tasks]
+    table = with_header(pa.Table.from_pylist(records), settings, releases)
     if store:
         store.finish(table)
     return table

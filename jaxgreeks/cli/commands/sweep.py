@@ -1,5 +1,6 @@
 """``jaxgreeks sweep``: a grid of parameters over ensembles of random networks."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -27,6 +28,10 @@ def command(
     from jaxgreeks import sweep
 
     out = out or config.with_suffix(".parquet")
+    missing = [folder for folder in out.parents if not folder.exists()]
+    output.check_destination(missing[-1] if missing else out, config)
     with output.progress_bar("cells") as progress:
         table = sweep.run(config, out, scheduler=scheduler, progress=progress)
+    if missing:
+        warnings.warn(f"the folder {out.parent} did not exist, so it was created", stacklevel=2)
     print(f"Wrote {len(table):,} {'row' if len(table) == 1 else 'rows'} to {out}")

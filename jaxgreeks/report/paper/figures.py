@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxgreeks
 from jaxgreeks import sweep
+from jaxgreeks._base.files import replacing
 from jaxgreeks.report.paper import experiments, random_figures, symmetric_figures, two_firm_figure
 from jaxgreeks.report.paper.style import GREEK_NAMES, STYLE
 
@@ -98,13 +99,16 @@ def reproduce(
     out.mkdir(parents=True, exist_ok=True)
     for number in numbers:
         data = figure_data(number, table if number in _SWEPT else None)
-        data.to_csv(out / f"figure{number}.csv", index=False)
+        with replacing(out / f"figure{number}.csv") as draft:
+            data.to_csv(draft, index=False)
         figure = draw(number, data)
         with matplotlib.rc_context(STYLE | {"pdf.fonttype": 42}):
             for suffix in ("png", "pdf"):
-                figure.savefig(out / f"figure{number}.{suffix}", dpi=200)
+                with replacing(out / f"figure{number}.{suffix}") as draft:
+                    figure.savefig(draft, format=suffix, dpi=200)
     header = {"format": FORMAT_VERSION, "release": jaxgreeks.__version__}
-    (out / "figures.json").write_text(json.dumps(header) + "\n")
+    with replacing(out / "figures.json") as draft:
+        draft.write_text(json.dumps(header) + "\n")
     return [out / f"figure{number}.png" for number in numbers]
 
 
