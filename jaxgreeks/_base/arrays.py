@@ -1,14 +1,20 @@
 """Small array and pytree helpers that every layer shares."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 T = TypeVar("T")
+P = ParamSpec("P")
+
+Block = Float[Array, "rows paths"]
+"""One number for each firm or asset on many paths. Paths are always the last axis."""
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
@@ -19,6 +25,20 @@ def record(cls: type[T]) -> type[T]:
 
 STATIC = {"static": True}
 """Field metadata for the parts of a record that are not arrays."""
+
+
+def standard_promotion(function: Callable[P, T]) -> Callable[P, T]:
+    """Run ``function`` under JAX's usual broadcasting and type rules, whatever the user has set.
+
+    JAX calls a derivative rule after the function that uses it has returned, so it needs this too.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return wrapped
 
 
 def float_type() -> np.dtype:

@@ -32,13 +32,23 @@ def _same_shape(x: Any, *_: Any, **__: Any) -> Any:
     return x
 
 
+def _register_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:
+    """``rule(args, axes, **params)`` is called only if some argument is batched."""
+
+    def batch(_: Any, args: Any, axes: Any, **params: Any) -> Any:
+        if all(axis is None for axis in axes):
+            return primitive.bind(*args, **params), None
+        return rule(args, axes, **params)
+
+    batching.fancy_primitive_batchers[primitive] = batch
+
+
 _batch_max = Primitive("batch_max")
 _batch_max.def_impl(lambda x: x)
 _batch_max.def_abstract_eval(_same_shape)
 mlir.register_lowering(_batch_max, lambda _, x: [x])
-batching.primitive_batchers[_batch_max] = lambda args, axes: (
-    _batch_max.bind(jnp.max(args[0], axis=axes[0])),
-    None,
+_register_batching(
+    _batch_max, lambda args, axes: (_batch_max.bind(jnp.max(args[0], axis=axes[0])), None)
 )
 
 
@@ -81,13 +91,15 @@ _halt = Primitive("halt")
 _halt.def_impl(_raise_now)
 _halt.def_abstract_eval(_same_shape)
 mlir.register_lowering(_halt, _lower_halt, cacheable=False)
-batching.primitive_batchers[_halt] = _batch_halt
+_register_batching(_halt, _batch_halt)
 
 
 def fault_if(bad: Array, code: int, otherwise: Fault | None = None) -> Fault:
     """The fault ``code`` at the first true entry of ``bad``. An earlier fault comes first."""
     bad = jnp.ravel(bad)
-    fault = jnp.stack([jnp.any(bad) * code, jnp.argmax(bad)]).astype(jnp.int32)
+    fault = jnp.stack(
+        [jnp.where(jnp.any(bad), np.int32(code), 0), jnp.argmax(bad).astype(jnp.int32)]
+    )
     return fault if otherwise is None else jnp.where(otherwise[0] != 0, otherwise, fault)
 
 
@@ -125,7 +137,7 @@ _linear.def_abstract_eval(_same_shape)
 mlir.register_lowering(
     _linear, mlir.lower_fun(_apply_linear, multiple_results=False), cacheable=False
 )
-batching.primitive_batchers[_linear] = _batch_linear
+_register_batching(_linear, _batch_linear)
 ad.defjvp(_linear, lambda dx, _, fault, **checks: _linear.bind(dx, fault, **checks), None)
 ad.primitive_transposes[_linear] = lambda cotangent, _, fault, forward, backward: [
     None
