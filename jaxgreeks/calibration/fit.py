@@ -1,5 +1,6 @@
 """External assets and their volatilities from what the stock market shows."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, Unpack
@@ -48,15 +49,40 @@ class Calibration(eqx.Module):
         }
 
 
-def _observed(value: Any, argument: str, network: Network) -> np.ndarray:
+def _observed(value: Any, argument: str, network: Network, partial: bool) -> np.ndarray:
     value, n = as_floats(by_name(value, argument, network.names), argument), network.n_firms
     if value.shape not in ((), (n,)):
         raise ValueError(f"{argument} must be one number or have shape ({n},), not {value.shape}")
     value, label = np.broadcast_to(value, (n,)), validation.firm_label(network.names)
+    value = np.where(np.isnan(value), 0, value) if partial else value
     validation.check_range(value, argument, label)
-    if not value.all():
-        raise ValueError(f"{argument} of {label(int(value.argmin()))} is 0; it must be positive")
+    if not partial and not value.all():
+        raise ValueError(
+            f"{argument} of {label(int(value.argmin()))} is 0; it must be positive, or to leave "
+            "the firm out, allow a partial fit"
+        )
     return value
+
+
+def _without_unobserved(
+    fit: Callable[..., Calibration], network: Network, equity: np.ndarray, volatility: np.ndarray
+) -> Calibration:
+    """Fit the others, with each firm that has no equity or volatility made safe from default."""
+    absent, label = (equity == 0) | (volatility == 0), validation.firm_label(network.names)
+    listed = ", ".join(map(label, np.flatnonzero(absent).tolist()))
+    if _holdings_value(network, 1.0 * absent, 0.0 * absent).any():
+        raise ValueError(
+            f"there is no equity to fit for {listed}, but other firms hold shares there"
+        )
+    warnings.warn(
+        f"there is no equity to fit for {listed}; any loans to them count at their riskless value",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+    ample = 1 + equity.sum() + 10 * float(network.debt.sum())
+    found = fit(network, np.where(absent, ample, equity), np.where(absent, 0.05, volatility))
+    errors = np.where(absent, np.nan, [found.equity_error, found.equity_volatility_error])
+    return Calibration(found.market, found.fitted & ~absent, *errors)
 
 
 def _holdings_value(network: Network, equity: np.ndarray, debt: np.ndarray) -> np.ndarray:
@@ -112,6 +138,7 @@ def calibrate(
         rate: As in :class:`jaxgreeks.Market`; so are ``maturity`` and ``correlation``.
         tolerance: The relative error in both observations within which a firm counts as fitted.
         partial: If some firms cannot be fitted, name them in a warning and not in an error.
+            That includes firms whose equity or its volatility is 0 or NaN, such as delisted ones.
         progress: Called with the Newton steps done and their limit.
     """
     if is_traced((network, equity, equity_volatility, rate, maturity, correlation)):
@@ -121,8 +148,13 @@ def calibrate(
     if not 0 < tolerance < 1:
         raise ValueError(f"tolerance is {tolerance}; it must be between 0 and 1")
     n = network.n_firms
-    equity = _observed(equity, "equity", network)
-    equity_volatility = _observed(equity_volatility, "equity_volatility", network)
+    equity = _observed(equity, "equity", network, partial)
+    equity_volatility = _observed(equity_volatility, "equity_volatility", network, partial)
+    if not (equity.all() and equity_volatility.all()):
+        terms: dict[str, Any] = {"rate": rate, "maturity": maturity, "correlation": correlation}
+        terms |= {"tolerance": tolerance, "partial": True, "progress": progress, **options}
+        fit = functools.partial(calibrate, **terms)
+        return _without_unobserved(fit, network, equity, equity_volatility)
     correlation = by_name(correlation, "correlation", network.names, network.names, extra=True)
     aligned(Market(1.0, 1.0, rate, maturity, correlation), network)
     bond = np.atleast_2d(network.debt).sum(axis=0, dtype=float) * np.exp(-rate * maturity)

@@ -75,7 +75,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         rich_markup_mode=None,
     )
     app.callback()(_root)
-    for _, name, _ in iter_modules(commands.__path__):
+    names = [name for _, name, _ in iter_modules(commands.__path__)]
+    first = [
+        word.replace("-", "_") for word in (sys.argv[1:] if arguments is None else arguments)[:1]
+    ]
+    for name in [name for name in names if name in first] or names:  # Typer is slow to build each
         command = import_module(f"{commands.__name__}.{name}").command
         app.command(name.replace("_", "-"))(with_groups(_plain_errors(command)))
     with exit_on_interrupt():

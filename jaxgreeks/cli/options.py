@@ -5,11 +5,14 @@ Nothing here imports JAX or pandas until it is called, so that ``--help`` stays 
 """
 
 import math
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
+
+from jaxgreeks.cli.groups import RARE
 
 if TYPE_CHECKING:
     from jaxgreeks import Market, Network
@@ -30,6 +33,22 @@ def number(text: Any) -> float:
 def number_option(text: str) -> Any:
     """An option that takes a :func:`number`, with ``text`` as its help."""
     return typer.Option(parser=number, metavar="X", help=text)
+
+
+def annual_option(flag: str, likely_percent: float, text: str) -> Any:
+    """A :func:`number_option` with a notice if its size suggests a forgotten percent sign."""
+
+    def parse(given: Any) -> float:
+        value = number(given)
+        if abs(value) >= likely_percent and not str(given).endswith("%"):
+            print(
+                f"warning: {flag} {given} is read as {value:.0%} a year; write {given}% if percent "
+                "is meant",
+                file=sys.stderr,
+            )
+        return value
+
+    return typer.Option(parser=parse, metavar="X", help=text)
 
 
 Model = Annotated[
@@ -54,20 +73,42 @@ class FirmsFile:
 
     firms: Annotated[
         Path,
-        typer.Argument(metavar="FIRMS", help="One row for each firm: CSV, Excel, Parquet, JSON."),
+        typer.Argument(
+            metavar="FIRMS",
+            help="One row for each firm: CSV, Excel, Parquet, JSON; - for standard input.",
+        ),
     ]
     loan_rank: Annotated[
         int | None,
         typer.Option(metavar="N", help="The rank of loans that state none; 1 is senior."),
-    ] = None
+    ] = field(default=None, metadata=RARE)
     encoding: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="The code page of files that are not Unicode."),
-    ] = None
+    ] = field(default=None, metadata=RARE)
     decimal: Annotated[
         Literal["point", "comma"] | None,
         typer.Option(help="The decimal mark, for files whose numbers do not show it."),
-    ] = None
+    ] = field(default=None, metadata=RARE)
+    column: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=HEADING",
+            help="Read your own heading as this column, as in total_assets=Bilanzsumme. With no "
+            "heading, the column is not read. Repeatable.",
+        ),
+    ] = field(default=None, metadata=RARE)
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The user's heading for each column."""
+        columns: dict[str, str] = {}
+        for item in self.column or ():
+            name, equals, heading = (part.strip() for part in item.partition("="))
+            if not equals or name in columns:
+                raise ValueError(f"--column {item!r} must be NAME=HEADING, with each name once")
+            columns[name] = heading
+        return columns
 
     @property
     def paths(self) -> list[Path]:
@@ -83,7 +124,9 @@ class FirmsFile:
         """The balance sheets."""
         from jaxgreeks.io import BalanceSheets
 
-        return BalanceSheets(self.firms, loan_rank=self.loan_rank, **self.dialect, **more)
+        return BalanceSheets(
+            self.firms, loan_rank=self.loan_rank, columns=self.columns, **self.dialect, **more
+        )
 
 
 @dataclass(frozen=True)
@@ -96,6 +139,10 @@ class Files(FirmsFile):
             metavar="FILE", help="Loans or shareholdings, as a list or a matrix. Repeatable."
         ),
     ] = None
+    rows: Annotated[
+        Literal["lenders", "borrowers"] | None,
+        typer.Option(help="Who is in the rows of a matrix of loans that does not say."),
+    ] = field(default=None, metadata=RARE)
 
     @property
     def paths(self) -> list[Path]:
@@ -104,7 +151,7 @@ class Files(FirmsFile):
 
     def read(self, **more: Any) -> "BalanceSheets":
         """The balance sheets."""
-        return super().read(holdings=self.holdings, **more)
+        return super().read(holdings=self.holdings, rows=self.rows, **more)
 
 
 @dataclass(frozen=True)
@@ -142,12 +189,22 @@ class Terms:
             metavar="X|FILE", help="One correlation for all pairs of assets, or a matrix."
         ),
     ] = None
-    rate: Annotated[float, number_option("The riskless rate, continuously compounded.")] = 0.0
+    rate: Annotated[
+        float, annual_option("--rate", 0.25, "The riskless rate, continuously compounded.")
+    ] = 0.0
     maturity: Annotated[float, number_option("Years until the debt is due.")] = 1.0
+    nearest_correlation: Annotated[
+        bool,
+        typer.Option(
+            "--nearest-correlation", help="If the matrix is not valid, take the nearest that is."
+        ),
+    ] = field(default=False, metadata=RARE)
 
     def arguments(self, sheets: "BalanceSheets") -> dict[str, Any]:
         """``rate``, ``maturity`` and ``correlation``, as a market takes them."""
-        correlation = sheets.correlation(_number_or_path(self.correlation))
+        correlation = sheets.correlation(
+            _number_or_path(self.correlation), nearest=self.nearest_correlation
+        )
         return {"rate": self.rate, "maturity": self.maturity, "correlation": correlation}
 
 
@@ -157,7 +214,9 @@ class Assets(Terms):
 
     volatility: Annotated[
         float | None,
-        number_option("Annual volatility of all external assets; replaces the column."),
+        annual_option(
+            "--volatility", 1, "Annual volatility of all external assets; replaces the column."
+        ),
     ] = None
 
     def market(self, sheets: "BalanceSheets") -> "Market":
@@ -195,6 +254,10 @@ def _number_or_path(correlation: str | None) -> float | Path | None:
     try:
         return number(correlation)
     except typer.BadParameter:
-        if Path(correlation).exists() or Path(correlation.rpartition("#")[0]).is_file():
+        if (
+            correlation == "-"
+            or Path(correlation).exists()
+            or Path(correlation.rpartition("#")[0]).is_file()
+        ):
             return Path(correlation)
     raise ValueError(f"--correlation {correlation!r} is neither a number such as 0.5 nor a file")

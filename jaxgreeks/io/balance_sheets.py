@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any, Literal
@@ -12,13 +12,26 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks.io import ledger, names
+from jaxgreeks.io.correlation import read_correlation
 from jaxgreeks.io.firms import FIRMS, firms_table
 from jaxgreeks.io.frames import loans_frame
 from jaxgreeks.io.grid import Dialect, Source, from_frame, read_grid
-from jaxgreeks.io.holdings import EQUITY, has_holdings, read_holdings
-from jaxgreeks.io.matrix import read_correlation
+from jaxgreeks.io.holdings import EQUITY, HOLDINGS, has_holdings, read_holdings
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
+
+_LIKELY_PERCENT = {"volatility": 1, "equity_volatility": 3}  # above these, without the sign
+
+
+def _checked_columns(columns: Mapping[str, str]) -> dict[str, str]:
+    for column, heading in columns.items():
+        if not (FIRMS.spelt(column) or HOLDINGS.spelt(column)):
+            known = ", ".join(FIRMS.text | FIRMS.numeric | HOLDINGS.text | HOLDINGS.numeric)
+            raise ValueError(
+                f"cannot read {heading!r} as {column!r}: write this program's name first and your "
+                f"heading second. The names are {known}"
+            )
+    return {column: str(heading or "") for column, heading in columns.items()}
 
 
 class BalanceSheets:
@@ -29,10 +42,14 @@ class BalanceSheets:
 
     Args:
         firms: A CSV, TSV, Excel, Parquet or JSON file, or a DataFrame, with a row for each firm.
+            The path ``"-"`` is standard input.
         holdings: One or more lists or matrices of loans and shareholdings.
         loan_rank: The rank of the loans that state none; 1 is the most senior.
         encoding: The code page of text files that are not Unicode.
         decimal: The decimal mark, for files whose numbers do not show it.
+        columns: Your own heading for each column that has one, as in ``{"name": "Institution"}``.
+            An empty heading sets a column aside.
+        rows: Whether ``"lenders"`` or ``"borrowers"`` are the rows of matrices that do not say.
 
     Attributes:
         names: The firms, in the order of their table.
@@ -46,16 +63,22 @@ class BalanceSheets:
         loan_rank: int | None = None,
         encoding: str | None = None,
         decimal: Literal["point", "comma"] | None = None,
+        columns: Mapping[str, str] | None = None,
+        rows: Literal["lenders", "borrowers"] | None = None,
     ) -> None:
-        self._dialect, self._loan_rank = Dialect(encoding, decimal), loan_rank
-        grid, loans = read_grid(firms, self._dialect, "firms", FIRMS.fits)
+        dialect = Dialect(encoding, decimal, _checked_columns(columns or {}), rows)
+        self._dialect, self._loan_rank = dialect, loan_rank
+        grid, loans = read_grid(
+            firms, dialect, "firms", lambda x: FIRMS.with_headings(dialect.columns, x).fits(x)
+        )
         self._table = firms_table(grid, self._dialect)
         self.names: tuple[str, ...] = tuple(self._table.text("name"))
         if isinstance(holdings, str | os.PathLike | pd.DataFrame):
             holdings = [holdings]
         self._grids = [] if loans is None else [loans]
         for source in () if holdings is None else holdings:
-            self._grids.append(read_grid(source, self._dialect, "holdings", has_holdings)[0])
+            grid, _ = read_grid(source, dialect, "holdings", lambda x: has_holdings(x, dialect))
+            self._grids.append(grid)
 
     def __contains__(self, column: str) -> bool:
         """Whether the table of firms has this column."""
@@ -78,10 +101,14 @@ class BalanceSheets:
         """Each firm's assets outside the network."""
         return ledger.external_assets(self._table, self._entries, self._debt)
 
-    def column(self, name: str, given: Any = None) -> np.ndarray:
+    def column(self, name: str, given: Any = None, *, blank: float | None = None) -> np.ndarray:
         """A numeric column of the table of firms, or the values ``given`` in its place.
 
-        A ``shock`` written in percent is converted to an amount of external assets.
+        A ``shock`` written in percent is converted to an amount of external assets. Without a
+        column ``equity``, that is assets less debt, with a notice.
+
+        Args:
+            blank: The value of an empty cell, which is otherwise an error.
         """
         table = self._table
         if given is not None:
@@ -89,26 +116,43 @@ class BalanceSheets:
                 message = f"{table.grid.source}: the given {name} replaces the column of that name"
                 warnings.warn(message, stacklevel=2)
             return self._aligned(given, name)
+        if name == "equity" and name not in table:
+            equity = ledger.book_equity(table, self._entries, self._debt)
+            warnings.warn(
+                f"{table.grid.source} states no equity, so its book equity is used, which is "
+                "assets less debt",
+                stacklevel=2,
+            )
+            return equity
         flag = f"; add it, or give --{name.replace('_', '-')}"
         table.require(name, advice=flag if "volatility" in name or name == "shock" else "")
         if name == "shock":
-            values, percent = table.written(name)
-            if not percent.all():
-                table.compare_unit(table.headings[table.columns[name]], table.grid.source)
-            values = np.where(percent, values * self.external_assets, values)
-            table.refuse(name, values > self.external_assets, "is more than the external assets")
-            if not percent.any() and 0 < values.max() <= min(1, 1e-3 * self.external_assets.mean()):
+            return self._shocks()
+        high = 1 if name.startswith("recovery") else np.inf
+        values = table.numbers(name, high=high, may_be_empty=blank is not None)
+        values = values if blank is None else np.nan_to_num(values, nan=blank)
+        if name in _LIKELY_PERCENT:
+            doubtful = (values > _LIKELY_PERCENT[name]) & ~table.written(name, True)[1]
+            for row in np.flatnonzero(doubtful)[:1].tolist():
                 warnings.warn(
-                    f"{table.grid.source}: the shocks are read as amounts, and are tiny beside the "
-                    "assets; for shares of external assets, write percent signs",
+                    f"{table.where(name)(row)}: {values[row]:g} is read as {values[row]:.0%} a "
+                    "year; write a percent sign if percent is meant",
                     stacklevel=2,
                 )
-            return values
-        values = table.numbers(name, high=1 if name.startswith("recovery") else np.inf)
-        if "volatility" in name and values.max() > 3:
+        return values
+
+    def _shocks(self) -> np.ndarray:
+        table, assets = self._table, self.external_assets
+        table.check_meaning("shock")
+        values, percent = table.written("shock")
+        if not percent.all():
+            table.compare_unit(table.unit("shock"), table.signs("shock"), table.grid.source)
+        values = np.where(percent, values * assets, values)
+        table.refuse("shock", values > assets, "is more than the external assets")
+        if not percent.any() and 0 < values.max() <= min(1, 1e-3 * assets.mean()):
             warnings.warn(
-                f"{table.where(name)(int(values.argmax()))}: {values.max():g} is read as "
-                f"{values.max():.0%} a year; write a percent sign if percent is meant",
+                f"{table.grid.source}: the shocks are read as amounts, and are tiny beside the "
+                "assets; for shares of external assets, write percent signs",
                 stacklevel=2,
             )
         return values
@@ -167,14 +211,23 @@ class BalanceSheets:
             names=self.names,
         )
 
-    def correlation(self, source: Any) -> Any:
-        """A matrix from a file or DataFrame in the order of ``names``; other values unchanged."""
+    def correlation(self, source: Any, *, nearest: bool = False) -> Any:
+        """A matrix from a file or DataFrame in the order of ``names``; other values unchanged.
+
+        The matrix may be one triangle, and may have more firms. If rounding has made it invalid,
+        the nearest valid one is taken, with a notice.
+
+        Args:
+            nearest: Whether to take that one however large the defect is, for an array too.
+        """
         if source is None or isinstance(source, Real):
             return source
         if not isinstance(source, str | os.PathLike | pd.DataFrame):
-            return np.asarray(source)
+            if not nearest or np.ndim(source) != 2:
+                return np.asarray(source)
+            source = pd.DataFrame(np.asarray(source))
         grid, _ = read_grid(source, self._dialect, "correlation")
-        return read_correlation(grid, self.names, self._dialect)
+        return read_correlation(grid, self.names, self._dialect, nearest)
 
     def market(
         self,

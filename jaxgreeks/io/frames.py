@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
+import scipy
 
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.results import Clearing, Greeks

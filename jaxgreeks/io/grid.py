@@ -1,20 +1,20 @@
 """Any file or DataFrame as a rectangle of cells that remember where they came from."""
 
-import io
 import json
 import os
 import re
+import sys
 import warnings
-import zipfile
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.io import text
+from jaxgreeks.io import text, workbook
+from jaxgreeks.io.cells import number_of, text_of
 
 MAX_BYTES = 256 * 2**20
 MAX_CELLS = 30_000_000
@@ -24,14 +24,18 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 @dataclass(frozen=True)
 class Dialect:
-    """What a file cannot always say for itself: its code page and its decimal mark."""
+    """What a file cannot always say for itself: see :class:`BalanceSheets` for the fields."""
 
     encoding: str | None = None
     decimal: str | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    rows: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, "point", "comma"):
             raise ValueError(f"decimal must be 'point' or 'comma', not {self.decimal!r}")
+        if self.rows not in (None, "lenders", "borrowers"):
+            raise ValueError(f"rows must be 'lenders' or 'borrowers', not {self.rows!r}")
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Grid:
         stored: The value of each cell that the file stores as a number; NaN elsewhere.
         rows: The number of each row in the file.
         delimiter: The separator of a text file.
+        widths: The number of fields in each of its rows.
     """
 
     source: str
@@ -51,11 +56,23 @@ class Grid:
     stored: np.ndarray
     rows: np.ndarray
     delimiter: str | None = None
+    widths: np.ndarray | None = None
 
     def take(self, rows: Any, columns: Any = slice(None)) -> "Grid":
         """The chosen rows and columns."""
         cells, stored = self.cells[rows][:, columns], self.stored[rows][:, columns]
-        return replace(self, cells=cells, stored=stored, rows=self.rows[rows])
+        widths = None if self.widths is None else self.widths[rows]
+        return replace(self, cells=cells, stored=stored, rows=self.rows[rows], widths=widths)
+
+    def transposed(self) -> "Grid":
+        """Rows for columns. A row with only its first cell is a title, and stays a row."""
+        is_title = ~(self.cells[:, 1:] != "").any(axis=1)
+        titles = np.full((is_title.sum(), (~is_title).sum()), "", dtype=object)
+        titles[:, :1] = self.cells[is_title, :1]
+        cells = np.vstack([titles, self.cells[~is_title].T])
+        stored = np.vstack([np.full(titles.shape, np.nan), self.stored[~is_title].T])
+        rows = np.arange(len(cells)) + 1 - len(titles)
+        return _make(f"{self.source} (transposed)", cells, stored, rows)
 
 
 def _check_size(source: str, size: int, limit: int, unit: str) -> None:
@@ -63,11 +80,11 @@ def _check_size(source: str, size: int, limit: int, unit: str) -> None:
         raise ValueError(f"{source} is too large: the limit is {limit:,} {unit}")
 
 
-def _make(source: str, cells: Any, stored: Any, rows: Any, delimiter: str | None = None) -> Grid:
+def _make(source: str, cells: Any, stored: Any, rows: Any, *text: Any) -> Grid:
     filled = cells != ""
     if not filled.any():
         raise ValueError(f"{source} is empty")
-    grid = Grid(source, cells, stored, np.asarray(rows), delimiter)
+    grid = Grid(source, cells, stored, np.asarray(rows), *text)
     used = np.flatnonzero(filled.any(axis=0))
     return grid.take(filled.any(axis=1), slice(used[0], used[-1] + 1))
 
@@ -83,21 +100,9 @@ def _from_text(content: str, source: str) -> Grid:
     delimiter = text.find_delimiter(content)
     _check_size(source, content.count(delimiter) + content.count("\n"), MAX_CELLS, "cells")
     rows, numbers = text.split(content, delimiter, source)
+    widths = np.fromiter(map(len, rows), int, len(rows))
     cells = np.frompyfunc(str.strip, 1, 1)(_rectangle(source, rows, ""))
-    return _make(source, cells, np.full(cells.shape, np.nan), numbers, delimiter)
-
-
-def _text_of(value: Any) -> str:
-    if isinstance(value, str):
-        return value.strip()
-    if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
-        return ""
-    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
-
-
-def _number_of(value: Any) -> float:
-    real = isinstance(value, int | float | np.integer | np.floating) or hasattr(value, "quantize")
-    return float(value) if real and not isinstance(value, bool) else np.nan
+    return _make(source, cells, np.full(cells.shape, np.nan), numbers, delimiter, widths)
 
 
 def from_frame(frame: pd.DataFrame, source: str) -> Grid:
@@ -109,51 +114,20 @@ def from_frame(frame: pd.DataFrame, source: str) -> Grid:
         levels = [(k, name) for k, name in enumerate(frame.index.names) if name not in header]
         labels = [frame.index.get_level_values(k).to_numpy(dtype=object) for k, _ in levels]
         header, values = [name for _, name in levels] + header, np.column_stack([*labels, values])
+        if header[0] is None and frame.columns.name is not None:
+            header[0] = f"columns: {frame.columns.name}"
     if not counted:
         values = np.vstack([np.fromiter(header, object, len(header)), values])
-    cells = np.frompyfunc(_text_of, 1, 1)(values)
-    stored = np.frompyfunc(_number_of, 1, 1)(values).astype(float)
+    cells = np.frompyfunc(text_of, 1, 1)(values)
+    stored = np.frompyfunc(number_of, 1, 1)(values).astype(float)
     return _make(source, cells, stored, np.arange(len(values)) + counted)
-
-
-def _shown(cell: Any) -> str:
-    """A spreadsheet cell's text, with the percent sign or the leading zeros of its format."""
-    if not np.isnan(_number_of(cell.value)):
-        if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
-            return f"{100 * cell.value:.15g}%"
-        if re.fullmatch("00+", cell.number_format):
-            return _text_of(cell.value).zfill(len(cell.number_format))
-    return _text_of(cell.value)
 
 
 def _from_workbook(
     data: bytes, source: str, sheet: str | None, wanted: Callable[[Grid], bool]
 ) -> Grid:
-    import openpyxl
-
-    try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-    except zipfile.BadZipFile:
-        raise ValueError(f"{source} is not a readable Excel workbook") from None
-    _check_size(source, unpacked, MAX_BYTES, "bytes when unpacked")
-    sheets: dict[str, list[list[Any]]] = {}
-    count = 0
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            titles = book.sheetnames
-            for page in book.worksheets:
-                if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
-                    page.reset_dimensions()
-                    rows = sheets[page.title] = []
-                    for row in page.iter_rows():
-                        count += len(row) + 1
-                        if count > MAX_CELLS:
-                            break
-                        rows.append([(_shown(cell), _number_of(cell.value)) for cell in row])
-    except Exception as error:  # a damaged archive fails in many ways
-        raise ValueError(f"{source} is not a readable Excel workbook: {error}") from None
-    _check_size(source, count, MAX_CELLS, "cells")
+    _check_size(source, workbook.unpacked_size(data, source), MAX_BYTES, "bytes when unpacked")
+    titles, sheets = workbook.read_sheets(data, source, sheet, MAX_CELLS)
     grids = {
         title: _from_sheet(rows, source)
         for title, rows in sheets.items()
@@ -223,6 +197,20 @@ def _from_json(content: str, source: str, part: str) -> tuple[Grid, Grid | None]
     return grid, replace(inner, rows=np.array([0, *frame["row"]]))
 
 
+def _read_bytes(path: Path, label: str) -> bytes:
+    try:
+        if label == "-":
+            data = sys.stdin.buffer.read(MAX_BYTES + 1)
+        else:
+            _check_size(label, path.stat().st_size, MAX_BYTES, "bytes")
+            with path.open("rb") as file:
+                data = file.read(MAX_BYTES + 1)  # a pipe has no size
+    except OSError as error:
+        raise type(error)(f"cannot read {label}: {error.strerror}") from None
+    _check_size(label, len(data), MAX_BYTES, "bytes")
+    return data
+
+
 def read_grid(
     source: Source, dialect: Dialect, part: str, wanted: Callable[[Grid], bool] = lambda _: False
 ) -> tuple[Grid, Grid | None]:
@@ -240,13 +228,7 @@ def read_grid(
     path, sheet = Path(label), None
     if not path.exists() and (match := re.fullmatch(r"(?i)(.+\.xls[xm])#(.+)", label)):
         path, sheet = Path(match[1]), match[2]
-    try:
-        _check_size(label, path.stat().st_size, MAX_BYTES, "bytes")
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)  # a pipe has no size
-    except OSError as error:
-        raise type(error)(f"cannot read {label}: {error.strerror}") from None
-    _check_size(label, len(data), MAX_BYTES, "bytes")
+    label, data = ("standard input" if label == "-" else label), _read_bytes(path, label)
     if data.startswith(b"PK\x03\x04"):
         return _from_workbook(data, label, sheet, wanted), None
     if data.startswith(b"PAR1"):

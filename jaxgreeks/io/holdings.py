@@ -6,10 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.io import names
+from jaxgreeks.io import names, numbers
+from jaxgreeks.io.direction import lenders_in_rows, stated_rows
 from jaxgreeks.io.grid import Dialect, Grid
-from jaxgreeks.io.matrix import read_matrix
-from jaxgreeks.io.table import Schema, Table, find_table, squeeze
+from jaxgreeks.io.matrix import Matrix, read_matrix
+from jaxgreeks.io.notes import squeeze
+from jaxgreeks.io.schema import Schema, mapping_advice
+from jaxgreeks.io.table import Table, find_table
+from jaxgreeks.io.totals import without_totals
 
 HOLDINGS = Schema(
     text={
@@ -20,12 +24,13 @@ HOLDINGS = Schema(
     },
     numeric={"amount": ("exposure",), "fraction": ()},
 )
+_HEADINGS = "'lender,borrower,amount' or 'holder,issuer,kind,fraction'"
 EQUITY, UNRANKED = 0, -1  # claims 1 and up are the ranks of debt
 
 
-def has_holdings(grid: Grid) -> bool:
+def has_holdings(grid: Grid, dialect: Dialect) -> bool:
     """Whether a sheet lists holdings. One of positions has ``kind`` and ``fraction`` too."""
-    return HOLDINGS.fits(grid, "lender")
+    return HOLDINGS.with_headings(dialect.columns, grid).fits(grid, "lender")
 
 
 def _entries(
@@ -33,20 +38,6 @@ def _entries(
 ) -> pd.DataFrame:
     columns = {"holder": holder, "issuer": issuer, "claim": claim, "size": size}
     return pd.DataFrame(columns).assign(is_fraction=share)
-
-
-def _without_totals(table: Table, firms: Sequence[str]) -> Table:
-    lender, borrower = table.text("lender"), table.text("borrower")
-    known = pd.Index(firms, dtype=object)
-    totals = np.zeros(len(table), bool)
-    for row in np.flatnonzero(known.get_indexer(pd.Index(lender, dtype=object)) < 0)[:1000]:
-        pair = (lender[row], borrower[row])
-        totals[row] = any(pair) and all(not x or names.says_total(x) for x in pair)
-    if totals.any():
-        row = table.grid.rows[np.argmax(totals)]
-        warnings.warn(f"{table.grid.source}, row {row}: skipped a totals row", stacklevel=2)
-        return table.take(~totals)
-    return table
 
 
 def _claims(table: Table, ranks: int) -> np.ndarray:
@@ -75,7 +66,7 @@ def _claims(table: Table, ranks: int) -> np.ndarray:
 
 def _from_list(table: Table, owners: Table, ranks: int) -> pd.DataFrame:
     firms = tuple(owners.text("name"))
-    table = _without_totals(table, firms)
+    table = without_totals(table, "lender", "borrower", firms=firms)
     if "amount" in table and "fraction" in table:
         raise ValueError(
             f"{table.grid.source} has both 'amount' and 'fraction'; keep one, or use two files"
@@ -89,21 +80,48 @@ def _from_list(table: Table, owners: Table, ranks: int) -> pd.DataFrame:
         warnings.warn(f"{table.grid.source} has a header but no holdings", stacklevel=2)
     size = table.numbers("fraction", high=1) if share else table.numbers("amount")
     if not share:
-        owners.compare_unit(table.headings[table.columns["amount"]], table.grid.source)
+        owners.compare_unit(table.unit("amount"), table.signs("amount"), table.grid.source)
     table.refuse(
         "borrower", (holder == issuer) & (size > 0), "holds itself; self-holdings are not allowed"
     )
     return _entries(holder, issuer, _claims(table, ranks), size, share)[size > 0]
 
 
-def _from_matrix(grid: Grid, owners: Table, dialect: Dialect) -> pd.DataFrame:
-    lists = "the columns 'lender,borrower,amount' or 'holder,issuer,kind,fraction', or "
-    matrix = read_matrix(grid, tuple(owners.text("name")), dialect, lists)
-    corner = squeeze(matrix.corner)
-    if corner.startswith(("borrower", "debtor", "issuer")):
+def _refuse_a_list(grid: Grid, firms: Sequence[str]) -> None:
+    """A list of loans with unknown headings, or none, must not pass for a matrix."""
+    sample = grid.take(slice(100))
+    parties = names.are_known(names.clean_all(sample.cells[:, :2].ravel()), firms)
+    parties = parties.reshape(len(sample.rows), -1)
+    numeric = numbers.is_number(sample)
+    has_header = (sample.cells[0] != "").all() and not numeric[0].any() and not parties[0].any()
+    rows = slice(int(has_header), None)
+    if sample.cells.shape[1] < 3 or not parties[rows].size or not parties[rows].all():
+        return
+    if has_header or (numeric[0].any() and not numeric[0, :2].any()):
         raise ValueError(
-            f"{grid.source}: the rows are borrowers, but must be lenders; transpose it"
+            f"{grid.source} looks like a list of loans, which needs the headings {_HEADINGS}; row "
+            f"{grid.rows[0]} has {[cell[:40] for cell in grid.cells[0, :6]]}. For each heading of "
+            f"your own, {mapping_advice('lender')}"
         )
+
+
+def _point_out_gaps(matrix: Matrix) -> None:
+    """Blanks are 0, but they may be missing figures where rows are cut short or others write 0."""
+    body, off_diagonal = matrix.body, matrix.rows[:, None] != matrix.columns
+    blank = (body.cells == "") & off_diagonal
+    if not (matrix.values == 0)[off_diagonal].any():
+        widths = np.zeros(len(blank)) if body.widths is None else body.widths
+        blank &= (widths < widths.max(initial=0))[:, None]
+    if blank.any():
+        message = f"{matrix.where(int(np.argmax(blank)))}: the cell is empty, and is read as 0"
+        warnings.warn(message, stacklevel=2)
+
+
+def _from_matrix(grid: Grid, owners: Table, dialect: Dialect) -> pd.DataFrame:
+    firms = tuple(owners.text("name"))
+    _refuse_a_list(grid, firms)
+    matrix = read_matrix(grid, firms, dialect, f"the columns {_HEADINGS}, or ")
+    corner = squeeze(matrix.corner)
     equity = corner.startswith("equity")
     share = equity or corner.startswith(("debtholding", "debtfraction"))
     values = np.nan_to_num(matrix.values)
@@ -120,10 +138,20 @@ def _from_matrix(grid: Grid, owners: Table, dialect: Dialect) -> pd.DataFrame:
             "is a percentage, but loans are amounts; for shares, write 'debt_holdings' or "
             "'equity_holdings' in the top left cell",
         )
-        owners.compare_unit(matrix.corner, grid.source)
+        if len(signs := numbers.currencies(matrix.body)) > 1:
+            raise ValueError(f"{grid.source} has several currencies; convert them to one")
+        owners.compare_unit(matrix.unit, signs, grid.source)
+    _point_out_gaps(matrix)
     i, j = np.nonzero(values)
+    holder, issuer = matrix.rows[i], matrix.columns[j]
+    if share:  # its corner cell names a matrix of the model, whose rows are the holders
+        transposed = stated_rows(matrix.corner, matrix.captions) == "borrowers"
+    else:
+        transposed = not lenders_in_rows(matrix, firms, dialect.rows)
+    if transposed:
+        holder, issuer = issuer, holder
     claim = np.full(len(i), EQUITY if equity else UNRANKED)
-    return _entries(matrix.rows[i], matrix.columns[j], claim, values[i, j], share)
+    return _entries(holder, issuer, claim, values[i, j], share)
 
 
 def read_holdings(
@@ -134,8 +162,13 @@ def read_holdings(
         raise ValueError(f"the loan rank is {loan_rank}, but the firms have {ranks} of them")
     none = np.zeros(0, int)
     parts = [_entries(none, none, none, np.zeros(0), False)]
-    for grid in grids:
-        table = find_table(grid, HOLDINGS, dialect)
+    tables = [find_table(grid, HOLDINGS, dialect) for grid in grids]
+    mapped = {column for table in filter(None, tables) for column in table.schema.own}
+    for column, heading in dialect.columns.items():
+        if heading and HOLDINGS.spelt(column) not in (None, *mapped):
+            message = f"no list of holdings has the heading {heading!r} to read as {column!r}"
+            warnings.warn(message, stacklevel=2)
+    for grid, table in zip(grids, tables, strict=True):
         part = (
             _from_matrix(grid, owners, dialect)
             if table is None

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
+import scipy
 
 from jaxgreeks.io.holdings import EQUITY
+from jaxgreeks.io.identities import check_identities
 from jaxgreeks.io.table import Table
 
 _DENSE_UP_TO = 200  # firms
@@ -60,24 +61,27 @@ def _unlisted(table: Table, column: str, listed: np.ndarray, counts_as: str) -> 
     return rest
 
 
-def _warn_if_equity_included(table: Table, columns: list[str]) -> None:
-    """Many published balance sheets count equity among their total liabilities."""
+def _includes_equity(table: Table, columns: list[str]) -> bool:
+    """Whether the debt is to be replaced: many balance sheets count equity among liabilities."""
     if columns != ["debt"] or "total_assets" not in table or "external_assets" in table:
-        return
-    if np.allclose(table.numbers("debt"), table.written("total_assets", True)[0], _ROUNDING, 0):
-        warnings.warn(
-            f"{table.grid.source}: {table.headings[table.columns['debt']]!r} equals the total "
-            "assets and is read as debt; if it includes equity, subtract that",
-            stacklevel=2,
-        )
+        return False
+    if not np.allclose(table.numbers("debt"), table.written("total_assets", True)[0], _ROUNDING, 0):
+        return False
+    outcome = (
+        ", as it does if it includes equity; the debt is taken as assets less equity"
+        if "equity" in table
+        else " and is read as debt; if it includes equity, subtract that"
+    )
+    message = f"{table.grid.source}: {table.heading('debt')!r} equals the total assets{outcome}"
+    warnings.warn(message, stacklevel=2)
+    return "equity" in table
 
 
 def nominal_debt(table: Table, entries: pd.DataFrame) -> np.ndarray:
     """Each firm's total debt, ``[ranks, firms]``."""
     columns = debt_columns(table)
-    if columns:
+    if columns and not _includes_equity(table, columns):
         debt = np.array([table.numbers(column) for column in columns])
-        _warn_if_equity_included(table, columns)
     else:
         columns = ["total_assets"]
         debt = (table.numbers("total_assets") - table.numbers("equity", low=-np.inf))[None]
@@ -110,7 +114,27 @@ def nominal_debt(table: Table, entries: pd.DataFrame) -> np.ndarray:
                 f"{nominal[i]:.10g}, but other firms hold {claimed[i]:.10g} of it, which is more "
                 "than 100%"
             )
+    if "equity" in table or ("total_assets" in table and "external_assets" in table):
+        lent = _lent(table, entries, debt)
+        if "interbank_assets" in table:
+            lent = np.fmax(lent, table.numbers("interbank_assets", may_be_empty=True))
+        lent[entries["holder"][entries["claim"] == EQUITY]] = np.nan
+        check_identities(table, debt.sum(axis=0), lent)
     return debt
+
+
+def _lent(table: Table, entries: pd.DataFrame, debt: np.ndarray) -> np.ndarray:
+    """The face value of each firm's loans to the others."""
+    owed = entries[entries["claim"] != EQUITY]
+    face = np.where(owed["is_fraction"], debt[owed["claim"].to_numpy() - 1, owed["issuer"]], 1)
+    return np.bincount(owed["holder"], owed["size"] * face, len(table)).astype(float)
+
+
+def book_equity(table: Table, entries: pd.DataFrame, debt: np.ndarray) -> np.ndarray:
+    """Assets less debt, with loans at face value."""
+    if (entries["claim"] == EQUITY).any():
+        table.require("equity", advice=", and shares held in other firms have no book value")
+    return external_assets(table, entries, debt) + _lent(table, entries, debt) - debt.sum(axis=0)
 
 
 def holdings_matrices(entries: pd.DataFrame, debt: np.ndarray) -> list[Any]:
@@ -121,21 +145,21 @@ def holdings_matrices(entries: pd.DataFrame, debt: np.ndarray) -> list[Any]:
         part = entries[entries["claim"] == claim]
         holder, issuer, size = (part[key].to_numpy() for key in ("holder", "issuer", "size"))
         shares = size / np.where(part["is_fraction"], 1, debt[claim - 1, issuer])
-        matrix = scipy.sparse.csr_array((shares, (holder, issuer)), shape=(n, n))
-        matrices.append(matrix.toarray() if n <= _DENSE_UP_TO else matrix)
+        if n <= _DENSE_UP_TO:
+            matrices.append(np.bincount(holder * n + issuer, shares, n * n).reshape(n, n))
+        else:
+            matrices.append(scipy.sparse.csr_array((shares, (holder, issuer)), shape=(n, n)))
     return matrices
 
 
 def external_assets(table: Table, entries: pd.DataFrame, debt: np.ndarray) -> np.ndarray:
     """Each firm's assets outside the network."""
     column = table.require("external_assets", "total_assets")
-    owed = entries[entries["claim"] != EQUITY]
-    face = np.where(owed["is_fraction"], debt[owed["claim"].to_numpy() - 1, owed["issuer"]], 1)
-    lent = np.bincount(owed["holder"], owed["size"] * face, len(table)).astype(float)
+    lent = _lent(table, entries, debt)
     rest = _unlisted(table, "interbank_assets", lent, "external assets")
     if column == "external_assets":
         return table.numbers(column) + rest
-    if len(owed) < len(entries):
+    if (entries["claim"] == EQUITY).any():
         raise ValueError(
             f"{table.grid.source}: with equity holdings, 'total_assets' does not say how much is "
             "external; add a column 'external_assets'"

@@ -6,16 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgreeks.io import names, numbers
+from jaxgreeks.io import layout, names, notes, numbers
 from jaxgreeks.io.grid import Dialect, Grid
-from jaxgreeks.io.table import HEADER_WITHIN, in_unit
+from jaxgreeks.io.schema import HEADER_WITHIN
+from jaxgreeks.io.totals import says_total
 
 
 @dataclass(frozen=True)
 class Matrix:
     """The cells of a matrix, and the firm of each of its rows and columns.
 
-    ``values`` is NaN where the diagonal is blank. ``corner`` is the top left label.
+    Attributes:
+        values: NaN where a cell is blank or a dash.
+        corner: The top left label.
+        captions: The titles and footnotes.
+        unit: What the corner and the captions say of all the cells.
     """
 
     values: np.ndarray
@@ -23,6 +28,9 @@ class Matrix:
     rows: np.ndarray
     columns: np.ndarray
     corner: str
+    captions: list[str]
+    unit: notes.Note
+    body: Grid
     where: numbers.Where
 
     def refuse(self, bad: np.ndarray, cause: str) -> None:
@@ -33,61 +41,98 @@ class Matrix:
 
 
 def _header_row(grid: Grid, firms: Sequence[str]) -> int | None:
+    """The first row whose labels are mostly firms, or that names all firms but perhaps one."""
     n, known = len(firms), set(firms)
-    if grid.cells.shape == (n, n) and numbers.is_number(grid.take([0])).all():
-        return None  # also if the firms' names are numbers
+    if grid.cells.shape == (n, n):
+        first = grid.take([0])
+        if (numbers.is_number(first) | numbers.is_blank(first)).all():
+            return None  # also if the firms' names are numbers
     for place, row in enumerate(grid.cells[:HEADER_WITHIN]):
         labels = [names.clean(cell) for cell in row[1:] if cell]
-        if labels and 2 * sum(label in known for label in labels) >= len(labels):
+        found = [label for label in labels if label in known]
+        if found and (2 * len(found) >= len(labels) or len(set(found)) >= max(n - 1, 2)):
             return place
     return None
 
 
-def _not_totals(labels: np.ndarray, firms: Sequence[str], source: str) -> np.ndarray:
-    known = set(firms)
-    totals = [x not in known and (names.says_total(x) or x == "All") for x in labels]
-    if any(totals):
+def _first_numbers(grid: Grid) -> int:
+    """The first row that has only numbers after its first cell, or else the first that has any."""
+    head = grid.take(slice(HEADER_WITHIN))
+    numeric = numbers.is_number(head)
+    some = numeric.any(axis=1)
+    only = some & (numeric | numbers.is_blank(head))[:, 1:].all(axis=1)
+    return int(np.argmax(only if only.any() else some))
+
+
+def _take_apart(grid: Grid, firms: Sequence[str]) -> tuple[Grid, Grid | None, Grid]:
+    """The titles, the header if there is one, and the rows below it."""
+    top = _header_row(grid, firms)
+    if top is None:
+        start = _first_numbers(grid)
+        return grid.take(slice(start)), None, grid.take(slice(start, None))
+    header, body = grid.take([top]), grid.take(slice(top + 1, None))
+    labels = header.cells[0] = names.clean_all(header.cells[0])
+    if len(body.rows) > 1 and body.cells[0, 0] not in firms and not any(body.cells[0, 1:]):
+        header.cells[0, 0] = f"{body.cells[0, 0]} / {labels[0]}"  # pandas names both axes
+        body = body.take(slice(1, None))
+    elif labels[0] in firms and not labels[-1] and any(body.cells[:, np.count_nonzero(labels)]):
+        header.cells[0] = np.roll(labels, 1)  # R prints no cell for the corner
+    return grid.take(slice(top)), header, body
+
+
+def _has_row_labels(header: Grid | None, body: Grid, firms: Sequence[str]) -> bool:
+    known = names.are_known(names.clean_all(body.cells[:, 0]), firms)
+    numeric = numbers.is_number(body.take(slice(None), [0])).all()
+    if header is not None:
+        return header.cells[0, 0] not in firms and bool(known.any() or not numeric)
+    return bool(known.all()) and (body.cells.shape[1] > len(firms) or not numeric)
+
+
+def _match(
+    labels: np.ndarray, firms: Sequence[str], where: numbers.Where, source: str, others: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The places of the labels that are kept, and the firm of each."""
+    unknown = ~names.are_known(labels, firms)
+    totals = unknown & np.array([says_total(x) or x == "All" for x in labels], bool)
+    if totals.any():
         warnings.warn(f"{source}: skipped the totals of the matrix", stacklevel=2)
-    return ~np.array(totals, bool)
+    kept = np.flatnonzero(~(unknown & (labels != "") if others else totals))
+    names.check_distinct(labels[kept], lambda i: where(kept[i]))
+    return kept, names.positions(labels[kept], firms, lambda i: where(kept[i]))
 
 
-def _match(labels: np.ndarray, firms: Sequence[str], where: numbers.Where) -> np.ndarray:
-    names.check_distinct(labels, where)
-    return names.positions(labels, firms, where)
-
-
-def read_matrix(grid: Grid, firms: Sequence[str], dialect: Dialect, expected: str) -> Matrix:
+def read_matrix(
+    grid: Grid, firms: Sequence[str], dialect: Dialect, expected: str, other_firms: bool = False
+) -> Matrix:
     """Match labels by name. Without labels, rows and columns are in the order of ``firms``.
 
     Args:
         expected: What else the file could have been, for the message if it is no matrix.
+        other_firms: Whether the rows and columns of unknown firms are dropped, and not refused.
     """
-    source, n, top = grid.source, len(firms), _header_row(grid, firms)
-    start = 0 if top is None else top + 1
-    if top is None:
-        start = int(np.argmax(numbers.is_number(grid.take(slice(HEADER_WITHIN))).any(axis=1)))
-    body = grid.take(slice(start, None))
-    first = names.clean_all(body.cells[:, 0])
-    header = None if top is None else names.clean_all(grid.cells[top])
-    if header is None:
-        labelled = body.cells.shape[1] == n + 1 and set(first) <= set(firms)
-    else:
-        labelled = header[0] not in set(firms)
+    source, n = grid.source, len(firms)
+    grid, footnotes = layout.split_footnotes(grid)
+    titles, header, body = _take_apart(grid, firms)
+    filled = (grid.cells[len(titles.rows) :] != "").any(axis=0)  # a title may be wider
+    body = body.take(slice(None), slice(np.flatnonzero(filled)[-1] + 1))
+    labelled = _has_row_labels(header, body, firms)
+
+    def match(labels: np.ndarray, where: numbers.Where) -> tuple[np.ndarray, np.ndarray]:
+        return _match(names.clean_all(labels), firms, where, source, other_firms)
+
     rows = columns = None
+    down, across = np.arange(len(body.rows)), np.arange(int(labelled), body.cells.shape[1])
     if header is not None:
-        kept = np.flatnonzero(_not_totals(header, firms, source))
-        kept = kept[kept >= labelled]
-        line = grid.rows[top]
-        columns = _match(
-            header[kept], firms, lambda j: f"{source}, row {line}, column {kept[j] + 1}"
+        line = f"{source}, row {header.rows[0]}"
+        kept, columns = match(
+            header.cells[0, across], lambda j: f"{line}, column {j + labelled + 1}"
         )
-    else:
-        kept = np.arange(int(labelled), body.cells.shape[1])
+        down = kept if not labelled and len(down) == len(across) else down
+        across = across[kept]
     if labelled:
-        keep = _not_totals(first, firms, source)
-        body = body.take(keep)
-        rows = _match(first[keep], firms, lambda i: f"{source}, row {body.rows[i]}, column 1")
-    body = body.take(slice(None), kept)
+        lines = body.rows
+        down, rows = match(body.cells[:, 0], lambda i: f"{source}, row {lines[i]}, column 1")
+    body = body.take(down, across)
     if rows is None or columns is None:
         order = next((side for side in (rows, columns) if side is not None), np.arange(n))
         if body.cells.shape != (len(order),) * 2:
@@ -100,32 +145,12 @@ def read_matrix(grid: Grid, firms: Sequence[str], dialect: Dialect, expected: st
         rows = columns = order
 
     def where(cell: int) -> str:
-        i, j = divmod(cell, len(kept))
-        return f"{source}, row {body.rows[i]}, column {kept[j] + 1} ({firms[columns[j]]!r})"
+        i, j = divmod(cell, len(across))
+        return f"{source}, row {body.rows[i]}, column {across[j] + 1} ({firms[columns[j]]!r})"
 
+    corner = header.cells[0, 0] if header is not None and labelled else ""
+    captions = layout.lines(titles) + footnotes
+    unit = notes.merged([notes.read_note(corner), *notes.clauses(captions)])
     mark = numbers.decimal_mark(body, dialect, where)
-    parsed = numbers.parse(body, mark, where, may_be_empty=rows[:, None] == columns)
-    corner = header[0] if header is not None and labelled else ""
-    values, percent = in_unit(*parsed, corner)
-    return Matrix(values, percent, rows, columns, corner, where)
-
-
-def read_correlation(grid: Grid, firms: Sequence[str], dialect: Dialect) -> np.ndarray:
-    """A correlation matrix in the order of ``firms``."""
-    matrix = read_matrix(grid, firms, dialect, "")
-    for side, found in (("row", matrix.rows), ("column", matrix.columns)):
-        if len(found) < len(firms):
-            missing = firms[np.setdiff1d(np.arange(len(firms)), found)[0]]
-            raise ValueError(f"{grid.source}: the correlation has no {side} for {missing!r}")
-    values = np.nan_to_num(matrix.values, nan=1.0)
-    place = np.ix_(matrix.rows, matrix.columns)
-    result = np.empty_like(values)
-    result[place] = values
-    diagonal = matrix.rows[:, None] == matrix.columns
-    matrix.refuse(np.abs(values) > 1 + 1e-10, "is not a correlation, which is between -1 and 1")
-    matrix.refuse(diagonal & (np.abs(values - 1) > 1e-10), "is on the diagonal, which must be 1")
-    matrix.refuse(
-        np.abs(values - result.T[place]) > 1e-10,
-        "differs from its mirror image; a correlation matrix must be symmetric",
-    )
-    return result
+    values, percent = numbers.parse(body, mark, where, numbers.is_blank(body), unit.parts)
+    return Matrix(values, percent, rows, columns, corner, captions, unit, body, where)

@@ -1,4 +1,4 @@
-"""Firms' names: one spelling for each, matching across files, and the labels of totals."""
+"""Firms' names: one spelling for each, and matching across files."""
 
 import difflib
 import re
@@ -10,11 +10,6 @@ import pandas as pd
 
 from jaxgreeks.io.numbers import Where
 
-_TOTAL = (
-    r"(grand |sub-? ?)?totals?|totale|totaal|totalt|sum|summe|summa|suma|soma|somme|gesamt\w*"
-    r"|insgesamt|razem|итого|всего|合计|总计|合計|합계|\u03c3|all (banks|firms)"
-)
-_HINT = re.compile(rf"\b({_TOTAL}|all|system|sector|aggregate|overall|combined)\b")
 _HIDDEN = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\ufeff\u202a-\u202e]")
 FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -34,19 +29,9 @@ def clean_all(cells: np.ndarray) -> np.ndarray:
     return np.array([clean(name) for name in distinct], dtype=object)[codes]
 
 
-def says_total(name: str) -> bool:
-    """Whether the name is nothing but a word for a total."""
-    return re.fullmatch(rf"\W*({_TOTAL})\W*(\(.*\))?", name.lower()) is not None
-
-
-def mentions_total(name: str) -> bool:
-    """Whether the name has the word in it, as "Total Spain" and "Total S.A." do."""
-    return re.search(r"\b(sub)?totals?\b", name.lower()) is not None
-
-
-def hints_total(name: str) -> bool:
-    """Whether the name could label a total, as well as a firm."""
-    return not name or _HINT.search(name.lower()) is not None
+def are_known(labels: np.ndarray, firms: Sequence[str]) -> np.ndarray:
+    """Which of the labels are names of firms."""
+    return pd.Index(labels, dtype=object).isin(firms)
 
 
 def check_distinct(names: np.ndarray, where: Where) -> None:

@@ -1,5 +1,6 @@
-"""Numbers as people write them: decimal commas, thousands separators and percent signs."""
+"""Numbers as people write them: decimal commas, separators, signs and footnote marks."""
 
+import re
 import unicodedata
 import warnings
 from collections.abc import Callable
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks.io.grid import Dialect, Grid
+from jaxgreeks.io.notes import CURRENCIES, FOOTNOTE_MARKS
 
 Where = Callable[[int], str]
 """The file, row and column of a cell, from its place in the flattened grid."""
@@ -25,18 +27,45 @@ def _pattern(decimal: str, thousands: str) -> str:
 _PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
 
 
+_DASHES = ("", "-", "--", "\u2012", "\u2013", "\u2014", "\u2212")
+_FOOTNOTE = re.compile(
+    rf"(?<=[\d%)])(?<!\b10) ?[{FOOTNOTE_MARKS}]+$|(?<=[\d%]) ?[(\[]([a-z]|\d)[)\]]$"
+)
+_CURRENCY = "|".join(map(re.escape, sorted(CURRENCIES, key=len, reverse=True)))
+_NO_DIGITS = str.maketrans("", "", "0123456789., ")
+
+
 def _plain(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'")
+    """A number without its footnote mark and currency, and with a minus sign for its brackets."""
+    cell = _FOOTNOTE.sub("", cell)
+    if any(mark in cell for mark in FOOTNOTE_MARKS):  # a power, which NFKC would turn into digits
+        return cell
+    cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'")
+    cell = re.sub(rf"(?i)^([-+(]?) ?({_CURRENCY}) ?| ?({_CURRENCY})(?=\)?$)", r"\1", cell, count=1)
+    return re.sub(r"^\( ?([\d.,].*?) ?\)( ?%)?$", r"-\1\2", cell)
 
 
-def _texts(grid: Grid) -> pd.Series:
-    """The cells without percent signs; empty where the file stores a number."""
-    cells = np.where(np.isnan(grid.stored), grid.cells, "").ravel()
-    texts = pd.Series(cells, dtype="str")
-    unusual = ~texts.str.isascii()
+def _texts(grid: Grid) -> tuple[pd.Series, np.ndarray]:
+    """The cells as bare numbers, empty where the file stores one, and which are in percent."""
+    texts = pd.Series(grid.cells.ravel(), dtype="str")
+    unusual = texts.str.contains("[^0-9.,eE+-]").to_numpy(bool)
     if unusual.any():
         texts[unusual] = [_plain(cell) for cell in texts[unusual]]
-    return texts.str.removesuffix("%").str.rstrip()
+    percent = texts.str.endswith("%").to_numpy(bool)
+    return texts.str.removesuffix("%").str.rstrip().where(
+        np.isnan(grid.stored).ravel(), ""
+    ), percent
+
+
+def currencies(grid: Grid) -> set[str]:
+    """The currencies whose signs stand in the cells."""
+    found = re.findall(_CURRENCY, " ".join(grid.cells.ravel()).lower().translate(_NO_DIGITS))
+    return {CURRENCIES[sign] for sign in found}
+
+
+def is_blank(grid: Grid) -> np.ndarray:
+    """Which cells are empty or a dash."""
+    return np.any([grid.cells == dash for dash in _DASHES], axis=0)
 
 
 def _fits(texts: pd.Series, mark: str) -> np.ndarray:
@@ -45,7 +74,7 @@ def _fits(texts: pd.Series, mark: str) -> np.ndarray:
 
 def is_number(grid: Grid) -> np.ndarray:
     """Which cells hold a number under either decimal mark."""
-    texts = _texts(grid)
+    texts, _ = _texts(grid)
     written = _fits(texts, "point") | _fits(texts, "comma")
     return written.reshape(grid.cells.shape) | ~np.isnan(grid.stored)
 
@@ -54,7 +83,7 @@ def decimal_mark(grid: Grid, dialect: Dialect, where: Where) -> str:
     """``"point"`` or ``"comma"``, from the cells that can be read in only one way."""
     if dialect.decimal is not None:
         return dialect.decimal
-    texts = _texts(grid)
+    texts, _ = _texts(grid)
     point, comma = _fits(texts, "point"), _fits(texts, "comma")
     if (point != comma).any():
         return "point" if (point & ~comma).sum() >= (comma & ~point).sum() else "comma"
@@ -78,20 +107,36 @@ def decimal_mark(grid: Grid, dialect: Dialect, where: Where) -> str:
 
 
 def parse(
-    grid: Grid, mark: str, where: Where, may_be_empty: np.ndarray | bool = False
+    grid: Grid,
+    mark: str,
+    where: Where,
+    may_be_empty: np.ndarray | bool = False,
+    parts: int | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The value of each cell, NaN if it is empty, and whether it has a percent sign."""
-    texts, cells, values = _texts(grid), grid.cells.ravel(), grid.stored.ravel().copy()
+    """The value of each cell, NaN if it is empty, and whether it is written as a share.
+
+    Args:
+        may_be_empty: Whether cells may be empty, or a mask of the cells to read as empty.
+        parts: 100 if the numbers are in percent, with or without the sign.
+    """
+    (texts, percent), cells, values = _texts(grid), grid.cells.ravel(), grid.stored.ravel().copy()
     good = _fits(texts, mark)
     digits = texts[good].str.replace("[, ']" if mark == "point" else "[. ']", "", regex=True)
     values[good] = digits.str.replace(",", ".").to_numpy(object).astype(float)
-    percent = pd.Series(cells, dtype="str").str.endswith(("%", "\uff05")).to_numpy(bool)
     values[good & percent] /= 100
-    bad = np.flatnonzero(~np.isfinite(values) & ~((cells == "") & np.ravel(may_be_empty)))
+    if parts:
+        values, percent = np.where(percent, values, values / parts), np.ones_like(percent)
+    empty = (cells == "") & may_be_empty if np.ndim(may_be_empty) == 0 else np.ravel(may_be_empty)
+    bad = np.flatnonzero(~np.isfinite(values) & ~empty)
     if bad.size:
         first = int(bad[0])
         if not cells[first]:
             cause = "the cell is empty; it needs a number"
+        elif cells[first].startswith("="):
+            cause = (
+                f"the formula {cells[first][:60]!r} has no saved value; open the file in a "
+                "spreadsheet program and save it again"
+            )
         elif not good[first] and is_number(grid).flat[first] and np.isnan(values[first]):
             cause = f"{cells[first]!r} does not fit the decimal {mark} of the file's other numbers"
         else:

@@ -1,24 +1,30 @@
 """A portfolio from a table of positions."""
 
 import warnings
-from typing import Literal
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from jaxgreeks.hedging.books import Portfolio
 from jaxgreeks.io import names
 from jaxgreeks.io.grid import Dialect, Grid, Source, read_grid
 from jaxgreeks.io.holdings import has_holdings
-from jaxgreeks.io.table import Schema, find_table
+from jaxgreeks.io.schema import Schema
+from jaxgreeks.io.table import find_table
+from jaxgreeks.io.totals import without_totals
 from jaxgreeks.model.network import Network
+
+if TYPE_CHECKING:
+    from jaxgreeks.hedging.books import Portfolio
 
 _SCHEMA = Schema(
     text={"name": ("firm", "issuer"), "kind": (), "rank": ("seniority",)}, numeric={"fraction": ()}
 )
 
 
-def _has_positions(grid: Grid) -> bool:
-    return _SCHEMA.fits(grid, "fraction") and not has_holdings(grid)
+def _has_positions(grid: Grid, dialect: Dialect) -> bool:
+    schema = _SCHEMA.with_headings(dialect.columns, grid)
+    return schema.fits(grid, "fraction") and not has_holdings(grid, dialect)
 
 
 def read_portfolio(
@@ -27,24 +33,24 @@ def read_portfolio(
     *,
     encoding: str | None = None,
     decimal: Literal["point", "comma"] | None = None,
-) -> Portfolio:
+    columns: Mapping[str, str] | None = None,
+) -> "Portfolio":
     """Read a file or DataFrame with the columns ``name``, ``kind`` and ``fraction``.
 
     ``kind`` is ``equity``, ``debt`` or ``assets``, and ``fraction`` the share held of that firm's
     whole issue or external assets, negative if short. An optional ``rank``, from 1, picks one rank
-    of debt. Repeated positions are summed.
+    of debt. Repeated positions are summed. The other arguments are those of
+    :class:`BalanceSheets`.
     """
+    from jaxgreeks.hedging.books import Portfolio  # it loads Optax, which other readers do not need
+
     if network.names is None or network.asset_holdings is not None:
         raise ValueError("positions are matched by name, so each named firm needs its own asset")
-    dialect = Dialect(encoding, decimal)
-    grid, _ = read_grid(positions, dialect, "positions", _has_positions)
+    dialect = Dialect(encoding, decimal, columns or {})
+    grid, _ = read_grid(positions, dialect, "positions", lambda x: _has_positions(x, dialect))
     table = find_table(grid, _SCHEMA, dialect)
     if table is not None:
-        labels = table.text("name")
-        totals = np.array([names.says_total(x) and x not in network.names for x in labels], bool)
-        for line in table.grid.rows[totals]:
-            warnings.warn(f"{grid.source}, row {line}: skipped a totals row", stacklevel=2)
-        table = table.take(~totals)
+        table = without_totals(table, "name", firms=network.names)
     if table is None or not len(table):
         raise ValueError(f"{grid.source} needs the header 'name,kind,fraction' and a row below it")
     firm = names.positions(table.text("name"), network.names, table.where("name"))

@@ -1,82 +1,38 @@
-"""A grid with named columns: finding the header, and reading one column with its checks."""
+"""A grid with named columns, each read with its checks and in the unit that the file states."""
 
-import difflib
-import re
-import unicodedata
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from jaxgreeks.io import names, numbers
 from jaxgreeks.io.grid import Dialect, Grid
+from jaxgreeks.io.layout import Layout, find_layout
+from jaxgreeks.io.notes import PERIODS, Note, clauses, in_brackets, merged, read_note
+from jaxgreeks.io.schema import Schema, mapping_advice
+from jaxgreeks.io.unused import check_unused
 
-HEADER_WITHIN = 50  # rows
-_UNIT = re.compile(r"[(\[](.*?)[)\]]|(%)")
-_RANKED = re.compile(r"(debt|externalliabilities)(?:rank)?0*([0-9]{1,3})")
 _SHARES = ("volatility", "recovery", "fraction", "shock")
-
-
-def squeeze(heading: str) -> str:
-    """A heading without its case, spacing, punctuation and unit."""
-    return re.sub(r"[\W_]", "", _UNIT.sub("", unicodedata.normalize("NFKC", heading))).lower()
-
-
-def unit_of(heading: str) -> str:
-    """What a heading says in brackets, in lower case and without spaces or footnote marks."""
-    parts = ("".join(found) for found in _UNIT.findall(heading))
-    return "".join(re.sub(r"\s|^[0-9]{1,2}$", "", part) for part in parts).lower()
-
-
-def in_unit(values: np.ndarray, percent: np.ndarray, heading: str) -> tuple[np.ndarray, np.ndarray]:
-    """Values under a heading that may say percent or basis points, and which of them are shares."""
-    points = re.search(r"(?i)[(\[].*\b(bps?|basis ?points?)\b", heading)
-    scale = 100 if re.search("%|percent|pct", unit_of(heading)) else 1e4 if points else 1
-    return np.where(percent, values, values / scale), percent | (scale != 1)
-
-
-@dataclass(frozen=True)
-class Schema:
-    """The columns that a kind of table may have, each with its other spellings."""
-
-    text: dict[str, tuple[str, ...]]
-    numeric: dict[str, tuple[str, ...]]
-
-    @cached_property
-    def spellings(self) -> dict[str, str]:
-        columns = self.text | self.numeric
-        return {squeeze(word): key for key, others in columns.items() for word in (key, *others)}
-
-    def column(self, heading: str) -> str | None:
-        """The column that a heading stands for, if any."""
-        word = squeeze(heading)
-        if (ranked := _RANKED.fullmatch(word)) and ranked[1] in self.spellings:
-            return f"{self.spellings[ranked[1]]}_{ranked[2]}"
-        return self.spellings.get(word)
-
-    def header_row(self, grid: Grid) -> int | None:
-        """The first row with the most known headings, if it has two."""
-        known = [
-            len({self.column(cell) for cell in row[:1000] if cell} - {None})
-            for row in grid.cells[:HEADER_WITHIN]
-        ]
-        return int(np.argmax(known)) if max(known) >= 2 else None
-
-    def fits(self, grid: Grid, *columns: str) -> bool:
-        """Whether ``grid`` holds such a table, with all of ``columns``."""
-        top = self.header_row(grid)
-        return top is not None and all(c in map(self.column, grid.cells[top]) for c in columns)
 
 
 @dataclass(frozen=True)
 class Table:
-    """The rows below a header. ``columns`` gives the place of each column that is recognised."""
+    """The rows below a header.
+
+    Attributes:
+        columns: The place of each column that is recognised.
+        notes: What each heading's brackets, and the cells above and below it, say.
+        captions: The clauses of the titles and footnotes.
+    """
 
     grid: Grid
-    headings: np.ndarray
+    headings: list[str]
     columns: dict[str, int]
+    notes: list[Note]
+    captions: list[Note]
     schema: Schema
     dialect: Dialect
 
@@ -90,9 +46,13 @@ class Table:
         """The chosen rows."""
         return replace(self, grid=self.grid.take(rows))
 
+    def heading(self, column: str) -> str:
+        """The file's own word for a column."""
+        return self.headings[self.columns[column]] or column
+
     def where(self, column: str) -> numbers.Where:
         """How messages refer to the cells of a column."""
-        heading = self.headings[self.columns[column]] or column
+        heading = self.heading(column)
         return lambda i: f"{self.grid.source}, row {self.grid.rows[i]}, column {heading!r}"
 
     def require(self, *choices: str, advice: str = "") -> str:
@@ -103,7 +63,7 @@ class Table:
         found = ", ".join(repr(heading[:40]) for heading in self.headings[:20] if heading)
         raise ValueError(
             f"{self.grid.source}: there is no column {' or '.join(map(repr, choices))}; the "
-            f"header has {found}{advice}"
+            f"header has {found}{advice}. If it has another heading, {mapping_advice(choices[0])}"
         )
 
     def text(self, column: str) -> np.ndarray:
@@ -117,20 +77,67 @@ class Table:
     def _texts(self) -> dict[str, np.ndarray]:
         return {}
 
-    def unit(self, column: str) -> str:
-        """What the heading says in brackets, in lower case and without spaces."""
-        return unit_of(self.headings[self.columns[column]])
+    def _captions_about(self, column: str) -> list[Note]:
+        """The clauses that name the column, such as "volatility in %"."""
+        noun = column.rstrip("_0123456789").split("_")[0 if "recovery" in column else -1]
+        forms = {noun, noun.removesuffix("s"), f"{noun}s", f"{noun[:-1]}ies"}
+        return [clause for clause in self.captions if forms & clause.words]
 
-    def compare_unit(self, heading: str, source: str) -> None:
-        """Give a notice if the heading of other amounts states another unit than this table."""
-        column = next(filter(self.unit, self.amounts), None)
-        if column is not None and unit_of(heading) not in ("", self.unit(column)):
+    def unit(self, column: str) -> Note:
+        """The unit of a column: its own, else a caption's for it, else one for all amounts."""
+        named = [x for key in self.numeric if key != "amount" for x in self._captions_about(key)]
+        general = [replace(c, parts=None) for c in self.captions if c not in named]
+        defaults = self._captions_about(column) + general
+        if column in self.amounts:
+            defaults = [replace(default, parts=None) for default in defaults]
+        return merged([self.notes[self.columns[column]], *defaults])
+
+    def signs(self, *columns: str) -> set[str]:
+        """The currencies that the columns' units and cells name."""
+        found = numbers.currencies(self.grid.take(slice(None), [self.columns[c] for c in columns]))
+        return found.union(filter(None, (self.unit(column).currency for column in columns)))
+
+    def compare_unit(self, unit: Note, signs: set[str], source: str) -> None:
+        """Give a notice if other amounts, with these currency signs, differ in unit from ours."""
+        ours = [self.unit(column) for column in self.amounts]
+        differing = [
+            f"{unit.text!r} seems to differ in unit from {x.text!r}"
+            for x in ours
+            if x.differs_in_unit(unit)
+        ]
+        if signs and (own := self.signs(*self.amounts)) and len(signs | own) > 1:
+            differing.append(f"amounts in {_listed(signs)} differ in unit from {_listed(own)}")
+        if differing:
             warnings.warn(
-                f"{source}: {heading!r} seems to differ in unit from "
-                f"{self.headings[self.columns[column]]!r} in {self.grid.source}; amounts are not "
-                "converted, so use one unit",
+                f"{source}: {differing[0]} in {self.grid.source}; amounts are not converted, so "
+                "use one unit",
                 stacklevel=2,
             )
+
+    def check_meaning(self, column: str) -> None:
+        """Refuse a column whose own words make it another quantity, and point out doubtful ones."""
+        source, note = self.grid.source, self.notes[self.columns[column]]
+        changes, vouched = note.changes(column), column in self.schema.own
+        if periods := changes & PERIODS:
+            raise ValueError(
+                f"{source}: the column {note.text!r} is {min(periods)}, but {column!r} is annual; "
+                "multiply it by the square root of the periods in a year"
+            )
+        if changes and not vouched:
+            raise ValueError(
+                f"{source}: the word {min(changes)!r} makes the column {note.text!r} something "
+                f"other than {column!r}; add the right column, or to say what this one is, "
+                f"{mapping_advice('NAME')}"
+            )
+        expected = " ".join(word for word, key in self.schema.spellings.items() if key == column)
+        doubts = [c.text for c in self._captions_about(column) if c.changes(column)]
+        if note.unknown(f"{expected} {column}") and not vouched:
+            doubts.append(note.text)
+        if column not in self.amounts and not self.unit(column).parts:
+            doubts += [c.text for c in self.captions if c.parts and c.is_unit]
+        for doubt in doubts[:1]:
+            message = f"{source}: {column!r} is read as it stands, although the file says {doubt!r}"
+            warnings.warn(message, stacklevel=2)
 
     @property
     def numeric(self) -> list[str]:
@@ -154,15 +161,16 @@ class Table:
     def written(self, column: str, may_be_empty: Any = False) -> tuple[np.ndarray, np.ndarray]:
         """A column's values, and which of them were given in percent."""
         cells = self.grid.take(slice(None), [self.columns[self.require(column)]])
-        parsed = numbers.parse(cells, self._mark, self.where(column), may_be_empty)
-        values, percent = (part[:, 0] for part in parsed)
-        return in_unit(values, percent, self.headings[self.columns[column]])
+        parts = self.unit(column).parts
+        values, percent = numbers.parse(cells, self._mark, self.where(column), may_be_empty, parts)
+        return values[:, 0], percent[:, 0]
 
     def numbers(
         self, column: str, low: float = 0, high: float = np.inf, may_be_empty: Any = False
     ) -> np.ndarray:
         """A column of numbers within ``[low, high]``; NaN where an empty cell is allowed."""
         values, percent = self.written(column, may_be_empty)
+        self.check_meaning(column)
         if column in self.amounts:
             self.refuse(column, percent, "is a percentage, but the column needs an amount")
         self.refuse(column, values < low, "is negative; it must not be")
@@ -177,70 +185,52 @@ class Table:
             raise ValueError(f"{self.where(column)(row)}: {cell!r} {cause}")
 
 
+def _listed(currencies: set[str]) -> str:
+    return " and ".join(sorted(code.upper() for code in currencies))
+
+
+def _note(heading: str, remark: str, schema: Schema) -> Note:
+    """In a heading that the user has mapped, a unit needs no brackets: "assets_eur_bn"."""
+    words = heading if schema.column(heading) in schema.own else in_brackets(heading)
+    return read_note(f"{words}, {remark}", f"{heading} ({remark})" if remark else heading)
+
+
+def _place_columns(layout: Layout, notes: list[Note], schema: Schema) -> dict[str, int]:
+    """The place of each column. Of two with one name, "Assets (risk-weighted)" gives way."""
+    places: dict[str, list[int]] = {}
+    for place, heading in enumerate(layout.headings):
+        if column := schema.column(heading):
+            places.setdefault(column, []).append(place)
+        else:
+            check_unused(layout, place, schema)
+    columns = {}
+    for column, found in places.items():
+        first, *others = [place for place in found if not notes[place].changes(column)] or found
+        if others:
+            raise ValueError(
+                f"{layout.body.source}: the columns {notes[first].text!r} and "
+                f"{notes[others[0]].text!r} both mean {column!r}; keep one, or "
+                f"{mapping_advice(column)}"
+            )
+        columns[column] = first
+    return columns
+
+
 def find_table(grid: Grid, schema: Schema, dialect: Dialect) -> Table | None:
     """The table below the header, or ``None`` if there is no header."""
-    top = schema.header_row(grid)
-    if top is None:
+    schema = schema.with_headings(dialect.columns, grid)
+    layout = find_layout(grid, schema)
+    if layout is None:
         return None
-    headings = grid.cells[top]
-    columns: dict[str, int] = {}
-    unused = []
-    for place, heading in enumerate(headings):
-        column = schema.column(heading)
-        if column is None:
-            _warn_if_misspelt(grid.source, heading, schema)
-            unused.append(place)
-        elif columns.setdefault(column, place) != place:
+    notes = [_note(*pair, schema) for pair in zip(layout.headings, layout.remarks, strict=True)]
+    columns, captions = _place_columns(layout, notes, schema), clauses(layout.captions)
+    table = Table(layout.body, layout.headings, columns, notes, captions, schema, dialect)
+    units = [table.unit(column) for column in table.amounts]
+    for one, other in combinations(units, 2):
+        if one.differs_in_unit(other):
             raise ValueError(
-                f"{grid.source}, row {grid.rows[top]}: the columns "
-                f"{headings[columns[column]]!r} and {heading!r} both mean {column!r}; keep one"
+                f"{grid.source}: {one.text!r} and {other.text!r} differ in unit; use one unit"
             )
-    body = grid.take(slice(top + 1, None))
-    beyond = (body.cells[:, np.flatnonzero(headings != "")[-1] + 1 :] != "").any(axis=1)
-    if grid.delimiter is not None and beyond.any():
-        raise ValueError(
-            f"{grid.source}, row {body.rows[np.argmax(beyond)]}: the row has more fields than the "
-            f"header; put quotes around a name or number that contains {grid.delimiter!r}"
-        )
-    for place in unused:
-        _check_unused(grid.source, headings[place], body.cells[:, place], schema)
-    table = Table(body, headings, columns, schema, dialect)
-    units = {table.unit(column): column for column in table.amounts if table.unit(column)}
-    if len(units) > 1:
-        found = " and ".join(repr(headings[columns[column]]) for column in units.values())
-        raise ValueError(f"{grid.source}: the columns {found} differ in unit; use one unit")
+    if len(signs := table.signs(*table.amounts)) > 1:
+        raise ValueError(f"{grid.source}: amounts in {_listed(signs)} differ in unit; use one unit")
     return table
-
-
-def _check_unused(source: str, heading: str, cells: np.ndarray, schema: Schema) -> None:
-    """Speak up where passing over a column would change what the others mean."""
-    word = squeeze(heading)
-    if word in ("maturity", "correlation"):
-        message = f"{source}: the column {heading!r} is not used; the {word} is a separate option"
-        warnings.warn(message, stacklevel=2)
-    if word not in ("currency", "ccy", "type", "instrument", "claim"):
-        return
-    found = {cell.lower() for cell in cells} - {""}
-    if word in ("currency", "ccy") and len(found) > 1:
-        raise ValueError(
-            f"{source}: the column {heading!r} has several currencies, and amounts are not "
-            "converted; convert them to one, and remove the column"
-        )
-    if "kind" in schema.text and found & {"equity", "share", "shares", "stock"}:
-        raise ValueError(
-            f"{source}: the column {heading!r} marks equity, but is not used; rename it to 'kind', "
-            "with the values 'debt' and 'equity', or remove it"
-        )
-
-
-def _warn_if_misspelt(source: str, heading: str, schema: Schema) -> None:
-    word = squeeze(heading)[:60]
-    close = difflib.get_close_matches(word, schema.spellings, 1, 0.88)
-    if not close and word in ("vol", "sigma", "vola"):
-        close = ["volatility"]
-    if not close and "recovery" in word:  # if it is missed, everything is recovered
-        close = ["recovery"]
-    if close and (meant := schema.spellings.get(close[0])):
-        warnings.warn(
-            f"{source}: the column {heading!r} is not used; did you mean {meant!r}?", stacklevel=2
-        )

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 import warnings
+from collections.abc import Iterable
 from itertools import islice
 
 _MARKS = (
@@ -15,6 +16,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = "\t;,|"
+_SPACED = re.compile(
+    r" *[^\s,;|]+( +([-+]?[\d.]+([eE][-+]?\d+)?%?|-))+ *\n?"
+)  # as NumPy saves rows
 _ADVICE = "save it as UTF-8, or name its code page with --encoding, such as cp1251"
 
 
@@ -71,10 +75,12 @@ def find_delimiter(text: str) -> str:
     if stated:
         return stated[1]
     lines = list(islice(io.StringIO(text[:1_000_000], newline=None), 60))
+    if 2 * sum(map(bool, map(_SPACED.fullmatch, lines))) >= sum(not x.isspace() for x in lines) > 0:
+        return " "
     scores = {delimiter: _score(lines, delimiter) for delimiter in _DELIMITERS}
     most = max(split for split, _ in scores.values())
     if most == 0:
-        return ","
+        return " " if any(map(_SPACED.fullmatch, lines[-1:])) else ","
     # Decimal commas split every line of data too, and a title may hold a comma.
     for delimiter in "\t;":
         if scores[delimiter][1] >= max(scores[","][1], 1):
@@ -84,7 +90,9 @@ def find_delimiter(text: str) -> str:
 
 def split(text: str, delimiter: str, source: str) -> tuple[list[tuple[str, ...]], list[int]]:
     """The fields of each record, and the line on which it starts."""
-    stream = io.StringIO(text, newline=None)
+    stream: Iterable[str] = io.StringIO(text, newline=None)
+    if delimiter == " ":  # NumPy marks the header as a comment
+        stream = (line.strip().removeprefix("# ") for line in stream)
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
     rows, numbers, line = [], [], 1
     try:

@@ -5,13 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, broadcast, is_traced, to_device
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import Names, by_name, common_labels, labels_of
-from jaxgreeks.model.sparse import SparseMatrix, canonical, from_scipy
+from jaxgreeks.model.sparse import SparseMatrix, canonical, from_scipy, is_scipy
 
 Holdings = Float[Array, "..."] | SparseMatrix
 
@@ -145,7 +144,7 @@ def claim_holdings(network: Network) -> tuple[Holdings | None, ...]:
 
 
 def _is_sparse(matrix: Any) -> bool:
-    return scipy.sparse.issparse(matrix) or isinstance(matrix, SparseMatrix)
+    return is_scipy(matrix) or isinstance(matrix, SparseMatrix)
 
 
 def _read_matrix(matrix: Any, argument: str) -> Any:
@@ -153,7 +152,7 @@ def _read_matrix(matrix: Any, argument: str) -> Any:
         return matrix
     if isinstance(matrix, SparseMatrix):
         matrix = matrix.to_scipy()
-    if not scipy.sparse.issparse(matrix):
+    if not is_scipy(matrix):
         return as_floats(matrix, argument)
     if matrix.ndim != 2:
         raise ValueError(f"{argument}: a sparse matrix must have 2 axes, not shape {matrix.shape}")
@@ -211,4 +210,4 @@ def _store(matrix: Any) -> Any:
         return matrix
     if isinstance(matrix, tuple):
         return tuple(map(_store, matrix))
-    return from_scipy(matrix) if scipy.sparse.issparse(matrix) else to_device(matrix)
+    return from_scipy(matrix) if is_scipy(matrix) else to_device(matrix)

@@ -1,12 +1,13 @@
 """Sparse holdings as a pytree: differentiable entries over a fixed pattern."""
 
 import hashlib
+import sys
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import to_device
@@ -51,20 +52,25 @@ class SparseMatrix(eqx.Module):
         where = (self._pattern.row, self._pattern.col)
         return jnp.zeros(self.shape, self.data.dtype).at[where].set(self.data)
 
-    def to_scipy(self) -> scipy.sparse.coo_array:
+    def to_scipy(self) -> "scipy.sparse.coo_array":
         """The same matrix as a SciPy array, with the entries in the order of ``data``."""
         where = (self._pattern.row.copy(), self._pattern.col.copy())
         return scipy.sparse.coo_array((np.array(self.data), where), shape=self.shape)
 
 
-def canonical(matrix: Any) -> scipy.sparse.coo_array:
+def is_scipy(matrix: Any) -> bool:
+    """Whether this is a SciPy sparse matrix. Dense work does not pay for importing them."""
+    return "scipy.sparse" in sys.modules and scipy.sparse.issparse(matrix)
+
+
+def canonical(matrix: Any) -> "scipy.sparse.coo_array":
     """A float64 copy in row-major order, with repeated entries summed."""
     rows = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
     rows.sum_duplicates()
     return rows.tocoo()
 
 
-def from_scipy(matrix: scipy.sparse.coo_array) -> SparseMatrix:
+def from_scipy(matrix: "scipy.sparse.coo_array") -> SparseMatrix:
     """Wrap a matrix in :func:`canonical` form."""
     return SparseMatrix(to_device(matrix.data), Pattern(matrix.row, matrix.col, matrix.shape))
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxgreeks._base.arrays import epsilon, float_type, is_traced
 
@@ -51,11 +51,13 @@ def _number(value: float) -> str:
 
 
 def check_entries(matrix: Any, argument: str, holder: Label, held: Label) -> None:
-    """Refuse a holding that is negative or not finite."""
-    entries = scipy.sparse.coo_array(matrix)
-    bad = np.flatnonzero(~(_finite(entries.data) & (entries.data >= 0)))
+    """Refuse a holding that is negative or not finite, in a NumPy or a SciPy COO array."""
+    dense = isinstance(matrix, np.ndarray)
+    values = matrix.ravel() if dense else matrix.data
+    bad = np.flatnonzero(~(_finite(values) & (values >= 0)))
     if bad.size:
-        i, j, value = entries.row[bad[0]], entries.col[bad[0]], entries.data[bad[0]]
+        first, value = int(bad[0]), values[bad[0]]
+        i, j = divmod(first, matrix.shape[1]) if dense else (matrix.row[first], matrix.col[first])
         cause = "it must not be negative" if value < 0 else "it must be a finite number"
         raise ValueError(
             f"{argument}: the share of {held(j)} held by {holder(i)} is {_number(value)}; {cause}"

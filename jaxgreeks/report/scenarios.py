@@ -44,8 +44,8 @@ def ensemble_text(frame: pd.DataFrame, networks: int) -> str:
     return "\n\n".join(parts)
 
 
-def calibration_text(frame: pd.DataFrame, observed: str) -> str:
-    """The fitted assets and volatilities."""
+def calibration_text(frame: pd.DataFrame, observed: str | None) -> str:
+    """The assets and volatilities fitted to the column ``observed``, or else to book equity."""
     errors = frame[["equity_error", "equity_volatility_error"]].abs().max(axis=1)
     columns = {
         "External assets": text.amounts(frame["external_assets"]),
@@ -53,7 +53,8 @@ def calibration_text(frame: pd.DataFrame, observed: str) -> str:
         "Misfit %": [text.error(100 * error) for error in errors],
         "Fitted": ["yes" if fitted else "no" for fitted in frame["fitted"]],
     }
-    note = f"Fitted {frame['fitted'].sum():,} of {len(frame):,} firms to the column {observed!r}."
+    target = "their book equity" if observed is None else f"the column {observed!r}"
+    note = f"Fitted {frame['fitted'].sum():,} of {len(frame):,} firms to {target}."
     return f"{text.table(list(frame.index), columns)}\n\n{note}"
 
 

@@ -190,7 +190,7 @@ def test_the_files_of_neva(save):
     ]
     matrix = save("0,1,2\n0,0,0.5\n0,0,0", "exposures.csv")
     for sources in ((firms, matrix), (save(json.dumps(banks), "banks.json"),)):
-        network = BalanceSheets(*sources).network()
+        network = BalanceSheets(*sources, rows="lenders").network()
         np.testing.assert_array_equal(network.debt, [9, 5, 4.5])
         np.testing.assert_allclose(network.debt_holdings[0], [0, 1 / 5, 2 / 4.5])
     banks[2]["ibliabtot"] = 3

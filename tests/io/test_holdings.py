@@ -22,7 +22,7 @@ def sheets(tmp_path):
         paths = [tmp_path / f"loans{i}.csv" for i in range(len(contents))]
         for path, content in zip(paths, contents, strict=True):
             path.write_text(content)
-        return BalanceSheets(firms, paths, **options)
+        return BalanceSheets(firms, paths, **{"rows": "lenders"} | options)
 
     return read
 
@@ -55,7 +55,7 @@ def test_lists_and_matrices_agree(sheets, content):
 def test_dataframes_and_arrays():
     labelled = jg.io.matrix_frame(LOANS, "ABC").iloc[::-1, [1, 2, 0]]
     for holdings in (labelled, pd.DataFrame(LOANS), jg.io.loans_frame(LOANS, "ABC")):
-        assert_loans(BalanceSheets(FIRMS, holdings))
+        assert_loans(BalanceSheets(FIRMS, holdings, rows="lenders"))
     assert_loans(BalanceSheets(FIRMS).with_loans(LOANS))
 
 
@@ -93,8 +93,8 @@ def test_notices(sheets, content, notice):
         ("lender,borrower,amount,rank\nA,B,1,2", "'2' is not a rank"),
         ("0,1\n1,0", "3 rows and columns of numbers; found 2 rows"),
         (",A,B,X\nA,0,1,2\nB,0,0,4", "row 1, column 4: unknown firm 'X'"),
-        (",A,B,C\nA,0,,2", r"row 2, column 3 \('B'\): the cell is empty"),
-        ("borrower,A,B,C\nA,0,1,2", "transpose"),
+        (",A,B,C\nA,0,n/a,2", r"row 2, column 3 \('B'\): 'n/a' is not a finite number"),
+        ("borrower,A,B,C\nA,0,1,2", "its rows are borrowers, but --rows is lenders"),
     ],
 )
 def test_bad_holdings(sheets, content, message):

@@ -13,7 +13,10 @@ def command(
     costs: options.Recoveries,
     to: options.Destination,
     equity_volatility: Annotated[
-        float | None, options.number_option("Annual volatility of all equity; replaces the column.")
+        float | None,
+        options.annual_option(
+            "--equity-volatility", 2, "Annual volatility of all equity; replaces the column."
+        ),
     ] = None,
     paths: options.Paths = 16_384,
     seed: options.Seed = 0,
@@ -35,13 +38,15 @@ def command(
     sheets = files.read()
     network = costs.network(sheets)
     observed = "market_cap" if "market_cap" in sheets else "equity"
-    if observed not in sheets:
+    has_volatility = equity_volatility is not None or "equity_volatility" in sheets
+    if observed not in sheets and not has_volatility:
         raise ValueError(f"{files.firms}: there is no column 'market_cap' or 'equity' to fit")
+    blank = 0.0 if partial else None  # such a firm is left out
     with output.progress_bar("steps at most") as progress:
         result = jg.calibration.calibrate(
             network,
-            sheets.column(observed),
-            sheets.column("equity_volatility", equity_volatility),
+            sheets.column(observed, blank=blank),
+            sheets.column("equity_volatility", equity_volatility, blank=blank),
             **terms.arguments(sheets),
             tolerance=tolerance,
             partial=partial,
@@ -59,6 +64,6 @@ def command(
     output.emit(
         to,
         frame,
-        lambda: scenarios.calibration_text(frame, observed),
+        lambda: scenarios.calibration_text(frame, observed if observed in sheets else None),
         fields={"observed": observed, "paths": paths, "seed": seed},
     )

@@ -57,7 +57,7 @@ def command(
     sheets = files.read()
     network = costs.network(sheets)
     market = law.market(sheets)
-    portfolio = read_portfolio(positions, network, **files.dialect)
+    portfolio = read_portfolio(positions, network, columns=files.columns, **files.dialect)
     instruments = hedging.Instruments(network, **_tradable(trade or [], sheets.names))
     problem = hedging.Problem(network, market, portfolio, instruments)
     fitting, judging = jax.random.split(jax.random.key(seed))

@@ -1,0 +1,65 @@
+"""Figures that a table of firms states twice must agree."""
+
+import warnings
+
+import numpy as np
+
+from jaxgreeks.io.table import Table
+
+_OF_ASSETS = 2e-3  # what rounding may leave, as a share of the firm's assets
+_OF_EQUITY = 0.02
+
+
+def _stated(table: Table, column: str) -> np.ndarray:
+    """A column that is only compared; NaN if it is absent or is not a plain amount."""
+    try:
+        return table.numbers(column, low=-np.inf, may_be_empty=True)
+    except ValueError:
+        return np.full(len(table), np.nan)
+
+
+def _listed(table: Table, bad: np.ndarray, found: np.ndarray, stated: np.ndarray) -> str:
+    rows = np.flatnonzero(bad)
+    shown = [
+        f"{table.text('name')[i]!r} ({found[i]:,.6g} against {stated[i]:,.6g})" for i in rows[:5]
+    ]
+    return ", ".join(shown) + (f" and {len(rows) - 5:,} more" if len(rows) > 5 else "")
+
+
+def check_identities(table: Table, debt: np.ndarray, lent: np.ndarray) -> None:
+    """Compare total assets with their parts, and equity with assets less debt.
+
+    Args:
+        debt: Each firm's total debt.
+        lent: Its claims on other firms at face value; NaN if it holds shares, which have none.
+    """
+    source, total = table.grid.source, _stated(table, "total_assets")
+    parts = _stated(table, "external_assets") + lent
+    if (bad := np.abs(parts - total) > _OF_ASSETS * total).any():
+        warnings.warn(
+            f"{source}: external assets plus loans to other firms differ from the total assets "
+            f"for {_listed(table, bad, parts, total)}; the total is not used",
+            stacklevel=2,
+        )
+    assets, equity = np.where(np.isnan(total), parts, total), _stated(table, "equity")
+    implied = assets - debt
+    bad = np.abs(implied - equity) > np.maximum(_OF_ASSETS * assets, _OF_EQUITY * np.abs(equity))
+    if not bad.any():
+        return
+    heading = table.heading("equity")
+    small, large = np.sort(np.abs([implied, equity]), axis=0)
+    far = bad & ((implied * equity < 0) | (large > 2 * small))
+    # Beside its volatility, and with no market value, equity may be one; it need not agree then.
+    may_be_market = "equity_volatility" in table and "market_cap" not in table
+    if far.any() and not may_be_market:
+        raise ValueError(
+            f"{source}: assets less debt contradicts the column {heading!r} for "
+            f"{_listed(table, far, implied, equity)}. The debt must be all that a firm owes, "
+            "deposits too. Correct it, or set one column aside, as with --column debt= or "
+            "--column equity="
+        )
+    warnings.warn(
+        f"{source}: assets less debt differs from the column {heading!r} for "
+        f"{_listed(table, bad, implied, equity)}; the assets and the debt are used as they stand",
+        stacklevel=2,
+    )

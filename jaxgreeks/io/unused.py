@@ -1,0 +1,69 @@
+"""Speak up where passing over a column would change what the others mean."""
+
+import difflib
+import re
+import warnings
+
+import numpy as np
+
+from jaxgreeks.io.layout import Layout
+from jaxgreeks.io.notes import squeeze
+from jaxgreeks.io.schema import Schema
+
+_UNITS = {"currency": "currencies", "ccy": "currencies", "unit": "units", "units": "units"}
+_LOSSES = re.compile("lgd|lossgivendefault|haircut|(default|bankruptcy)cost")
+
+
+def check_unused(layout: Layout, place: int, schema: Schema) -> None:
+    """Give a notice or an error for the column at ``place``, which is none of ``schema``."""
+    source, heading = layout.body.source, layout.headings[place]
+    word, cells = squeeze(heading)[:60], layout.body.cells[:, place]
+    if schema.spelt(heading):  # the user has set it aside
+        return
+    if advice := _advice(word, schema):
+        warnings.warn(f"{source}: the column {heading!r} is not used; {advice}", stacklevel=2)
+    if word in _UNITS and len(_distinct(cells)) > 1:
+        raise ValueError(
+            f"{source}: the column {heading!r} has several {_UNITS[word]}, and amounts are not "
+            "converted; convert them to one, and remove the column"
+        )
+    marks_kind = "kind" in schema.text and word in ("type", "instrument", "claim")
+    if marks_kind and _distinct(cells) & {"equity", "share", "shares", "stock"}:
+        raise ValueError(
+            f"{source}: the column {heading!r} marks equity, but is not used; rename it to 'kind', "
+            "with the values 'debt' and 'equity', or remove it"
+        )
+    if layout.body.delimiter == "," and place and schema.column(layout.headings[place - 1]):
+        _warn_if_split(layout, place)
+
+
+def _distinct(cells: np.ndarray) -> set[str]:
+    return {cell.lower() for cell in cells} - {""}
+
+
+def _advice(word: str, schema: Schema) -> str | None:
+    if word in ("maturity", "correlation"):
+        return f"the {word} is a separate option"
+    if _LOSSES.search(word):  # if it is missed, everything is recovered
+        return "default costs are read from the firms' column 'recovery', which is 1 less the loss"
+    close = difflib.get_close_matches(word, schema.spellings, 1, 0.88)
+    if not close and word in ("vol", "sigma", "vola"):
+        close = ["volatility"]
+    if not close and "recovery" in word:
+        close = ["recovery"]
+    meant = schema.spellings.get(close[0]) if close else None
+    return None if meant is None or meant in schema.own else f"did you mean {meant!r}?"
+
+
+def _warn_if_split(layout: Layout, place: int) -> None:
+    """A column of remarks can absorb the 250 of an unquoted 1,250 and leave the row's length."""
+    body = layout.body
+    numeric = [row for row, cell in enumerate(body.cells[:, place]) if cell[:1].isdigit()]
+    pairs = [",".join(body.cells[row, place - 1 : place + 1]) for row in numeric[:100]]
+    split = all(re.fullmatch(r"\d{1,3},\d{3}(\.\d+)?", pair) for pair in pairs)
+    if split and 0 < len(numeric) < len(body.rows):
+        warnings.warn(
+            f"{body.source}, row {body.rows[numeric[0]]}: {pairs[0]} is read as two cells; put "
+            "quotes around it if it is one number",
+            stacklevel=2,
+        )
