@@ -89,13 +89,15 @@ def _has_row_labels(header: Grid | None, body: Grid, firms: Sequence[str]) -> bo
 
 
 def _match(
-    labels: np.ndarray, firms: Sequence[str], where: numbers.Where, source: str, others: bool
+    labels: np.ndarray, firms: Sequence[str], where: numbers.Where, others: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The places of the labels that are kept, and the firm of each."""
     unknown = ~names.are_known(labels, firms)
     totals = unknown & np.array([says_total(x) or x == "All" for x in labels], bool)
     if totals.any():
-        warnings.warn(f"{source}: skipped the totals of the matrix", stacklevel=2)
+        warnings.warn(
+            f"{where(int(totals.argmax()))}: skipped the totals of the matrix", stacklevel=2
+        )
     kept = np.flatnonzero(~(unknown & (labels != "") if others else totals))
     names.check_distinct(labels[kept], lambda i: where(kept[i]))
     return kept, names.positions(labels[kept], firms, lambda i: where(kept[i]))
@@ -118,7 +120,7 @@ def read_matrix(
     labelled = _has_row_labels(header, body, firms)
 
     def match(labels: np.ndarray, where: numbers.Where) -> tuple[np.ndarray, np.ndarray]:
-        return _match(names.clean_all(labels), firms, where, source, other_firms)
+        return _match(names.clean_all(labels), firms, where, other_firms)
 
     rows = columns = None
     down, across = np.arange(len(body.rows)), np.arange(int(labelled), body.cells.shape[1])

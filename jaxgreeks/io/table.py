@@ -126,8 +126,8 @@ class Table:
         if changes and not vouched:
             raise ValueError(
                 f"{source}: the word {min(changes)!r} makes the column {note.text!r} something "
-                f"other than {column!r}; add the right column, or to say what this one is, "
-                f"{mapping_advice('NAME')}"
+                f"other than {column!r}; add the right column, or if this one is meant, "
+                f"{mapping_advice(column)}"
             )
         expected = " ".join(word for word, key in self.schema.spellings.items() if key == column)
         doubts = [c.text for c in self._captions_about(column) if c.changes(column)]

@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Iterator
 from itertools import repeat
 from typing import Any
+from xml.etree import ElementTree
 
 from jaxgreeks.io.cells import number_of, text_of
 
@@ -25,16 +26,31 @@ def unpacked_size(data: bytes, source: str) -> int:
     return sum(part.file_size for part in parts)
 
 
-def _standard(data: bytes) -> tuple[bytes, bool]:
-    """The archive with the usual names for its parts, and whether it has formulas.
+def _number_formats(styles: bytes) -> bytes:
+    """A style sheet with nothing but the number formats of ``styles``."""
+    old, new = ElementTree.fromstring(styles), ElementTree.Element("styleSheet")
+    for group, item, keys in (
+        ("numFmts", "numFmt", ("numFmtId", "formatCode")),
+        ("cellXfs", "xf", ("numFmtId",)),
+    ):
+        parent = ElementTree.SubElement(new, group)
+        for found in old.iterfind(f"{{*}}{group}/{{*}}{item}"):
+            ElementTree.SubElement(parent, item, {key: found.get(key, "0") for key in keys})
+    return ElementTree.tostring(new)
 
-    Excel ignores the case of those names, and some databases rely on that; openpyxl does not.
+
+def _standard(data: bytes) -> tuple[bytes, bool]:
+    """The archive as openpyxl needs it, and whether it has formulas.
+
+    Excel forgives the odd file names and invalid styles that databases write; openpyxl does not.
     """
     archive, result, formulas = zipfile.ZipFile(io.BytesIO(data)), io.BytesIO(), False
     with zipfile.ZipFile(result, "w") as copy:
         for part in archive.infolist():
             name, content = part.filename.replace("\\", "/"), archive.read(part)
-            copy.writestr(_STYLES if name.lower() == _STYLES else name, content)
+            if name.lower() == _STYLES:
+                name, content = _STYLES, _number_formats(content)
+            copy.writestr(name, content)
             formulas |= "sheet" in name.lower() and bool(re.search(rb"<(\w+:)?f[ >]", content))
     return result.getvalue(), formulas
 

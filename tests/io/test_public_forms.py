@@ -116,7 +116,7 @@ def test_doubtful_words_get_a_notice(firms, notice):
         (HEADER.replace("debt", "debt [long-term]") + ROWS, "the word 'long'"),
         (",EUR m,EUR bn,%\n" + HEADER + IN_PERCENT, "differ in unit"),
         ("In millions\n" + HEADER.replace("debt", "debt (TEUR)") + ROWS, "differ in unit"),
-        ("Unit:,x 1,000\n" + HEADER.replace("debt", "debt (m)") + ROWS, "differ in unit"),
+        ('Unit:,"x 1,000"\n' + HEADER.replace("debt", "debt (m)") + ROWS, "differ in unit"),
         ("Assets in EUR m, debt in EUR bn\n" + HEADER + ROWS, "differ in unit"),
         (HEADER + "Ash,€520,€410,0.1\nOak,$310,$275,0.1\n", "EUR and USD differ in unit"),
         (HEADER + "Ash,€520m,410,0.1\n", "not a finite number"),
@@ -293,7 +293,8 @@ def test_the_export_of_a_database_keeps_its_formats():
     plain = workbook([*rows, ["Ash", 1200, 1100, 0.05], ["Oak", 800, 750, 0.1]], "plain.xlsx")
     with zipfile.ZipFile(plain) as source, zipfile.ZipFile("export.xlsx", "w") as export:
         for name in source.namelist():
-            export.writestr(name.replace("styles", "Styles"), source.read(name))
+            content = source.read(name).replace(b"<xf ", b'<xf applyNumFmt="1" ')
+            export.writestr(name.replace("styles", "Styles"), content)
     assert_allclose(BalanceSheets("export.xlsx").column("shock"), [60, 80])
 
 

@@ -29,7 +29,7 @@ def command(
 
     out = out or config.with_suffix(".parquet")
     missing = [folder for folder in out.parents if not folder.exists()]
-    output.check_destination(missing[-1] if missing else out, config)
+    output.check_destination(missing[-1] if missing else out)
     with output.progress_bar("cells") as progress:
         table = sweep.run(config, out, scheduler=scheduler, progress=progress)
     if missing:
