@@ -12,7 +12,9 @@ from jaxgreeks.io.notes import FOOTNOTE_MARKS, read_note
 from jaxgreeks.io.schema import HEADER_WITHIN, Schema
 
 _SAYS_NOTE = re.compile(r"(?i)(data )?(sources?|(foot)?notes?|quelle|nb)\s*:")
-_MARKED = re.compile(rf"(?i)[{FOOTNOTE_MARKS}#©]|[(\[]?(\d\d?|[a-z])[)\]/] ?\w|(source|note)s?$")
+_MARKED = re.compile(
+    rf"(?i)[{FOOTNOTE_MARKS}#©]|[(\[]?(\d\d?|[a-z])([)\]] ?|/ )\w|(source|note)s?$"
+)
 
 
 @dataclass(frozen=True)
@@ -118,10 +120,11 @@ def _check_lengths(body: Grid, headings: list[str], width: int, schema: Schema) 
     assert body.widths is not None
     last = max(i for i, heading in enumerate(headings) if heading)
     longer = (body.cells[:, last + 1 :] != "").any(axis=1)
-    # Some programs end every row with a separator. That is safe unless a spare column has numbers.
-    spare = not schema.column(headings[last]) and numbers.is_number(body.take(slice(None), [last]))
-    if len(set(body.widths)) > 1 or np.any(spare):
-        longer |= body.widths > width
+    if (body.widths > width).any():
+        # Some programs end every row with a separator: safe, unless a spare column has numbers.
+        spare = body.take(slice(None), [] if schema.column(headings[last]) else [last])
+        if len(set(body.widths)) > 1 or numbers.is_number(spare).any():
+            longer |= body.widths > width
     if longer.any():
         raise ValueError(
             f"{body.source}, row {body.rows[np.argmax(longer)]}: the row has more fields than the "

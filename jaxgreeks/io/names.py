@@ -31,7 +31,7 @@ def clean_all(cells: np.ndarray) -> np.ndarray:
 
 def are_known(labels: np.ndarray, firms: Sequence[str]) -> np.ndarray:
     """Which of the labels are names of firms."""
-    return pd.Index(labels, dtype=object).isin(firms)
+    return pd.Index(firms, dtype=object).get_indexer(pd.Index(labels, dtype=object)) >= 0
 
 
 def check_distinct(names: np.ndarray, where: Where) -> None:

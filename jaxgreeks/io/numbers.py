@@ -32,7 +32,7 @@ _FOOTNOTE = re.compile(
     rf"(?<=[\d%)])(?<!\b10) ?[{FOOTNOTE_MARKS}]+$|(?<=[\d%]) ?[(\[]([a-z]|\d)[)\]]$"
 )
 _CURRENCY = "|".join(map(re.escape, sorted(CURRENCIES, key=len, reverse=True)))
-_NO_DIGITS = str.maketrans("", "", "0123456789., ")
+_UNUSUAL = "[^0-9.,eE+-]"
 
 
 def _plain(cell: str) -> str:
@@ -48,7 +48,7 @@ def _plain(cell: str) -> str:
 def _texts(grid: Grid) -> tuple[pd.Series, np.ndarray]:
     """The cells as bare numbers, empty where the file stores one, and which are in percent."""
     texts = pd.Series(grid.cells.ravel(), dtype="str")
-    unusual = texts.str.contains("[^0-9.,eE+-]").to_numpy(bool)
+    unusual = texts.str.contains(_UNUSUAL).to_numpy(bool)
     if unusual.any():
         texts[unusual] = [_plain(cell) for cell in texts[unusual]]
     percent = texts.str.endswith("%").to_numpy(bool)
@@ -59,13 +59,14 @@ def _texts(grid: Grid) -> tuple[pd.Series, np.ndarray]:
 
 def currencies(grid: Grid) -> set[str]:
     """The currencies whose signs stand in the cells."""
-    found = re.findall(_CURRENCY, " ".join(grid.cells.ravel()).lower().translate(_NO_DIGITS))
+    texts = pd.Series(grid.cells.ravel(), dtype="str")
+    found = re.findall(_CURRENCY, " ".join(texts[texts.str.contains(_UNUSUAL)]).lower())
     return {CURRENCIES[sign] for sign in found}
 
 
 def is_blank(grid: Grid) -> np.ndarray:
     """Which cells are empty or a dash."""
-    return np.any([grid.cells == dash for dash in _DASHES], axis=0)
+    return pd.Index(grid.cells.ravel(), dtype=object).isin(_DASHES).reshape(grid.cells.shape)
 
 
 def _fits(texts: pd.Series, mark: str) -> np.ndarray:

@@ -101,3 +101,18 @@ def test_a_sweep_says_that_it_made_a_folder(tmp_path, capsys):
         with pytest.raises(SystemExit, match="0"):
             main(["sweep", f"{tmp_path}/sweep.toml", "--out", f"{tmp_path}/new/a/table.parquet"])
         assert capsys.readouterr().err.count("did not exist, so it was created") == notices
+
+
+def test_reading_and_printing_load_no_library_that_they_do_not_need():
+    script = (
+        "import sys, jaxgreeks as jg, jaxgreeks.report.summary, jaxgreeks.report.matrices\n"
+        "sheets = jg.io.BalanceSheets('banks.csv', 'loans.csv')\n"
+        "sheets.network(), sheets.market(correlation='correlation.csv'), jg.total_greeks\n"
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=EXAMPLES, text=True
+    ).split()
+    assert not {"matplotlib", "openpyxl", "optax", "scipy.sparse", "jaxgreeks.hedging"} & set(
+        loaded
+    )
