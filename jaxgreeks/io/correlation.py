@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,8 +19,10 @@ def read_correlation(
     """A valid correlation matrix in the order of ``firms``; see :func:`_repaired`."""
     matrix = read_matrix(grid, firms, dialect, "", other_firms=True)
     _refuse_missing_firms(matrix, firms)
-    values, slack = matrix.values, _last_digit(matrix.values) + _EXACT
     diagonal = matrix.rows[:, None] == matrix.columns
+    if matrix.unit.parts == 100 and diagonal.any() and (matrix.values[diagonal] == 0.01).all():
+        matrix = replace(matrix, values=100 * matrix.values)  # the title's % was about the returns
+    values, slack = matrix.values, _last_digit(matrix.values) + _EXACT
     matrix.refuse(np.abs(values) > 1 + slack, "is not a correlation, which is between -1 and 1")
     matrix.refuse(diagonal & (np.abs(values - 1) > slack), "is on the diagonal, which must be 1")
     if values.shape[0] == values.shape[1] and (matrix.rows == matrix.columns).all():

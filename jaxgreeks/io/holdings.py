@@ -10,7 +10,7 @@ from jaxgreeks.io import names, numbers
 from jaxgreeks.io.direction import lenders_in_rows, stated_rows
 from jaxgreeks.io.grid import Dialect, Grid
 from jaxgreeks.io.matrix import Matrix, read_matrix
-from jaxgreeks.io.notes import squeeze
+from jaxgreeks.io.notes import clauses, squeeze
 from jaxgreeks.io.schema import Schema, mapping_advice
 from jaxgreeks.io.table import Table, find_table
 from jaxgreeks.io.totals import without_totals
@@ -140,6 +140,12 @@ def _from_matrix(grid: Grid, owners: Table, dialect: Dialect) -> pd.DataFrame:
         )
         if len(signs := numbers.currencies(matrix.body)) > 1:
             raise ValueError(f"{grid.source} has several currencies; convert them to one")
+        for note in clauses([matrix.corner, *matrix.captions]):
+            if note.changes("amount"):
+                message = (
+                    f"the cells are read as amounts lent, although the file says {note.text!r}"
+                )
+                warnings.warn(f"{grid.source}: {message}", stacklevel=2)
         owners.compare_unit(matrix.unit, signs, grid.source)
     _point_out_gaps(matrix)
     i, j = np.nonzero(values)

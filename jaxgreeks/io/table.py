@@ -133,7 +133,11 @@ class Table:
         doubts = [c.text for c in self._captions_about(column) if c.changes(column)]
         if note.unknown(f"{expected} {column}") and not vouched:
             doubts.append(note.text)
-        if column not in self.amounts and not self.unit(column).parts:
+        if column in self.amounts:
+            shares = [key for key in self.numeric if key not in self.amounts]
+            theirs = [clause for key in shares for clause in self._captions_about(key)]
+            doubts += [c.text for c in self._captions_about(column) if c.parts and c not in theirs]
+        elif not self.unit(column).parts:
             doubts += [c.text for c in self.captions if c.parts and c.is_unit]
         for doubt in doubts[:1]:
             message = f"{source}: {column!r} is read as it stands, although the file says {doubt!r}"

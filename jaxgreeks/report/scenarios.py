@@ -50,7 +50,7 @@ def calibration_text(frame: pd.DataFrame, observed: str | None) -> str:
     columns = {
         "External assets": text.amounts(frame["external_assets"]),
         "Volatility %": text.amounts(100 * frame["volatility"], 3),
-        "Misfit %": [text.error(100 * error) for error in errors],
+        "Misfit %": ["-" if np.isnan(error) else text.error(100 * error) for error in errors],
         "Fitted": ["yes" if fitted else "no" for fitted in frame["fitted"]],
     }
     target = "their book equity" if observed is None else f"the column {observed!r}"
