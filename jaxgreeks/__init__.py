@@ -11,6 +11,8 @@ from jaxgreeks.version import __version__ as __version__
 if _TYPE_CHECKING:
     from jaxgreeks import analytic, calibration, hedging, io, networks, report, risk, stress, sweep
     from jaxgreeks.clearing.clear import clear
+    from jaxgreeks.model.factors import Factors
+    from jaxgreeks.model.jumps import Jumps
     from jaxgreeks.model.market import Market
     from jaxgreeks.model.network import Network
     from jaxgreeks.model.results import (
@@ -30,7 +32,9 @@ __all__ = [
     "Claims",
     "Clearing",
     "Estimate",
+    "Factors",
     "Greeks",
+    "Jumps",
     "Market",
     "Network",
     "SecondOrderGreeks",
@@ -55,6 +59,8 @@ __all__ = [
 
 _HOMES = {
     "clearing.clear": ("clear",),
+    "model.factors": ("Factors",),
+    "model.jumps": ("Jumps",),
     "model.market": ("Market",),
     "model.network": ("Network",),
     "model.results": (

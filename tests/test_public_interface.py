@@ -10,7 +10,7 @@ import pytest
 PUBLIC = {
     "jaxgreeks": """Claims Clearing Estimate Greeks Market Network SecondOrderGreeks SparseMatrix
         SystemTotals analytic calibration clear default_probability greeks hedging io networks price
-        report risk second_order_greeks stress sweep total_greeks""",
+        report risk second_order_greeks stress sweep total_greeks Factors Jumps""",
     "jaxgreeks.analytic": "greeks merton symmetric w_matrix",
     "jaxgreeks.calibration": "Calibration calibrate",
     "jaxgreeks.hedging": """Allocation BuyAndHold EntropicRisk ExpectedLoss ExpectedShortfall Hedge

@@ -1,7 +1,7 @@
 """Errors that survive ``jit``, ``vmap`` and ``grad``.
 
-Compiled kernels hold no host callbacks: those would bar them from the persistent compilation cache
-and from ``jax.export``. A kernel marks a failure with a fault code or NaN, and the guards here turn
+Compiled programs hold no host callbacks: those would bar them from the persistent compilation cache
+and from ``jax.export``. A program marks a failure with a fault code or NaN, and the guards turn
 that into an exception at the edge of the public function. With known values they raise directly,
 under ``jit`` they raise from a callback, and in an exported program, which cannot call Python,
 they give NaN.
@@ -24,6 +24,8 @@ from jaxgreeks._base.arrays import is_traced
 T = TypeVar("T")
 Fault = Int[Array, "2"]
 """A code, 0 for no fault, and the index of the firm or asset at fault."""
+Check = tuple[Array, int]
+"""Where something is wrong, and the code of that fault."""
 Explain = Callable[[int, int], Exception]
 LinearCheck = Callable[[Array, Array], Array]
 
@@ -103,6 +105,23 @@ def fault_if(bad: Array, code: int, otherwise: Fault | None = None) -> Fault:
     return fault if otherwise is None else jnp.where(otherwise[0] != 0, otherwise, fault)
 
 
+def first_fault(*checks: Check) -> Fault:
+    """The fault at the first true entry of the first check that has one, in a single reduction."""
+    flags = [jnp.ravel(bad) for bad, _ in checks]
+    starts = np.cumsum([0, *map(len, flags)], dtype=np.int32)
+    place = jnp.argmax(jnp.concatenate([*flags, jnp.ones(1, bool)])).astype(jnp.int32)
+    fault = jnp.zeros(2, jnp.int32)
+    for start, end, (_, code) in zip(starts, starts[1:], checks, strict=False):
+        found = jnp.where(np.array([True, False]), np.int32(code), place - start)
+        fault = jnp.where((start <= place) & (place < end), found, fault)
+    return fault
+
+
+def outside(values: Array, low: float = 0, high: float = np.inf) -> Array:
+    """Where ``values`` are not finite or not in ``[low, high]``."""
+    return ~(jnp.isfinite(values) & (values >= low) & (values <= high))
+
+
 def checked(tree: T, fault: Fault, explain: Explain) -> T:
     """Return ``tree``, or raise ``explain(code, index)`` if there is a fault."""
     if not is_traced(fault):
@@ -169,14 +188,14 @@ def _raise_on_nan(explain: Explain, x: Array, cause: Array) -> Array:
 
 
 def watch_tangents(tree: T, cause: Fault, explain: Explain) -> T:
-    """Raise ``explain(*cause)`` if forward mode brings NaN to ``tree``, a kernel's output."""
+    """Raise ``explain(*cause)`` if forward mode brings NaN to ``tree``, a program's output."""
     if not is_traced(tree):
         return tree
     return _watch(tree, cause, forward=partial(_raise_on_nan, explain), backward=_unchanged)
 
 
 def watch_cotangents(tree: T, cause: Fault, explain: Explain) -> T:
-    """Raise ``explain(*cause)`` if reverse mode brings NaN to ``tree``, a kernel's input."""
+    """Raise ``explain(*cause)`` if reverse mode brings NaN to ``tree``, a program's input."""
     if not is_traced(tree):
         return tree
     return _watch(tree, cause, forward=_unchanged, backward=partial(_raise_on_nan, explain))

@@ -1,4 +1,4 @@
-"""Black-Scholes prices and Greeks of one Merton firm and of the symmetric network."""
+"""Closed-form prices and Greeks of one Merton firm and of the symmetric network."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
+from jax.scipy.special import gammaln, ndtr, xlogy
 from jax.scipy.stats import norm
 
-from jaxgreeks._base.arrays import as_floats, float_type, is_traced
+from jaxgreeks._base.arrays import as_floats, float_type, is_traced, safe_sqrt, standard_promotion
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name
-from jaxgreeks.model.market import Market
+from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
 
 
@@ -21,11 +21,12 @@ def merton(debt: Any, market: Market) -> Greeks:
 
     Equity is a call on the asset and debt is a riskless bond less a put. ``debt`` broadcasts with
     the market's spot, and every result has that shape; Delta and vega are in the firm's own asset.
-    Standard errors are zero.
+    With jumps this is Merton's (1976) series. Standard errors are zero.
     """
     return symmetric(debt, market)
 
 
+@standard_promotion
 def symmetric(
     debt: Any, market: Market, *, debt_share: Any = 0.0, equity_share: Any = 0.0
 ) -> Greeks:
@@ -43,42 +44,51 @@ def symmetric(
     debt = _read(debt, "debt", np.inf, market)
     debt_share = _read(debt_share, "debt_share", 1, market)
     equity_share = _read(equity_share, "equity_share", 1, market)
-    spot, volatility, debt, debt_share, equity_share = jnp.broadcast_arrays(
-        market.spot, market.volatility, debt, debt_share, equity_share
-    )
+    parameters = [market.spot, market.volatility, *jax.tree.leaves(market.jumps)]
+    shape = np.broadcast_shapes(*(x.shape for x in (*parameters, debt, debt_share, equity_share)))
+    spot, volatility = (jnp.broadcast_to(x, shape) for x in parameters[:2])
     rate, maturity = market.rate, market.maturity
     bond = (1 - debt_share) * debt * jnp.exp(-rate * maturity)
-    width = volatility * jnp.sqrt(maturity)
 
+    # Given the numbers of jumps, the asset is lognormal with another spot and width.
+    chance, scale, variance, chance_ageing, drift = _jump_terms(market, len(shape))
+    width = safe_sqrt(volatility**2 * maturity + variance)
     random = (width > 0) & (spot > 0) & (bond > 0)
-    moneyness = jnp.log(jnp.where(random, spot, 1) / jnp.where(random, bond, 1))
-    certain = jnp.where((spot > bond) | (bond == 0), 40.0, -40.0)  # Phi is 0 or 1 there
+    moneyness = jnp.log(jnp.where(random, spot * scale, 1) / jnp.where(random, bond, 1))
+    certain = jnp.where((spot * scale > bond) | (bond == 0), 40.0, -40.0)  # Phi is 0 or 1 there
     middle = moneyness / jnp.where(random, width, 1)
     up, down = (jnp.where(random, middle + sign * width / 2, certain) for sign in (1, -1))
+
+    def mix(x: Any, weight: Any = chance) -> jax.Array:
+        return jnp.sum(weight * x, axis=0)
 
     def claims(call: Any, rest: Any) -> Claims:
         equity, owed = call / (1 - equity_share), rest / (1 - debt_share)
         return Claims(equity, owed, equity + owed)
 
-    paid, recovered = bond * ndtr(down), spot * ndtr(-up)
-    vega = spot * norm.pdf(up) * jnp.sqrt(maturity)
-    theta = -vega * volatility / (2 * maturity) - rate * paid
-    lost = ndtr(-down) - recovered / jnp.where(bond > 0, bond, 1)
-    price = claims(spot * ndtr(up) - paid, paid + recovered)
-    delta, vegas = claims(ndtr(up), ndtr(-up)), claims(vega, -vega)
+    delta = claims(mix(scale * ndtr(up)), mix(scale * ndtr(-up)))
+    default, paid = mix(ndtr(-down)), bond * mix(ndtr(down))
+    recovered = spot * mix(scale * ndtr(-up))
+    vega = spot * volatility * maturity * mix(scale * norm.pdf(up) / jnp.where(random, width, 1))
+    # Time also makes jumps likelier, and lets their compensator act for longer.
+    jumping = mix(bond * ndtr(down) + spot * scale * ndtr(-up), chance_ageing) - drift * recovered
+    theta = -vega * volatility / (2 * maturity) - rate * paid + jumping
+    lost = default - recovered / jnp.where(bond > 0, bond, 1)
+    price = claims(spot * mix(scale * ndtr(up)) - paid, paid + recovered)
+    vegas = claims(vega, -vega)
     result = Greeks(
         price=price,
         delta=delta,
         vega=vegas,
         rho=claims(maturity * paid, -maturity * paid),
         theta=claims(theta, -theta),
-        default_probability=ndtr(-down),
+        default_probability=default,
         spread=-jnp.log1p(-lost) / maturity,
         deadweight_loss=jnp.zeros_like(spot),
         system=SystemTotals(
             equity=price.equity.sum(),
             debt=price.debt.sum(),
-            defaults=ndtr(-down).sum(),
+            defaults=default.sum(),
             deadweight_loss=jnp.zeros((), spot.dtype),
             delta=delta.value.mean(),
             vega=vegas.value.sum(),
@@ -87,6 +97,33 @@ def symmetric(
         paths=0,
     )
     return replace(result, stderr=jax.tree.map(jnp.zeros_like, result))
+
+
+def _jump_terms(market: Market, axes: int) -> tuple[Any, ...]:
+    """One term on the first axis for each combination of numbers of jumps.
+
+    Returns:
+        Its probability, the factor on the spot, the variance added, and the derivative of the
+        probability in maturity; and the yearly compensator.
+    """
+    kinds, maturity = jump_kinds(market), market.maturity
+    lengths = []
+    for kind in kinds:
+        growth = jnp.exp(jnp.maximum(kind.mean + kind.deviation**2 / 2, 0))
+        most = jnp.max(kind.intensity * maturity * growth)
+        lengths.append(150 if is_traced(most) else int(most + 10 * most**0.5 + 12))
+    counts = np.indices(lengths).reshape(len(kinds), np.prod(lengths, dtype=int), *[1] * axes)
+    zero = jnp.zeros(counts.shape[1:], float_type())
+    log_chance, log_scale, variance, ageing, drift = zero, zero, zero, zero, zero[0]
+    for kind, count in zip(kinds, counts.astype(float_type()), strict=True):
+        expected, log_growth = kind.intensity * maturity, kind.mean + kind.deviation**2 / 2
+        log_chance += xlogy(count, expected + 1e-30) - expected - gammaln(count + 1)
+        log_scale += count * log_growth
+        variance += count * kind.deviation**2
+        ageing += (count - expected) / maturity
+        drift += kind.intensity * jnp.expm1(log_growth)
+    chance, scale = jnp.exp(log_chance), jnp.exp(jnp.clip(log_scale - drift * maturity, -80, 80))
+    return chance, scale, variance, chance * ageing, drift
 
 
 def _read(value: Any, argument: str, limit: float, market: Market) -> jax.Array:

@@ -14,11 +14,13 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, float_type
 from jaxgreeks.model import validation
+from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.labels import by_name
-from jaxgreeks.model.market import Market, aligned
+from jaxgreeks.model.market import Market, aligned, jump_kinds, refuse_jumps
 from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
 from jaxgreeks.model.sparse import SparseMatrix
+from jaxgreeks.sampling.draws import PlainDraws
 
 _MOST_FIRMS = 5000
 
@@ -94,6 +96,9 @@ def _solvent_firms(holdings: np.ndarray, debt: np.ndarray, external: np.ndarray)
 
 def _cholesky(correlation: Any, size: int) -> np.ndarray:
     """The lower factor, with a zero column for each asset that the earlier ones determine."""
+    if isinstance(correlation, Factors):
+        loadings = np.asarray(correlation.loadings, float)
+        correlation = np.where(np.eye(size), 1.0, loadings @ loadings.T)
     matrix = np.asarray(0.0 if correlation is None else correlation, float)
     rest = matrix.copy() if matrix.ndim else np.where(np.eye(size), 1.0, matrix)
     factor = np.zeros_like(rest)
@@ -104,12 +109,41 @@ def _cholesky(correlation: Any, size: int) -> np.ndarray:
     return factor
 
 
+def _jump_paths(market: Market, size: int, key: Array, paths: int) -> tuple[np.ndarray, ...]:
+    """The draws of the engine's plain sampling: common jumps first, and own jumps from the end.
+
+    Returns:
+        For each path, the correlated normals, the log of the jumps, and the score in maturity.
+    """
+    from scipy.special import ndtr
+    from scipy.stats import poisson
+
+    kinds, tau, factors = jump_kinds(market), float(market.maturity), market.correlation
+    loadings = np.asarray(factors.loadings, float) if isinstance(factors, Factors) else None
+    rows = size + sum(2 if kind.common else 2 * size for kind in kinds)
+    rows += 0 if loadings is None else loadings.shape[1]
+    z = np.asarray(PlainDraws(key, rows).normals(jnp.arange(paths)), float)
+    log_jump, score = np.zeros((paths, size)), np.zeros(paths)
+    for kind in kinds:
+        own, z = (z[:, :2], z[:, 2:]) if kind.common else (z[:, -2 * size :], z[:, : -2 * size])
+        clock, normal = np.split(own, 2, axis=1)
+        intensity, mean, deviation = (np.asarray(x, float) for x in jax.tree.leaves(kind))
+        count = np.where(intensity > 0, poisson.isf(ndtr(clock), intensity * tau), 0)
+        log_jump += count * mean + np.sqrt(count) * deviation * normal
+        score += np.sum(count / tau - intensity, axis=1)
+    if loadings is None:
+        return z @ _cholesky(factors, size).T, log_jump, score
+    noise = np.sqrt(np.maximum(1 - np.sum(loadings**2, axis=1), 0)) * z[:, -size:]
+    return z[:, :-size] @ loadings.T + noise, log_jump, score
+
+
 def _one_path(
-    holdings: np.ndarray, exposure: np.ndarray, debt: np.ndarray, market: Any, x: np.ndarray
+    holdings: np.ndarray, exposure: np.ndarray, debt: np.ndarray, market: Any, path: Any
 ) -> Greeks:
-    spot, sigma, rate, tau = market
+    (spot, sigma, rate, tau, compensator), (x, log_jump, score) = market, path
+    drift = rate - compensator - sigma**2 / 2
     n, discount = len(debt), np.exp(-rate * tau)
-    growth = np.exp((rate - sigma**2 / 2) * tau + sigma * np.sqrt(tau) * x)
+    growth = np.exp(drift * tau + sigma * np.sqrt(tau) * x + log_jump)
     assets = spot * growth
     solvent = _solvent_firms(holdings, debt, exposure @ assets)
     w = _w(holdings, solvent)
@@ -120,7 +154,7 @@ def _one_path(
         equity, owed = discount * stacked[:n], discount * stacked[n:]
         return Claims(equity, owed, equity + owed)  # type: ignore[arg-type]
 
-    ageing = assets * (rate - sigma**2 / 2 + sigma * x / (2 * np.sqrt(tau)))
+    ageing = assets * (drift + sigma * x / (2 * np.sqrt(tau)))
     price, delta = claims(payoff), claims(jacobian * growth)
     vega = claims(jacobian * assets * (np.sqrt(tau) * x - sigma * tau))
     totals = (price.equity, price.debt, ~solvent, 0, delta.value / len(x), vega.value)
@@ -129,7 +163,7 @@ def _one_path(
         delta=delta,
         vega=vega,
         rho=claims(tau * (jacobian @ assets - payoff)),
-        theta=claims(rate * payoff - jacobian @ ageing),
+        theta=claims(rate * payoff - jacobian @ ageing - score * (payoff - np.r_[0 * debt, debt])),
         default_probability=1.0 * ~solvent,
         spread=np.where(solvent, 0, 1 - payoff[n:] / np.where(solvent, 1, debt)),  # share lost
         deadweight_loss=np.zeros(n),
@@ -154,13 +188,16 @@ def greeks(
     Args:
         normals: Standard normal draws, ``[paths, assets]``.
         key: With ``paths``, in place of ``normals``: plain draws from ``jax.random.normal``.
+            With jumps, they are the draws of the engine's ``sampling="plain"`` for that key.
     """
     n, size = network.n_firms, network.n_assets
     market = aligned(market, network)
     holdings = _holdings(network)
     if (normals is None) == (key is None) or (normals is not None and paths is not None):
         raise ValueError("give either normals, or key and paths")
-    if key is not None:
+    if key is None:
+        refuse_jumps(market, "a run on given normals", "pass a key, so that they can be drawn")
+    else:
         normals = jax.random.normal(key, (4096 if paths is None else paths, size))
     normals = as_floats(by_name(normals, "normals", asset_names(network)), "normals")
     if normals.ndim != 2 or normals.shape[1] != size or len(normals) < 2:
@@ -170,9 +207,15 @@ def greeks(
     exposure, debt = _dense(network.asset_holdings, np.eye(n)), np.asarray(network.debt, float)
     fields = (market.spot, market.volatility, market.rate, market.maturity)
     parameters = [np.asarray(field, float) for field in fields]
+    jumps = [[np.asarray(x, float) for x in jax.tree.leaves(kind)] for kind in jump_kinds(market)]
+    parameters.append(np.asarray(sum(rate * np.expm1(m + s**2 / 2) for rate, m, s in jumps)))
+    if jumps and key is not None:
+        draws = _jump_paths(market, size, key, len(normals))
+    else:
+        draws = (normals @ _cholesky(market.correlation, size).T, *np.zeros((2, len(normals))))
     means: Any = None
-    for done, x in enumerate(normals @ _cholesky(market.correlation, size).T):
-        sample, tree = jax.tree.flatten(_one_path(holdings, exposure, debt, parameters, x))
+    for done, path in enumerate(zip(*draws, strict=True)):
+        sample, tree = jax.tree.flatten(_one_path(holdings, exposure, debt, parameters, path))
         if means is None:
             means, scatters = sample, [0 * leaf for leaf in sample]
         gaps = [leaf - mean for leaf, mean in zip(sample, means, strict=True)]

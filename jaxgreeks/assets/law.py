@@ -1,146 +1,234 @@
-"""Lognormal assets at maturity, as a function of the market and of standard normal draws."""
+"""The law of the assets at maturity. The estimators know it only through :class:`Law`.
+
+For correlated standard normals ``x``, and ``s = volatility * sqrt(maturity)``::
+
+    asset = spot * exp((rate - compensator) * maturity) * jumps * exp(s * x - s^2 / 2)
+
+Given the jumps, the assets are lognormal.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import float_type, record
-from jaxgreeks._base.guards import Fault, fault_if
-from jaxgreeks.assets.correlation import Factor, make_factor
-from jaxgreeks.clearing.faults import Code, outside
-from jaxgreeks.clearing.kernels import Block
-from jaxgreeks.model.market import Market
+from jaxgreeks._base.arrays import Block, record, standard_promotion
+from jaxgreeks.assets.correlation import Correlation, Factored, Groups
+from jaxgreeks.assets.jumps import LEAST_EXPECTED, JumpLaw, merton_series, poisson_counts
+from jaxgreeks.assets.lognormal import Put, lognormal_put
 
 T = TypeVar("T")
 
 
-class Parameters(NamedTuple):
-    """The arguments of the Greeks.
+@record
+class Shocks:
+    """All that is random on a block of paths. Each kind of jump has a count and a normal size."""
 
-    The last axis of spot and volatility has length 1, or holds one copy for each group of paths. A
-    gradient with respect to the copies is then each group's own estimate, which gives standard
-    errors for free.
+    normals: Block
+    counts: tuple[Block, ...] = ()
+    sizes: tuple[Block, ...] = ()
+
+
+@record
+class Law:
+    """A market in the form that the pricer uses.
+
+    Attributes:
+        spot: One column, or a copy for each path. A gradient in the copies is each path's own
+            estimate, which gives standard errors for free. The same goes for ``volatility``.
+        activity: 1. It scales the chance of jumps but not their compensator, for theta.
     """
 
     spot: Float[Array, "assets copies"]
     volatility: Float[Array, "assets copies"]
-    rate: Float[Array, " 1"]
-    maturity: Float[Array, " 1"]
-
-
-@record
-class Dynamics:
-    """A market in the form that the pricer uses."""
-
-    parameters: Parameters
-    factor: Factor
+    rate: Float[Array, ""]
+    maturity: Float[Array, ""]
+    correlation: Correlation
+    jumps: tuple[JumpLaw, ...]
+    activity: Float[Array, ""]
 
     @property
-    def forward(self) -> Array:
-        spot, _, rate, maturity = self.parameters
-        return spot * jnp.exp(rate * maturity)
+    def size(self) -> int:
+        """The number of assets."""
+        return len(self.spot)
 
     @property
-    def deviation(self) -> Array:
-        """The standard deviation of each log asset at maturity."""
-        return self.parameters.volatility * jnp.sqrt(self.parameters.maturity)
+    def diffusions(self) -> int:
+        """The number of normals that drive the assets between jumps."""
+        factored = self.correlation if isinstance(self.correlation, Factored) else None
+        return self.size + (factored.loadings.shape[1] if factored else 0)
 
     @property
     def discount(self) -> Array:
-        return jnp.exp(-self.parameters.rate * self.parameters.maturity)
+        return jnp.exp(-self.rate * self.maturity)
+
+    @property
+    def deviation(self) -> Array:
+        """The standard deviation of each log asset, given the jumps."""
+        return self.volatility * jnp.sqrt(self.maturity)
+
+    @property
+    def growth(self) -> Array:
+        """The mean of asset over spot if no jump happens."""
+        drift = self.rate - sum(kind.compensator for kind in self.jumps)
+        return jnp.exp(drift * self.maturity)
+
+    @property
+    def forward(self) -> Array:
+        """The mean of each asset."""
+        jumping = sum(kind.compensator for kind in self.jumps) * (self.activity - 1)
+        return self.spot * jnp.exp((self.rate + jumping) * self.maturity)
+
+    @property
+    def expected_jumps(self) -> list[Array]:
+        """The mean count on each clock of each kind."""
+        time = self.maturity * self.activity
+        return [kind.intensity * time + LEAST_EXPECTED for kind in self.jumps]
 
     @property
     def degenerate(self) -> Array:
         """Whether the assets lack a joint density."""
-        spot, volatility, _, _ = self.parameters
-        return jnp.any((spot <= 0) | (volatility <= 0)) | self.factor.singular
+        return jnp.any((self.spot <= 0) | (self.volatility <= 0)) | self.correlation.singular
 
-    def assets(self, x: Block) -> Block:
-        """Values at maturity for correlated standard normals ``x``."""
-        forward, deviation = (repeat_to(y, x.shape[-1]) for y in (self.forward, self.deviation))
-        return forward * jnp.exp(deviation * (x - deviation / 2))
+    def shocks(self, normals: Block) -> Shocks:
+        """The shocks for independent standard normals. Common jumps take the first rows."""
+        counts, sizes, first, last = [], [], 0, len(normals)
+        for kind, expected in zip(self.jumps, self.expected_jumps, strict=True):
+            if kind.common:
+                rows, first = normals[first : first + 2], first + 2
+            else:
+                rows, last = normals[last - 2 * kind.clocks : last], last - 2 * kind.clocks
+            counts.append(poisson_counts(expected, rows[: kind.clocks]))
+            sizes.append(rows[kind.clocks :])
+        return Shocks(normals[first:last], tuple(counts), tuple(sizes))
 
-    def moved(self, **parameters: Array) -> "Dynamics":
-        """The same market with some parameters replaced."""
-        return replace(self, parameters=self.parameters._replace(**parameters))
+    def _forward_given_jumps(self, shocks: Shocks) -> Block:
+        parts = zip(self.jumps, shocks.counts, shocks.sizes, strict=True)
+        jumped = [kind.log_size(count, size) for kind, count, size in parts]
+        return self.spot * self.growth * (jnp.exp(sum(jumped)) if jumped else 1)
 
-    def copies(self, count: int) -> "Dynamics":
-        """The same market with ``count`` copies of each spot and volatility."""
-        spot, volatility = (jnp.tile(x, count) for x in self.parameters[:2])
-        return self.moved(spot=spot, volatility=volatility)
+    def assets(self, shocks: Shocks) -> Block:
+        """The values at maturity."""
+        x = self.correlation.correlate(shocks.normals)
+        return self._forward_given_jumps(shocks) * self._diffused(x)
 
-    def shift_all(self, name: str, function: Callable[["Dynamics"], T]) -> T:
-        """The derivative of ``function`` when every entry of one parameter moves."""
-        start = getattr(self.parameters, name)
-        ones = jnp.ones_like(start)
-        return jax.jvp(lambda value: function(self.moved(**{name: value})), (start,), (ones,))[1]
+    def scenario(self, x: Block) -> Block:
+        """The values at correlated normals ``x``, after the likeliest number of median jumps."""
+        counts = tuple(map(jnp.floor, self.expected_jumps))
+        typical = Shocks(x, counts, tuple(0 * count for count in counts))
+        return self._forward_given_jumps(jax.lax.stop_gradient(typical)) * self._diffused(x)
 
-    def common_moves(self) -> tuple[Float[Array, "4 2 assets"], Float[Array, "4"]]:
-        """Moves of all spots, all volatilities, the rate and the maturity.
+    def _diffused(self, x: Block) -> Block:
+        return jnp.exp(self.deviation * (x - self.deviation / 2))
 
-        Prices depend on the market only through forwards, deviations and the discount factor. So
-        by the chain rule each move equals one in spot and volatility, returned first, plus a
-        relative change in the discount factor.
+    def on_normals(self, gradient: Block) -> Block:
+        """A gradient in the correlated normals as one in the independent normals."""
+        normals = jax.ShapeDtypeStruct((self.diffusions, gradient.shape[1]), gradient.dtype)
+        return jax.linear_transpose(self.correlation.correlate, normals)(gradient)[0]
+
+    def likelihood(self, shocks: Shocks) -> Array | float:
+        """1 on every path, with the derivatives of the probability of its numbers of jumps."""
+        pairs = zip(self.expected_jumps, shocks.counts, strict=True)
+        fixed = jax.lax.stop_gradient
+        logs = [
+            jnp.sum(count * (jnp.log(mean) - fixed(jnp.log(mean))) - (mean - fixed(mean)), axis=0)
+            for mean, count in pairs
+        ]
+        return jnp.exp(sum(logs)) if logs else 1.0
+
+    def put(self, strike: Array) -> tuple[Put, Array | bool]:
+        """A put on each asset, and for which of them it is exact."""
+        scale = self.spot * self.growth
+        if not self.jumps:
+            return lognormal_put(scale, self.deviation, strike), True
+        return merton_series(self.jumps, self.expected_jumps, scale, self.deviation, strike)
+
+    def given_others(self, shocks: Shocks) -> tuple[Block, Array]:
+        """The forward and deviation of each asset, lognormal given the jumps and the others."""
+        mean, width = self.correlation.given_others(shocks.normals)
+        moved = jnp.exp(self.deviation * (mean - self.deviation * (1 - width**2) / 2))
+        return self._forward_given_jumps(shocks) * moved, self.deviation * width
+
+    def along(self, shocks: Shocks, direction: Array, groups: Groups) -> tuple[Block, Array]:
+        """The Gaussian law of ``t`` when a group's log assets move by ``t * direction``.
+
+        Returns:
+            Terms whose sums over a group's assets are ``b`` and ``c``. Given all else, the density
+            of ``t`` is proportional to ``exp(-b t - c t^2 / 2)``.
         """
-        _, _, rate, maturity = self.parameters
-        moves, discounts = [], []
-        for name in Parameters._fields:
-            forward, deviation, discount = self.shift_all(
-                name, lambda d: (d.forward, d.deviation, d.discount)
-            )
-            moves.append(jnp.stack([forward / jnp.exp(rate * maturity), deviation / maturity**0.5]))
-            discounts.append(discount / self.discount)
-        return jnp.stack(moves)[..., 0], jnp.concatenate(discounts)
+        mean, width = self.correlation.given_others(shocks.normals)
+        pull = (self.correlation.correlate(shocks.normals) - mean) / width**2
+        step = direction / self.deviation
+        return step * pull, step * self.correlation.precision_within(groups, step)
 
+    def hold(self, shocks: Shocks) -> tuple[Shocks, Float[Array, " paths"]]:
+        """Change variables so that the market moves the density of the assets, not their values.
 
-def repeat_to(x: Array, paths: int) -> Array:
-    """Repeat one value for each group along the paths of a block. A single value broadcasts."""
-    return x if x.shape[-1] in (1, paths) else jnp.tile(x, paths // x.shape[-1])
+        The value is ``shocks`` and a weight of 1. Under differentiation, the normals move so that
+        the assets stand still, and the weight becomes the likelihood ratio. A weighted mean then
+        has unbiased derivatives of every order, whatever steps the payoff has. They are NaN
+        without a density.
+        """
+        normals, ratio = _hold(self, shocks)
+        return replace(shocks, normals=normals), ratio
 
+    def copies(self, paths: int) -> "Law":
+        """The same law with a copy of each spot and volatility for every path."""
+        shape = (self.size, paths)
+        spot, volatility = (jnp.broadcast_to(x, shape) for x in (self.spot, self.volatility))
+        return replace(self, spot=spot, volatility=volatility)
 
-def make_dynamics(market: Market, assets: int, principal: bool) -> tuple[Dynamics, Fault]:
-    """The dynamics of ``market``, and the first fault in its values."""
-    market = jax.tree.map(lambda x: jnp.asarray(x, float_type()), market)
-    spot, volatility = (
-        jnp.broadcast_to(x, (assets,))[:, None] for x in (market.spot, market.volatility)
-    )
-    factor, valid = make_factor(market.correlation, assets, principal)
-    fault = fault_if(outside(spot), Code.SPOT)
-    fault = fault_if(outside(volatility), Code.VOLATILITY, fault)
-    term = ~jnp.isfinite(market.rate) | outside(market.maturity) | (market.maturity == 0)
-    fault = fault_if(~valid, Code.CORRELATION, fault_if(term, Code.TERM, fault))
-    parameters = Parameters(spot, volatility, market.rate[None], market.maturity[None])
-    return Dynamics(parameters, factor), fault
+    def own_derivatives(self, function: Callable[["Law"], T]) -> tuple[T, T]:
+        """``function``, and its derivatives when all spots move and when all volatilities do.
+
+        These are stacked on a new first axis. If each row of the result depends on one asset only,
+        they are its whole Jacobian.
+        """
+        value, linear = jax.linearize(
+            lambda spot, volatility: function(replace(self, spot=spot, volatility=volatility)),
+            self.spot,
+            self.volatility,
+        )
+        one, zero = jnp.ones_like(self.spot), jnp.zeros_like(self.spot)
+        return value, jax.tree.map(lambda *x: jnp.stack(x), linear(one, zero), linear(zero, one))
+
+    def term_moves(self) -> tuple[Float[Array, "2 assets 2"], Float[Array, "2"]]:
+        """What a unit more of the rate, and of the maturity, amounts to.
+
+        But for the chance of jumps, prices depend on these two only through forwards, deviations
+        and the discount factor. So by the chain rule each equals a move in spot and volatility,
+        returned first, plus a relative change in the discount factor.
+        """
+
+        def logs(term: Array) -> tuple[Array, Array]:
+            law = replace(self, rate=term[0], maturity=term[1])
+            spot = self.spot * jnp.log(law.growth)
+            volatility = self.volatility * jnp.log(law.maturity) / 2
+            return jnp.stack([spot, volatility])[..., 0], jnp.log(law.discount)
+
+        return jax.jacfwd(logs)(jnp.stack([self.rate, self.maturity]))
 
 
 @jax.custom_jvp
-def hold_assets(dynamics: Dynamics, z: Block) -> tuple[Block, Float[Array, " paths"]]:
-    """Change variables so that the market moves the density of the assets, not their values.
-
-    The value is ``z`` and a weight of 1. Under differentiation, ``z`` moves so that the assets
-    stand still and the weight becomes the likelihood ratio. A weighted mean then has unbiased
-    derivatives of every order, whatever jumps the payoff has. They are NaN without a density.
-    """
-    return z, jnp.ones_like(z[0])
+def _hold(law: Law, shocks: Shocks) -> tuple[Block, Array]:
+    return shocks.normals, jnp.ones(shocks.normals.shape[1], shocks.normals.dtype)
 
 
-def _held(dynamics: Dynamics, z: Block) -> tuple[Block, Array]:
-    fixed = jax.lax.stop_gradient
-    deviation = repeat_to(dynamics.deviation, z.shape[-1])
-    centre = repeat_to(jnp.log(dynamics.forward), z.shape[-1]) - deviation**2 / 2
-    noise = fixed(deviation * dynamics.factor.colour(z))
-    moved = dynamics.factor.whiten((noise + (fixed(centre) - centre)) / deviation)
-    log_density = -jnp.sum(moved**2 / 2 + jnp.log(deviation), axis=0) - dynamics.factor.log_det()
-    log_density *= jnp.where(dynamics.degenerate, jnp.nan, 1)
+def _held(law: Law, shocks: Shocks) -> tuple[Block, Array]:
+    fixed, z, deviation = jax.lax.stop_gradient, shocks.normals, law.deviation
+    centre = jnp.log(law._forward_given_jumps(shocks)) - deviation**2 / 2
+    noise = fixed(deviation * law.correlation.correlate(z))
+    moved = law.correlation.decorrelate((noise + (fixed(centre) - centre)) / deviation, z)
+    log_density = -jnp.sum(moved**2, axis=0) / 2 - jnp.sum(jnp.log(deviation), axis=0)
+    log_density = (log_density - law.correlation.log_det()) * jnp.where(law.degenerate, jnp.nan, 1)
     return moved, jnp.exp(log_density - fixed(log_density))
 
 
-@hold_assets.defjvp
-def _hold_assets_jvp(primals: tuple, tangents: tuple) -> tuple:
-    dynamics, z = primals
-    _, tangent = jax.jvp(lambda d: _held(d, z), (dynamics,), (tangents[0],))
-    return hold_assets(dynamics, z), tangent
+@_hold.defjvp
+@standard_promotion
+def _hold_rule(primals: Any, tangents: Any) -> Any:
+    law, shocks = primals
+    return _hold(law, shocks), jax.jvp(lambda law: _held(law, shocks), (law,), (tangents[0],))[1]

@@ -8,16 +8,25 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxgreeks._base import guards
-from jaxgreeks._base.arrays import as_floats, broadcast, float_type, is_traced, record
+from jaxgreeks._base.arrays import (
+    Block,
+    as_floats,
+    broadcast,
+    float_type,
+    record,
+    standard_promotion,
+)
+from jaxgreeks._base.causes import Explainer, cause
 from jaxgreeks.clearing.equation import distributable, exceeds, waterfall
-from jaxgreeks.clearing.faults import Code, Explainer, network_fault, outside, quick_then_thorough
+from jaxgreeks.clearing.faults import FAILED_SOLVE, network_checks
 from jaxgreeks.clearing.implicit import firm_values
-from jaxgreeks.clearing.kernels import Block
 from jaxgreeks.clearing.system import Inputs, System, assemble, unpack
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.model.results import Clearing
+
+_ASSETS = cause(ValueError, "assets: entry {index} is negative, NaN or infinite")
 
 
 @record
@@ -42,8 +51,12 @@ class Settlement:
 def settle(system: System, assets: Block) -> Settlement:
     """Clear the network on each path of ``assets``, ``[assets, paths]``."""
     external = system.external(assets)
-    gross = firm_values(system, external)
-    value = distributable(system, external, gross, None)
+    return pay_out(system, external, firm_values(system, external))
+
+
+def pay_out(system: System, external: Block, gross: Block) -> Settlement:
+    """Split the firms' values before default costs among their claims."""
+    value = distributable(system, external, gross)
     equity, *debt = waterfall(system, value)
     solvent = exceeds(gross, system.total_debt)
     return Settlement(external, gross, value, equity, jnp.stack(debt), solvent)
@@ -72,20 +85,22 @@ def clear(network: Network, assets: Any) -> Clearing:
     validation.check_range(assets, "assets", label)
 
     explain = Explainer(network.names)
-    if not is_traced((inputs, assets)):
-        return guards.checked(*quick_then_thorough(lambda i: _clear(i, assets), inputs), explain)
-    cause: Any = np.array([Code.SOLVE, 0], np.int32)
-    result, fault = _clear(*guards.watch_cotangents((inputs, assets), cause, explain))
-    return guards.watch_tangents(guards.checked(result, fault, explain), cause, explain)
+    failure: Any = np.array([FAILED_SOLVE, 0], np.int32)
+    result, fault = _clear(*guards.watch_cotangents((inputs, assets), failure, explain))
+    return guards.watch_tangents(guards.checked(result, fault, explain), failure, explain)
 
 
 @jax.jit
+@standard_promotion
 def _clear(inputs: Inputs, assets: Array) -> tuple[Clearing, guards.Fault]:
     system = assemble(inputs)
     block = assets.astype(float_type()).reshape(-1, assets.shape[-1]).T
-    fault = guards.fault_if(outside(block).any(axis=1), Code.ASSETS, network_fault(system))
     out = settle(system, block)
-    fault = guards.fault_if(~jnp.isfinite(out.gross).all(), Code.SOLVE, fault)
+    fault = guards.first_fault(
+        *network_checks(system),
+        (guards.outside(block).any(axis=1), _ASSETS),
+        (~jnp.isfinite(out.gross).all(), FAILED_SOLVE),
+    )
     return as_clearing(out, assets.shape[:-1], inputs.debt.ndim == 2), fault
 
 

@@ -1,24 +1,21 @@
 """A network in the form that the solvers use."""
 
+from collections.abc import Sequence
 from dataclasses import field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import STATIC, epsilon, float_type, record
-from jaxgreeks.clearing.kernels import (
-    Block,
-    Dense,
-    Kernel,
-    Operator,
-    gather_from_layout,
-    make_operator,
-)
-from jaxgreeks.clearing.layout import Layout, layouts, round_size
+from jaxgreeks._base.arrays import STATIC, Block, epsilon, float_type, record, take
+from jaxgreeks.clearing.layout import Tables, round_size, tables
+from jaxgreeks.clearing.matrices import Dense, Matrix, fill
 from jaxgreeks.model.network import Holdings, Network, claim_holdings
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
+
+T = TypeVar("T")
+ByFirm = Float[Array, "firms 1"]
 
 _DENSE_FROM = 0.15  # the share of filled entries from which a dense product beats gathers
 
@@ -28,8 +25,7 @@ class Indexed:
     """A sparse matrix with its pattern as arrays, so a new pattern needs no new compilation."""
 
     data: Float[Array, " entries"]
-    forward: Layout
-    backward: Layout
+    tables: Tables
 
 
 @record
@@ -40,7 +36,6 @@ class Inputs:
     holdings: tuple[Array | Indexed | None, ...]
     asset_holdings: Array | Indexed | None
     recovery: tuple[Array, Array] | None
-    thorough: bool = field(default=True, metadata=STATIC)
 
 
 @record
@@ -49,48 +44,63 @@ class System:
 
     Attributes:
         debt: Nominal debt.
-        forward: The holdings matrices of the claims in ``held``.
-        backward: Their transposes.
+        holdings: The holdings matrices of the claims in ``held``.
+        transposed: Their transposes. These and ``columns`` carry no derivative.
+        columns: The same matrices as the native kernel reads them.
         share_held: Their column sums.
         exposure: The holdings of external assets, if those are shared.
+        exposure_transposed: Its transpose.
         recovery: The external and interbank recovery, if there are default costs.
-        tolerance: The relative step at which an iteration has converged.
+        tolerances: The relative steps at which values, and derivatives, have converged.
         held: The claims that have a holdings matrix.
-        thorough: Whether slow iterations go on to Newton's method; if not, they give NaN.
-        pinned: Firms that are held at their default boundary, paying their debt and no more.
-        tipped: Firms that bear default costs at their boundary too, and a little above it.
+        forced: 1 for a firm that is pinned at its default boundary, paying its debt and no more;
+            -1 for one that bears default costs at its boundary too; otherwise 0.
     """
 
     debt: Float[Array, "ranks firms 1"]
-    forward: Operator
-    backward: Operator
-    share_held: tuple[Float[Array, "firms 1"], ...]
-    exposure: Kernel | None
-    recovery: tuple[Float[Array, "firms 1"], Float[Array, "firms 1"]] | None
-    tolerance: Float[Array, ""]
+    holdings: tuple[Matrix, ...]
+    transposed: tuple[Matrix, ...]
+    columns: tuple[tuple[Array | None, ...], ...]
+    share_held: tuple[ByFirm, ...]
+    exposure: Matrix | None
+    exposure_transposed: Matrix | None
+    recovery: tuple[ByFirm, ByFirm] | None
+    tolerances: Float[Array, "2"]
     held: tuple[int, ...] = field(metadata=STATIC)
-    thorough: bool = field(metadata=STATIC)
-    pinned: Bool[Array, "firms paths"] | None = None
-    tipped: Bool[Array, "firms paths"] | None = None
+    forced: Block | None = None
 
     @property
     def firms(self) -> int:
         return self.debt.shape[1]
 
     @property
-    def total_debt(self) -> Float[Array, "firms 1"]:
+    def total_debt(self) -> ByFirm:
         return self.boundaries()[-1]
 
-    def boundaries(self) -> list[Float[Array, "firms 1"]]:
+    def boundaries(self) -> list[ByFirm]:
         """The value at which each rank is paid in full."""
         levels = [self.debt[0]]
-        for rank in self.debt[1:]:
-            levels.append(levels[-1] + rank)
+        for rank in range(1, len(self.debt)):
+            levels.append(levels[-1] + self.debt[rank])
         return levels
 
     def external(self, assets: Block) -> Block:
         """The value of each firm's external assets."""
         return assets if self.exposure is None else self.exposure @ assets
+
+    def held_only(self, claims: Sequence[T]) -> tuple[T, ...]:
+        """Of one item for each claim, those of the claims that other firms hold."""
+        return tuple(claims[claim] for claim in self.held)
+
+    def income(self, claims: Sequence[Block]) -> Block:
+        """What each firm receives when equity and each rank of debt pay ``claims``."""
+        pairs = zip(self.holdings, self.held_only(claims), strict=True)
+        terms = [matrix @ paid for matrix, paid in pairs]
+        return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(claims[0])
+
+    def nominal_income(self) -> ByFirm:
+        """The face value of the debt that each firm holds."""
+        return self.income([jnp.zeros_like(self.total_debt), *self.debt])
 
 
 def unpack(network: Network) -> Inputs:
@@ -103,18 +113,15 @@ def unpack(network: Network) -> Inputs:
         network.debt,
         tuple(map(_index, claim_holdings(network))),
         _index(network.asset_holdings),
-        None if network.recovery_external is None else recovery,
+        None if recovery[0] is None else recovery,
     )
 
 
 def _check_unbatched(network: Network) -> None:
     """Catch stacked networks passed without ``vmap``, where their shapes give them away."""
-    matrices = (network.equity_holdings, network.asset_holdings)
-    if (
-        network.debt.ndim > 2
-        or jnp.ndim(network.recovery_external if network.recovery_external is not None else 0) > 1
-        or any(m is not None and len(m.shape) > 2 for m in matrices)
-    ):
+    arrays = (network.debt, network.equity_holdings, network.asset_holdings)
+    limits = zip((*arrays, network.recovery_external), (2, 2, 2, 1), strict=True)
+    if any(x is not None and len(x.shape) > limit for x, limit in limits):
         raise ValueError("this Network holds a batch of networks; map over it with jax.vmap")
 
 
@@ -125,34 +132,42 @@ def _index(matrix: Holdings | None) -> Array | Indexed | None:
     if entries >= _DENSE_FROM * matrix.shape[0] * matrix.shape[1]:
         return matrix.todense()
     data = jnp.pad(matrix.data, (0, round_size(entries + 1) - entries))
-    return Indexed(data, *layouts(pattern_of(matrix)))
+    return Indexed(data, tables(pattern_of(matrix)))
 
 
-def _kernels(matrix: Array | Indexed) -> tuple[Kernel, Kernel]:
+def _forms(matrix: Array | Indexed) -> tuple[Matrix, Matrix, tuple[Array | None, ...]]:
+    """The matrix, its transpose, and its columns."""
     if isinstance(matrix, Indexed):
-        data = matrix.data.astype(float_type())
-        return gather_from_layout(data, matrix.forward), gather_from_layout(data, matrix.backward)
+        data, index = matrix.data.astype(float_type()), matrix.tables
+        fixed = jax.lax.stop_gradient(data)
+        columns = (take(fixed, index.columns.entry), index.columns.start, index.columns.row)
+        return fill(index.forward, data), fill(index.backward, fixed), columns
     matrix = jnp.asarray(matrix, float_type())
-    return Dense(matrix), Dense(matrix.T)
+    transposed = jax.lax.stop_gradient(matrix).T
+    return Dense(matrix), Dense(transposed), (transposed, None, None)
 
 
 def assemble(inputs: Inputs) -> System:
-    """Build the kernels. Runs once for each call, outside the loop over paths."""
+    """Build the matrices. Runs once for each call, outside the loop over paths."""
     debt = jnp.atleast_2d(jnp.asarray(inputs.debt, float_type()))[..., None]
-    pairs = {claim: _kernels(m) for claim, m in enumerate(inputs.holdings) if m is not None}
-    backward = jax.lax.stop_gradient(tuple(pair[1] for pair in pairs.values()))
-    share_held = tuple(kernel @ jnp.ones_like(debt[0]) for kernel in backward)
-    # A step of size s leaves an error of up to s / (1 - w) when column sums reach w.
-    slack = 1 - jnp.max(jnp.stack([jnp.zeros_like(debt[0]), *share_held]))
+    forms = {claim: _forms(m) for claim, m in enumerate(inputs.holdings) if m is not None}
+    holdings, transposed, columns = zip(*forms.values(), strict=True) if forms else ((), (), ())
+    share_held = tuple(matrix @ jnp.ones(debt.shape[1:], debt.dtype) for matrix in transposed)
+    exposure = (None, None) if inputs.asset_holdings is None else _forms(inputs.asset_holdings)
     recovery: Any = jax.tree.map(lambda x: jnp.asarray(x, debt.dtype)[:, None], inputs.recovery)
+    # A step of size s leaves an error of up to s / (1 - w) when column sums reach w. Values keep
+    # one digit more than their derivatives, for users' finite differences.
+    slack = 1 - jnp.max(jnp.stack(share_held)) if forms else 1
+    wanted, rounding = jnp.array([[1e-12, 1e-11], [2 * epsilon(), 4 * epsilon()]], debt.dtype)
+    tolerances = jnp.maximum(wanted * slack, rounding)
     return System(
-        debt=debt,
-        forward=make_operator(tuple(pair[0] for pair in pairs.values())),
-        backward=make_operator(backward),
-        share_held=share_held,
-        exposure=None if inputs.asset_holdings is None else _kernels(inputs.asset_holdings)[0],
-        recovery=recovery,
-        tolerance=jnp.maximum(1e-12 * slack, 2 * epsilon()),
-        held=tuple(pairs),
-        thorough=inputs.thorough,
+        debt,
+        holdings,
+        transposed,
+        columns,
+        share_held,
+        *exposure[:2],
+        recovery,
+        tolerances,
+        tuple(forms),
     )

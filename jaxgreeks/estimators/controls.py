@@ -1,98 +1,103 @@
 """Control variates from stand-alone Merton claims.
 
-A firm whose income from other firms were fixed would be a Merton firm, with known prices. Two
-controls follow. The first fixes that income at its value after one round of defaults, which does
-not depend on the firm's own asset, and integrates the own asset out given all the others. The
-second compares the result with the Merton claim at the median income. What is left to sample is
-contagion of the second round and beyond.
+A firm whose income ``y`` from other firms is fixed is a Merton firm. Take for ``y`` the income
+after one round of defaults, which does not depend on the firm's own asset ``a``. With ``m`` its
+median::
+
+    control = payoff(a, y) - E[payoff(a, y) | others] + E[payoff(a, m) | others]
+
+The first two terms have the same mean, so that of the control is the Merton price at ``m``. Payoff
+less control leaves the own asset integrated out, and little but later rounds to sample.
+
+``y`` carries no derivative in the market, so the control acts only on Greeks in a firm's own asset.
+A control on cross Greeks would leave them an error that is too rare for any run to measure.
 """
 
-from itertools import pairwise
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxgreeks.assets.law import Dynamics, repeat_to
-from jaxgreeks.clearing.equation import collect, held_only, waterfall
-from jaxgreeks.clearing.kernels import Block, Dense
+from jaxgreeks._base.arrays import Block
+from jaxgreeks.assets.lognormal import Put, certain_put, lognormal_put
+from jaxgreeks.clearing.equation import payouts, waterfall
+from jaxgreeks.clearing.matrices import Dense
 from jaxgreeks.clearing.system import System
 from jaxgreeks.estimators.payoffs import Payoffs
+from jaxgreeks.estimators.setting import Paths, Setting
 
 
-def _lower_tail(x: Array) -> Array:
-    return jax.lax.erfc(x * -(0.5**0.5)) / 2
+def merton(system: System, put: Callable[[Array], Put], income: Array) -> Payoffs:
+    """Mean losses of firms with a fixed ``income``, from the puts on their assets.
 
-
-def _put(forward: Array, deviation: Array | None, strike: Array) -> tuple[Array, Array]:
-    """The mean of ``max(strike - A, 0)`` and the probability that it is positive."""
-    below = (strike > 0) & (forward <= strike)
-    certain = jnp.where(below, strike - forward, 0), below.astype(forward.dtype)
-    if deviation is None:
-        return certain
-    random = (strike > 0) & (forward > 0) & (deviation > 0)
-    width = jnp.where(deviation > 0, deviation, 1)
-    d = jnp.log(jnp.where(random, strike, 1) / jnp.where(random, forward, 1)) / width + width / 2
-    probability = _lower_tail(d)
-    put = strike * probability - forward * _lower_tail(d - width)
-    return jnp.where(random, put, certain[0]), jnp.where(random, probability, certain[1])
-
-
-def merton(system: System, forward: Array, deviation: Array | None, income: Array) -> Payoffs:
-    """Mean payoffs of firms with lognormal assets, a fixed ``income`` and no default costs.
-
-    Without a ``deviation``, the assets are worth ``forward`` for sure.
+    With default costs this is the continuous part, without :func:`step_at_default`. Equity is left
+    out, since it follows from the conservation of value.
     """
-    puts = [_put(forward, deviation, level - income) for level in system.boundaries()]
-    shortfall = [put for put, _ in puts]
-    loss = jnp.stack([shortfall[0], *(b - a for a, b in pairwise(shortfall))])
-    equity = forward - (system.total_debt - income) + shortfall[-1]
-    default = puts[-1][1]
-    deadweight = None if system.recovery is None else jnp.zeros_like(default)
-    return Payoffs(equity, loss, default, deadweight)
+    boundary = system.total_debt - income
+    last, alpha, deadweight = put(boundary), 1.0, None
+    strikes = [level - income for level in system.boundaries()[:-1]]
+    if system.recovery is not None:
+        alpha, beta = system.recovery  # type: ignore[assignment]
+        unit, deadweight = jnp.where(alpha > 0, alpha, 1), (alpha - 1) * last.value
+        strikes = [jnp.minimum((k + (1 - beta) * income) / unit, boundary) for k in strikes]
+    shortfall = jnp.stack([*(put(strike).value for strike in strikes), last.value])
+    loss = alpha * (jnp.diff(shortfall, axis=0, prepend=0) if strikes else shortfall)
+    return Payoffs(None, loss, last.probability, deadweight)  # type: ignore[arg-type]
 
 
-def jump_at_default(system: System, income: Array) -> Payoffs:
-    """How much default costs change a stand-alone firm's payoffs at its boundary."""
+def step_at_default(system: System, income: Array) -> Payoffs:
+    """How much default costs change a stand-alone firm's losses at its boundary."""
     assert system.recovery is not None
     alpha, beta = system.recovery
     edge = jnp.maximum(system.total_debt - income, 0)
     funds = jnp.minimum(alpha * edge + beta * income, system.total_debt)
     loss = system.debt - jnp.stack(waterfall(system, funds)[1:])
-    return Payoffs(jnp.zeros_like(funds), loss, jnp.zeros_like(funds), loss.sum(axis=0))
+    return Payoffs(None, loss, jnp.zeros_like(funds), loss.sum(axis=0))  # type: ignore[arg-type]
 
 
-def stand_alone_payouts(system: System, assets: Block, median_income: Array) -> tuple[Block, ...]:
-    """What the held claims would pay if every firm had its median income."""
-    return held_only(system, waterfall(system, assets + median_income))
+def first_round_income(setting: Setting, assets: Block) -> Block:
+    """Income after one round of defaults, in which every issuer has its median income."""
+    assert setting.pilot is not None
+    nominal = setting.system.nominal_income()
+    system, assets = jax.lax.stop_gradient((setting.system, assets))
+    equity, *debt = payouts(system, assets, assets + setting.pilot.median_income(system))
+    changes = [equity, *(paid - system.debt[rank] for rank, paid in enumerate(debt))]
+    # A finite difference in the diagonal must not let a firm's own asset in.
+    pairs = zip(system.holdings, system.held_only(changes), strict=True)
+    own = sum(jnp.diagonal(m.matrix)[:, None] * x for m, x in pairs if isinstance(m, Dense))
+    return nominal + (system.income(changes) - own)
 
 
-def first_round_income(system: System, assets: Block, median_income: Array) -> Block:
-    """Income from other firms after one round of defaults. No firm's own asset enters it."""
-    paid = stand_alone_payouts(system, assets, median_income)
-    # Diagonals are zero, but a derivative in them must not let the own asset in either.
-    pairs = zip(system.forward.kernels, paid, strict=True)
-    own = [jnp.diagonal(k.matrix)[:, None] * claim for k, claim in pairs if isinstance(k, Dense)]
-    return collect(system.forward.kernels, -sum(own, jnp.zeros_like(assets)), paid)
-
-
-def given_others(dynamics: Dynamics, x: Block) -> tuple[Array, Array]:
-    """The forward and deviation of each asset, given the draws of all the others."""
-    forward, deviation = (repeat_to(y, x.shape[-1]) for y in (dynamics.forward, dynamics.deviation))
-    mean, width = dynamics.factor.given_others(x)
-    return forward * jnp.exp(deviation * (mean - deviation * (1 - width**2) / 2)), deviation * width
+def control_mean(setting: Setting) -> tuple[Payoffs, Array | bool]:
+    """The Merton claims at the median income, and for which firms they are known exactly."""
+    assert setting.pilot is not None
+    system, law = setting.system, setting.law
+    median = setting.pilot.median_income(system)
+    exact = law.put(median)[1]
+    return merton(system, lambda strike: law.put(strike)[0], median) * exact, exact  # type: ignore[operator]
 
 
 def sampled_control(
-    system: System, dynamics: Dynamics, x: Block, income: Block, median_income: Array
+    setting: Setting, paths: Paths, income: Block, oversampled: Block | None
 ) -> Payoffs:
-    """A control whose mean is :func:`control_mean`. Each firm's entry uses only its own row."""
-    law = given_others(dynamics, x)
-    return merton(system, dynamics.assets(x), None, income) - (
-        merton(system, *law, income) - merton(system, *law, median_income)
-    )
+    """The control on each path. Each firm's entry moves only with its own asset.
 
-
-def control_mean(system: System, dynamics: Dynamics, median_income: Array) -> Payoffs:
-    """The stand-alone Merton claims at the median income."""
-    return merton(system, dynamics.forward, dynamics.deviation, median_income)
+    Args:
+        oversampled: How much more than its share each firm's default boundary is visited on this
+            path. It has mean 0, and so has this multiple of the stand-alone boundary term.
+    """
+    assert setting.pilot is not None
+    system, law = setting.system, setting.law
+    given_others = partial(lognormal_put, *law.given_others(paths.shocks))
+    integrated = merton(system, given_others, income)
+    median = merton(system, given_others, setting.pilot.median_income(system))
+    if law.jumps:
+        median *= control_mean(jax.lax.stop_gradient(setting))[1]  # type: ignore[assignment]
+    control = merton(system, partial(certain_put, law.assets(paths.shocks)), income)
+    control += median - integrated
+    if oversampled is None:
+        return control
+    moving = integrated.default - jax.lax.stop_gradient(integrated.default)
+    return control + step_at_default(system, income) * (oversampled * moving)

@@ -4,15 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxgreeks._base.arrays import record
+from jaxgreeks._base.arrays import Block, record
 from jaxgreeks.clearing.clear import Settlement
-from jaxgreeks.clearing.kernels import Block
 from jaxgreeks.clearing.system import System
 
 
 @record
 class Payoffs:
-    """What the pricer averages, at maturity. Every array ends in ``[firms, paths]``."""
+    """Amounts at maturity. Every array ends in ``[firms, paths]``."""
 
     equity: Block
     loss: Array  # nominal less payment, for each rank
@@ -28,6 +27,10 @@ class Payoffs:
     def __mul__(self, weight: Array) -> "Payoffs":
         return jax.tree.map(lambda x: x * weight, self)
 
+    def claims(self) -> list[Block]:
+        """What equity and each rank of debt pay, less the nominal."""
+        return [self.equity, *(-self.loss[rank] for rank in range(len(self.loss)))]
+
 
 def realised(system: System, cleared: Settlement) -> Payoffs:
     """The payoffs of cleared paths."""
@@ -35,3 +38,9 @@ def realised(system: System, cleared: Settlement) -> Payoffs:
     default = jnp.where(jnp.isnan(cleared.gross), cleared.gross, ~cleared.solvent)
     deadweight = None if system.recovery is None else cleared.gross - cleared.value
     return Payoffs(cleared.equity, system.debt - cleared.debt, default, deadweight)
+
+
+def margins(system: System, cleared: Settlement) -> Array:
+    """How far each rank is from its first loss, ``[ranks, firms, paths]``; negative after it."""
+    *senior, total = system.boundaries()
+    return jnp.stack([*(cleared.value - level for level in senior), cleared.gross - total])

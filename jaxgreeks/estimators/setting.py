@@ -1,84 +1,71 @@
-"""Everything that is worked out once for each call, before the loop over paths."""
+"""What the estimators work on: the setting of a whole run, and one block of weighted paths."""
 
 from dataclasses import field, replace
-from functools import partial
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import STATIC, record, sum_last
-from jaxgreeks._base.guards import Fault, fault_if
-from jaxgreeks.assets.law import Dynamics, make_dynamics
-from jaxgreeks.clearing.equation import held_only, slopes
-from jaxgreeks.clearing.faults import Code, network_fault
-from jaxgreeks.clearing.response import Typical, typical_response
-from jaxgreeks.clearing.system import Inputs, System, assemble
-from jaxgreeks.estimators.importance import Pilot, median_scenario, run_pilot
-from jaxgreeks.model.market import Market
-from jaxgreeks.sampling.draws import Batch, Draws, GivenDraws, SobolDraws
+from jaxgreeks._base.arrays import STATIC, record
+from jaxgreeks.assets.law import Law, Shocks
+from jaxgreeks.clearing.components import Components
+from jaxgreeks.clearing.system import System
+from jaxgreeks.estimators.pilot import Pilot
+from jaxgreeks.sampling.draws import fold
 
 
 @record
-class Model:
+class Setting:
     """A network and a market, ready to simulate.
 
     Attributes:
-        pilot: Present with Sobol points, which come with the other variance reduction.
+        pilot: Present with the variance reduction of the default estimator.
+        components: Present if default boundaries have to be visited in turns.
         ranked: Whether results keep a rank axis.
-        typical: Present when full Jacobians are wanted.
     """
 
     system: System
-    dynamics: Dynamics
+    law: Law
     pilot: Pilot | None
+    components: Components | None
     ranked: bool = field(metadata=STATIC)
-    typical: Typical | None = None
 
     @property
-    def controlled(self) -> bool:
-        """Whether Merton claims serve as controls. A basket of shared assets has none."""
+    def has_merton_controls(self) -> bool:
+        """A basket of shared assets has no closed form to serve as a control."""
         return self.pilot is not None and self.system.exposure is None
 
-    def moved(self, **parameters: Array) -> "Model":
-        return replace(self, dynamics=self.dynamics.moved(**parameters))
+    def with_law(self, **changes: Array) -> "Setting":
+        return replace(self, law=replace(self.law, **changes))  # type: ignore[arg-type]
 
-    def copies(self, count: int) -> "Model":
-        return replace(self, dynamics=self.dynamics.copies(count))
-
-    def default_weight(self, batch: Batch) -> Array:
-        """The weight of each path for each firm's default: importance-sampled if that is rare."""
-        if self.pilot is None:
-            return batch.weight
-        return jnp.where(self.pilot.rare, batch.tail_weight, batch.weight)
-
-    def by_rank(self, x: Array, axis: int = 0) -> Array:
-        """Drop the rank axis of ``x`` if the user's debt has none."""
-        return x if self.ranked else jnp.squeeze(x, axis)
+    def by_rank(self, x: Array) -> Array:
+        """Drop the first axis of ``x`` if the user's debt has no ranks."""
+        return x if self.ranked else jnp.squeeze(x, 0)
 
 
-@partial(jax.jit, static_argnames="jacobian")
-def prepare(
-    inputs: Inputs, market: Market, draws: Draws, jacobian: bool
-) -> tuple[Model, Fault, Fault]:
-    """The model, the first fault in the input, and the cause of any NaN in a derivative."""
-    system, sobol = assemble(inputs), isinstance(draws, SobolDraws)
-    dynamics, market_fault = make_dynamics(market, draws.assets, principal=sobol)
-    fault = network_fault(system)
-    fault = jnp.where(fault[0] != 0, fault, market_fault)
-    if isinstance(draws, GivenDraws):
-        normals = draws.normals
-        fault = jax.lax.cond(
-            jnp.isfinite(sum_last(normals).sum()),
-            lambda: fault,
-            lambda: fault_if(~jnp.isfinite(normals).all(axis=1), Code.NORMALS, fault),
-        )
-    typical = None
-    if jacobian:
-        known = jax.lax.stop_gradient(system)
-        slope = slopes(known, *median_scenario(system, dynamics))
-        typical = typical_response(known, held_only(system, slope))
-    pilot = run_pilot(system, dynamics) if sobol else None
-    cause = fault_if(dynamics.degenerate, Code.DEGENERATE)
-    cause = fault_if(jnp.array(True), Code.SOLVE, cause)
-    return Model(system, dynamics, pilot, inputs.debt.ndim == 2, typical), fault, cause
+@record
+class Paths:
+    """A block of paths.
+
+    Attributes:
+        weight: The importance weight; 0 for padding.
+        count: What the weights of each group add up to on average.
+        turn: A uniform number that is independent of the shocks.
+    """
+
+    shocks: Shocks
+    weight: Float[Array, " paths"]
+    count: Float[Array, " groups"]
+    turn: Float[Array, " paths"]
+
+    def fold(self, x: Array) -> Array:
+        """Sum the paths of each group."""
+        return fold(x, len(self.count))
+
+    def weight_under(self, law: Law) -> Float[Array, " paths"]:
+        """The weight, with its derivative in the intensity of jumps."""
+        return self.weight * law.likelihood(self.shocks)
+
+    def held(self, law: Law) -> "Paths":
+        """The same paths, for a derivative by the likelihood ratio: see ``Law.hold``."""
+        shocks, ratio = law.hold(self.shocks)
+        return replace(self, shocks=shocks, weight=self.weight * ratio)

@@ -1,32 +1,30 @@
 """Greeks summed over firms, by reverse mode: one adjoint solve for each kind of claim."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from jaxgreeks.estimators.block import Sums, first_order_at
-from jaxgreeks.estimators.setting import Model
-from jaxgreeks.model.results import Claims
-from jaxgreeks.sampling.draws import Batch
-
-
-def total_gradients(model: Model, batch: Batch) -> tuple[Sums, list[jax.Array], list[jax.Array]]:
-    """The block's sums, and each group's total Delta and vega of each claim.
-
-    ``model`` must hold one copy of the parameters for each group.
-    """
-    estimate = first_order_at(model, batch)
-
-    def claims(spot: jax.Array, volatility: jax.Array) -> tuple[list[jax.Array], Sums]:
-        sums = estimate(model.moved(spot=spot, volatility=volatility))
-        return [sums.equity, *sums.debt], sums
-
-    outputs, pull, sums = jax.vjp(claims, *model.dynamics.parameters[:2], has_aux=True)
-    seeds = [[jnp.full_like(x, i == j) for j, x in enumerate(outputs)] for i in range(len(outputs))]
-    delta, vega = zip(*map(pull, seeds), strict=True)
-    return sums, list(delta), list(vega)
+from jaxgreeks.clearing.clear import Settlement
+from jaxgreeks.estimators.derivatives import pathwise_sums
+from jaxgreeks.estimators.payoffs import Payoffs
+from jaxgreeks.estimators.setting import Paths, Setting
 
 
-def as_claims(model: Model, equity: jax.Array, *ranks: jax.Array) -> Claims:
-    """Bundle one quantity for equity and for each rank of debt."""
-    debt = jnp.stack(ranks) if model.ranked else ranks[0]
-    return Claims(equity, debt, sum(ranks, equity))
+def total_gradients(
+    setting: Setting, paths: Paths
+) -> tuple[Payoffs, Settlement, Float[Array, "2 claims 1 assets groups"]]:
+    """The block's sums, and each group's gradients of each claim's total in spot and volatility."""
+
+    def claims(spot: Array, volatility: Array) -> tuple[list[Array], tuple[Payoffs, Settlement]]:
+        moved = replace(setting, law=replace(setting.law, spot=spot, volatility=volatility))
+        payoffs, cleared = pathwise_sums(moved, setting.law, paths)
+        return payoffs.claims(), (payoffs, cleared)
+
+    copies = setting.law.copies(len(paths.weight))
+    totals, pull, (payoffs, cleared) = jax.vjp(claims, copies.spot, copies.volatility, has_aux=True)
+    seeds = [[jnp.full_like(x, i == j) for j, x in enumerate(totals)] for i in range(len(totals))]
+    by_claim = [[paths.fold(gradient) for gradient in pull(seed)] for seed in seeds]
+    gradients = jnp.stack([jnp.stack(kind) for kind in zip(*by_claim, strict=True)])
+    return payoffs, cleared, gradients[:, :, None]

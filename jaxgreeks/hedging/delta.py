@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import matmul
-from jaxgreeks.assets.law import make_dynamics
+from jaxgreeks.assets.market import make_law
 from jaxgreeks.hedging.books import Book
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.valuation import present_value, spots
@@ -38,8 +38,7 @@ def minimum_variance(
 
     deltas = jnp.vstack([delta(problem.portfolio), delta(problem.instruments)]).T
     exposures = (spot * market.volatility)[:, None] * deltas
-    factor = make_dynamics(market, len(spot), principal=False)[0].factor
-    (loadings,) = jax.linear_transpose(factor.colour, exposures)(exposures)
+    loadings = make_law(market, len(spot))[0].on_normals(exposures)
 
     # Work in money invested, so that the cut-off treats all instruments alike.
     price = jnp.where(problem.prices != 0, jnp.abs(problem.prices), 1)
@@ -52,7 +51,8 @@ def minimum_variance(
 def delta_hedge(problem: Problem, **options: Unpack[SamplingOptions]) -> Hedge:
     """Today's Delta-neutral hedge or, if the instruments allow none, the minimum-variance one.
 
-    Risk is the annual volatility of the position's value, in money. Costs play no part. Among
+    Risk is the annual volatility of the position's value between jumps, in money: a Delta hedge
+    does not cover the jumps themselves. Costs play no part. Among
     equally good hedges, this one invests the least. The sampling arguments are those of
     :func:`jaxgreeks.price`.
     """

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxgreeks.pricing.simulation import Progress
+from jaxgreeks.pricing.request import Progress
 
 Loss = Callable[[Any, Any, Array], Array]
 """A function of the trained pytree, of fixed data, and of a key that is new at each step."""

@@ -17,7 +17,7 @@ from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import Profits, RiskMeasure
 from jaxgreeks.hedging.valuation import asset_paths, payoffs, present_value
 from jaxgreeks.model.market import Market
-from jaxgreeks.pricing.simulation import Progress
+from jaxgreeks.pricing.request import Progress
 from jaxgreeks.sampling.options import whole_number
 
 _NESTED_PATHS = 64

@@ -22,7 +22,7 @@ from jaxgreeks.model.results import Estimate
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 from jaxgreeks.model.validation import firm_label
 from jaxgreeks.pricing.price import price
-from jaxgreeks.pricing.simulation import Progress
+from jaxgreeks.pricing.request import Progress
 from jaxgreeks.sampling.options import whole_number
 
 _OPTIMISER = optax.adam(lambda step: 0.2 / (1 + step / 50), b2=0.99, eps=1e-12)

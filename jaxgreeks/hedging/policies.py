@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, to_device
-from jaxgreeks.assets.law import make_dynamics
+from jaxgreeks.assets.lognormal import lognormal_put
+from jaxgreeks.assets.market import make_law
 from jaxgreeks.clearing.clear import settle
-from jaxgreeks.clearing.equation import collect, held_only
 from jaxgreeks.clearing.system import assemble, unpack
 from jaxgreeks.estimators.controls import merton
 from jaxgreeks.hedging.books import Book, is_linear
@@ -48,26 +48,25 @@ class MertonDelta(eqx.Module):
 
     Each firm is a Merton firm without default costs, whose loans to other firms are riskless and
     whose shares in them keep today's book value. A basket of shared assets counts as lognormal,
-    with the weighted mean of their volatilities.
+    with the weighted mean of their volatilities. It is blind to jumps too.
     """
 
     def __call__(self, problem: Problem, state: State) -> Holdings:
         network = problem.network
         system = replace(assemble(unpack(network)), recovery=None)
         equity = settle(system, spots(network, problem.market)[:, None]).equity
-        book_values = held_only(system, [equity, *system.debt])
-        income = collect(system.forward.kernels, jnp.zeros_like(equity), book_values)
+        income = system.income([equity, *system.debt])
 
         def value(book: Book, market: Market) -> Array:
             if not is_linear(book):
                 raise ValueError("MertonDelta needs a Portfolio and Instruments, not functions")
-            dynamics, _ = make_dynamics(market, network.n_assets, principal=False)
-            forward = system.external(dynamics.forward)
-            exposed = system.external(dynamics.forward * dynamics.deviation)
+            law, _ = make_law(market, network.n_assets)
+            forward = system.external(law.forward)
+            exposed = system.external(law.forward * law.deviation)
             deviation = jax.lax.stop_gradient(exposed / jnp.where(forward > 0, forward, 1))
-            mean = merton(system, forward, deviation, income)
-            equity = dynamics.discount * mean.equity[:, 0]
-            debt = dynamics.discount * (system.debt - mean.loss).reshape(network.debt.shape)
+            mean = merton(system, lambda strike: lognormal_put(forward, deviation, strike), income)
+            equity = law.discount * (forward + income - system.total_debt + mean.loss.sum(0))[:, 0]
+            debt = law.discount * (system.debt - mean.loss).reshape(network.debt.shape)
             return book(market.spot, Claims(equity, debt, equity + jnp.atleast_2d(debt).sum(0)))
 
         return minimum_variance(problem, state.market, value).holdings

@@ -8,17 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import STATIC, float_type, record
-from jaxgreeks.assets.law import make_dynamics
+from jaxgreeks._base.arrays import STATIC, Block, record
+from jaxgreeks.assets.market import market_paths
 from jaxgreeks.clearing.clear import as_clearing, clear, settle
-from jaxgreeks.clearing.kernels import Block
-from jaxgreeks.estimators.setting import Model
+from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.hedging.books import Book, is_linear, only_assets
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.pricing.expectation import expectation
 from jaxgreeks.pricing.price import price
-from jaxgreeks.pricing.simulation import sampler_for
+from jaxgreeks.pricing.request import make_request
 from jaxgreeks.sampling.options import SamplingOptions
 
 
@@ -30,11 +29,11 @@ class _Custom:
     rest: Any = field(metadata=STATIC)
 
 
-def _custom_payoff(model: Model, assets: Block, custom: _Custom) -> Array:
-    out = settle(model.system, assets)
-    cleared = as_clearing(out, assets.shape[-1:], model.ranked)
+def _custom_payoff(setting: Setting, assets: Block, custom: _Custom) -> Array:
+    out = settle(setting.system, assets)
+    cleared = as_clearing(out, assets.shape[-1:], setting.ranked)
     payoff = jax.vmap(eqx.combine(custom.arrays, custom.rest), out_axes=-1)(assets.T, cleared)
-    return out.flag_failure(model.dynamics.discount * payoff)
+    return out.flag_failure(setting.law.discount * payoff)
 
 
 def spots(network: Network, market: Market) -> Float[Array, " assets"]:
@@ -50,8 +49,8 @@ def present_value(
         claims = None if only_assets(book) else price(network, market, **options)
         return book(spots(network, market), claims)
     custom = _Custom(*eqx.partition(book, eqx.is_array))
-    sampler = sampler_for(network, market, options)
-    return expectation(_custom_payoff, network, market, sampler, extra=custom).mean
+    request = make_request(network, market, options)
+    return expectation(_custom_payoff, request, extra=custom).mean
 
 
 def payoffs(books: tuple[Book, ...], network: Network, assets: Array) -> tuple[Array, ...]:
@@ -63,12 +62,5 @@ def payoffs(books: tuple[Book, ...], network: Network, assets: Array) -> tuple[A
 def asset_paths(
     network: Network, market: Market, drift: Array | None, key: Array, paths: int, steps: int
 ) -> Float[Array, "paths steps+1 assets"]:
-    """Exact lognormal paths at equally spaced dates, from today to maturity."""
-    assets = network.n_assets
-    dynamics, _ = make_dynamics(market, assets, principal=False)
-    z = jax.random.normal(key, (assets, paths * steps), float_type())
-    x = dynamics.factor.colour(z).T.reshape(paths, steps, assets)
-    interval, volatility = market.maturity / steps, market.volatility
-    growth = (market.rate if drift is None else drift) - volatility**2 / 2
-    returns = growth * interval + volatility * jnp.sqrt(interval) * x
-    return market.spot * jnp.exp(jnp.pad(jnp.cumsum(returns, axis=1), ((0, 0), (1, 0), (0, 0))))
+    """Exact paths at equally spaced dates, from today to maturity."""
+    return market_paths(market, network.n_assets, drift, key, paths, steps)

@@ -43,7 +43,7 @@ class Network(eqx.Module):
     recovery_external: Float[Array, " firms"] | None
     recovery_interbank: Float[Array, " firms"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
-    _asset_names: tuple[str, ...] | None = eqx.field(static=True)
+    _asset_names: tuple[str, ...] | None = eqx.field(static=True, init=False, repr=False)
 
     def __init__(
         self,

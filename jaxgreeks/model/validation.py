@@ -21,6 +21,19 @@ def asset_label(i: int) -> str:
     return f"asset {i}"
 
 
+def named_asset_label(names: Sequence[str] | None) -> Label:
+    """The same, by name if the assets have names."""
+    return asset_label if names is None else lambda i: f"asset {names[i]!r}"
+
+
+def common_size(sizes: dict[str, int]) -> int | None:
+    """The number of assets on which the named arguments agree, if there are any."""
+    if len(set(sizes.values())) > 1:
+        found = ", ".join(f"{argument} has {size}" for argument, size in sizes.items())
+        raise ValueError(f"the shapes disagree on the number of assets: {found}")
+    return next(iter(sizes.values()), None)
+
+
 def _finite(values: np.ndarray) -> np.ndarray:
     return np.abs(values) <= np.finfo(float_type()).max
 

@@ -1,4 +1,4 @@
-"""Today's prices and default probabilities."""
+"""Today's prices and default probabilities: means of what clearing pays on each path."""
 
 from typing import Any, Unpack
 
@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks.estimators.block import block_prices, likelihood_ratio_sums
-from jaxgreeks.estimators.setting import Model
+from jaxgreeks.estimators.derivatives import fix_network, likelihood_ratio_sums, price_sums
+from jaxgreeks.estimators.setting import Setting
+from jaxgreeks.estimators.sums import Sums, estimate, present_values
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims
-from jaxgreeks.pricing.simulation import Job, sampler_for, simulate
-from jaxgreeks.sampling.draws import Batch
-from jaxgreeks.sampling.loop import Measure
+from jaxgreeks.pricing.request import make_request
+from jaxgreeks.pricing.simulation import Job, simulate
 from jaxgreeks.sampling.options import SamplingOptions
 
-EVENT_DERIVATIVE = (
+_EVENT_DERIVATIVE = (
     "the derivative of a default probability in the network (debts, holdings or recoveries) cannot "
     "be estimated without bias; differentiate in the market only"
 )
@@ -28,26 +28,30 @@ def clip_value(x: Array, low: float, high: Array | float) -> Array:
     return fixed(jnp.clip(x, low, high)) + (x - fixed(x))
 
 
-def bounded_prices(model: Model, equity: Array, debt: Array) -> Claims:
-    """Prices from the means of equity, ``[firms]``, and of debt, ``[ranks, firms]``."""
-    riskless = model.dynamics.discount * model.system.debt[..., 0]
-    equity, debt = clip_value(equity, 0, jnp.inf), clip_value(debt, 0, riskless)
-    return Claims(equity, model.by_rank(debt), equity + debt.sum(axis=0))
+def bounded_prices(setting: Setting, prices: Float[Array, "claims firms"]) -> Claims:
+    """The prices of equity and of each rank of debt, within their possible range."""
+    riskless = setting.law.discount * setting.system.debt[..., 0]
+    equity, debt = clip_value(prices[0], 0, jnp.inf), clip_value(prices[1:], 0, riskless)
+    return Claims(equity, setting.by_rank(debt), equity + debt.sum(axis=0))
 
 
-def _sample_prices(model: Model, batch: Batch, _: None) -> tuple[Any, None]:
-    return block_prices(model, batch), None
-
-
-def _sample_defaults(model: Model, batch: Batch, _: None) -> tuple[Array, None]:
-    return likelihood_ratio_sums(model, batch, EVENT_DERIVATIVE).at_maturity.default, None
+def _prices(setting: Setting, sums: Sums, count: Array) -> Array:
+    return present_values(setting, estimate(setting, sums, count), count)
 
 
 _PRICE = Job(
-    Measure(_sample_prices, errors=False), lambda model, mean, *_: bounded_prices(model, *mean[0])
+    sample=lambda setting, paths, _: price_sums(setting, paths),
+    combine=_prices,
+    finish=lambda setting, mean, *_: bounded_prices(setting, mean),
+    errors=False,
 )
 _DEFAULTS = Job(
-    Measure(_sample_defaults, errors=False), lambda _, mean, *__: clip_value(mean[0], 0, 1)
+    sample=lambda setting, paths, _: likelihood_ratio_sums(
+        fix_network(setting, _EVENT_DERIVATIVE), paths
+    ),
+    combine=lambda setting, sums, count: estimate(setting, sums, count).default,
+    finish=lambda _, mean, *__: clip_value(mean, 0, 1),
+    errors=False,
 )
 
 
@@ -62,21 +66,27 @@ def price(network: Network, market: Market, **options: Unpack[SamplingOptions]) 
         market: The law of the external assets.
         key: A JAX random key.
         paths: The number of paths, 4,096 by default. Sobol sampling rounds it up to a multiple of
-            64, and adds a quarter as many tail paths if some firm's default is rare.
+            64, and adds tail paths if some firm's default is rare.
         normals: Standard normal draws, ``[paths, assets]``, in place of ``key`` and ``paths``. The
             result is the plain average over them, correlated by the lower Cholesky factor.
+            They cannot be used with jumps.
         sampling: ``"sobol"``, the default, for scrambled Sobol points with control variates and
             importance sampling, or ``"plain"`` for pseudo-random draws and nothing else.
-        devices: The devices to shard the paths over; all local ones by default.
+        devices: The devices to shard the paths over; all local ones by default. Those of
+            ``jax.devices()`` spread one run over several processes.
     """
-    return simulate(_PRICE, network, market, sampler_for(network, market, options))[0]
+    return simulate(_PRICE, make_request(network, market, options))[0]
 
 
 def default_probability(
-    network: Network, market: Market, **options: Unpack[SamplingOptions]
+    network: Network, market: Market, *, drift: Any = None, **options: Unpack[SamplingOptions]
 ) -> Float[Array, " firms"]:
-    """Each firm's risk-neutral probability of default, differentiable in the market.
+    """Each firm's probability of default at maturity, differentiable in the market.
 
     The sampling arguments are those of :func:`price`.
+
+    Args:
+        drift: For real-world probabilities, the yearly rate at which the external assets grow on
+            average: one number, or ``[assets]``. Without it they are risk-neutral.
     """
-    return simulate(_DEFAULTS, network, market, sampler_for(network, market, options))[0]
+    return simulate(_DEFAULTS, make_request(network, market, options, drift))[0]

@@ -1,54 +1,105 @@
 """Gamma, vanna and volga with standard errors: forward mode over the total Greeks."""
 
+import warnings
+from dataclasses import replace
 from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import as_floats, broadcast
-from jaxgreeks.estimators.block import fix_network
-from jaxgreeks.estimators.setting import Model
-from jaxgreeks.estimators.totals import as_claims, total_gradients
-from jaxgreeks.model import validation
-from jaxgreeks.model.labels import by_name
+from jaxgreeks._base.arrays import broadcast, is_traced, record
+from jaxgreeks.estimators import sensitivities
+from jaxgreeks.estimators.derivatives import fix_network
+from jaxgreeks.estimators.matrices import with_value
+from jaxgreeks.estimators.rare_events import scores, unmet
+from jaxgreeks.estimators.sensitivities import Sample
+from jaxgreeks.estimators.setting import Paths, Setting
+from jaxgreeks.estimators.totals import total_gradients
 from jaxgreeks.model.market import Market
-from jaxgreeks.model.network import Network, asset_names
-from jaxgreeks.model.results import Claims, SecondOrderGreeks
+from jaxgreeks.model.network import Network
+from jaxgreeks.model.results import SecondOrderGreeks
+from jaxgreeks.pricing.doubts import doubt
+from jaxgreeks.pricing.fields import as_claims, rounding
 from jaxgreeks.pricing.greeks import NETWORK_DERIVATIVE
-from jaxgreeks.pricing.simulation import Job, sampler_for, simulate
-from jaxgreeks.sampling.draws import REPLICATES, Batch
-from jaxgreeks.sampling.loop import Measure
+from jaxgreeks.pricing.request import make_request, per_asset
+from jaxgreeks.pricing.simulation import Job, simulate
+from jaxgreeks.sampling.draws import REPLICATES
+from jaxgreeks.sampling.moments import Moments
 from jaxgreeks.sampling.options import SamplingOptions
 
 
-def _sample(model: Model, batch: Batch, direction: Array | None) -> tuple[Any, None]:
-    model = fix_network(model, NETWORK_DERIVATIVE).copies(len(batch.count))
-    start = model.dynamics.parameters
+def _along(function: Any, setting: Setting, directions: Array, *more: Any) -> Any:
+    """The derivatives of ``function(setting, ...)`` as spot, and then volatility, moves along each
+    of ``directions``. ``more`` is a pair: a further argument, and its derivatives."""
+    steps = jnp.eye(2, dtype=directions.dtype)[:, None, :, None] * directions[:, None]
+    start = jnp.stack([setting.law.spot, setting.law.volatility])
 
-    def gradients(spot: Array, volatility: Array) -> tuple[Claims, Claims]:
-        _, delta, vega = total_gradients(model.moved(spot=spot, volatility=volatility), batch)
-        return as_claims(model, *delta), as_claims(model, *vega)
+    def moved(parameters: Array, *arguments: Any) -> Any:
+        return function(setting.with_law(spot=parameters[0], volatility=parameters[1]), *arguments)
 
-    def along(direction: Array) -> Any:
-        step = jnp.broadcast_to(direction[:, None], start.spot.shape).astype(start.spot.dtype)
-        steps = jnp.stack([step, jnp.zeros_like(step)])
-        delta, vega = jax.vmap(lambda *s: jax.jvp(gradients, start[:2], s)[1])(steps, steps[::-1])
-        pairs = ((delta, 0), (delta, 1), (vega, 1))
-        return [jax.tree.map(lambda x, i=i: x[i], greek) for greek, i in pairs]
+    def one(step: Array, *tangents: Any) -> Any:
+        return jax.jvp(moved, (start, *more[:1]), (step[..., None], *tangents))
 
-    if direction is not None:
-        return along(direction), None
-    columns = jax.vmap(along, out_axes=-2)(jnp.eye(len(start.spot)))
-    return columns, None
+    return jax.vmap(jax.vmap(one, out_axes=(None, 0)), out_axes=(None, 0))(steps, *more[1:])
 
 
-def _finish(_: Model, mean: Any, error: Any, __: Array) -> SecondOrderGreeks:
-    stderr = SecondOrderGreeks(*error[0], stderr=None)  # type: ignore[arg-type, misc]
-    return SecondOrderGreeks(*mean[0], stderr=stderr)  # type: ignore[misc]
+@record
+class _Derivatives:
+    """A sample and its derivatives, which have the kind and the direction as first axes."""
+
+    sample: Sample
+    tangents: Sample
+    directions: Float[Array, "directions assets groups"]  # times each group's number of paths
 
 
-_JOB = Job(Measure(_sample), _finish, needs_density=lambda _: True)
+def _sample(setting: Setting, paths: Paths, directions: Array) -> _Derivatives:
+    def sample(setting: Setting) -> Sample:
+        return replace(sensitivities.sample(total_gradients, setting, paths), activity=None)
+
+    directions = directions.astype(paths.count.dtype)
+    both = _along(sample, fix_network(setting, NETWORK_DERIVATIVE), directions)
+    return _Derivatives(*both, directions[..., None] * paths.count)  # type: ignore[call-arg]
+
+
+def _directions(total: _Derivatives, count: Array) -> Array:
+    return total.directions.sum(axis=-1) / jnp.maximum(count.sum(), 1)
+
+
+def _second_derivatives(x: Array) -> list[Array]:
+    """From ``[outer kind, directions, inner kind, claims, assets, ...]``, the three Greeks as
+    ``[claims, assets, directions, ...]``."""
+    return [jnp.moveaxis(x[outer, :, inner], 0, 2) for outer, inner in ((0, 0), (1, 0), (1, 1))]
+
+
+def _combine(setting: Setting, total: _Derivatives, count: Array) -> list[Array]:
+    def gradients(setting: Setting, sample: Sample) -> Array:
+        jacobians = sensitivities.corrected(setting, sample, count)[2]
+        return setting.law.discount * with_value(jacobians[:, :, 0], 1)
+
+    directions = jax.lax.stop_gradient(_directions(total, count))
+    return _second_derivatives(
+        _along(gradients, setting, directions, total.sample, total.tangents)[1]
+    )
+
+
+def _finish(
+    setting: Setting, mean: list[Array], error: list[Array], sums: Moments
+) -> SecondOrderGreeks:
+    if setting.pilot is not None:
+        sample, directions = sums.total.sample, _directions(sums.total, sums.count)
+        first = unmet(setting, sample.encounters, sample.jacobians, sums.count, False).jacobians
+        score = jnp.linalg.norm(scores(setting)[:, None] * directions, axis=-1)
+        bounds = _second_derivatives(score[..., None, None, None] * with_value(first[:, :, 0], 1))
+        share = rounding(setting, sums.count.sum())
+        parts = zip(mean, error, bounds, strict=True)
+        error = jax.lax.stop_gradient([jnp.hypot(e, b) + share * jnp.abs(x) for x, e, b in parts])
+    stderr = SecondOrderGreeks(*(as_claims(setting, x) for x in error), None)  # type: ignore[arg-type, call-arg]
+    return SecondOrderGreeks(*(as_claims(setting, x) for x in mean), stderr)  # type: ignore[arg-type, call-arg]
+
+
+_JOB = Job(_sample, _finish, _combine, order=2)
 
 
 def second_order_greeks(
@@ -63,19 +114,19 @@ def second_order_greeks(
         direction: A vector, ``[assets]``. If given, the result is each matrix times this vector,
             at the cost of a few total Greeks and with no matrix formed.
     """
-    sampler = sampler_for(network, market, options)
+    request = make_request(network, market, options)
     assets, size = network.n_assets, 0
     if direction is None:
         size = assets * max(network.n_firms, assets)
-        sampler.check_memory(
+        request.sampler.check_memory(
             60 * REPLICATES * size,
             f"the second-order matrices of {assets:,} assets",
             "Pass a direction for Hessian-vector products",
         )
     else:
-        direction = as_floats(by_name(direction, "direction", asset_names(network)), "direction")
-        if direction.shape not in ((), (assets,)):
-            raise ValueError(f"direction must have shape ({assets},), not {direction.shape}")
-        validation.check_range(direction, "direction", validation.asset_label, -float("inf"))
-        direction = broadcast(direction, (assets,))
-    return simulate(_JOB, network, market, sampler, extra=direction, numbers_per_path=8 * size)[0]
+        direction = broadcast(per_asset(direction, "direction", network), (assets,))
+    directions = np.eye(assets) if direction is None else direction[None]
+    result, paths = simulate(_JOB, request, extra=directions, numbers_per_path=8 * size)
+    if not is_traced(result) and (message := doubt(request, paths)):
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return result if direction is None else jax.tree.map(lambda x: x[..., 0], result)

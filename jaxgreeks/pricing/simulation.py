@@ -1,107 +1,192 @@
-"""One Monte Carlo run from the user's arguments to a checked result."""
+"""One Monte Carlo run, from the user's arguments to a checked result.
+
+A run has three stages: ``_prepare`` builds the setting, ``accumulate`` sums the job's sample over
+blocks of paths, and ``_finish`` turns the sums into the job's result.
+"""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxgreeks._base import guards
-from jaxgreeks._base.arrays import is_traced
-from jaxgreeks.clearing.faults import Code, Explainer, quick_then_thorough
-from jaxgreeks.clearing.system import Inputs, unpack
-from jaxgreeks.estimators.setting import Model, prepare
-from jaxgreeks.model.labels import by_name
-from jaxgreeks.model.market import Market, aligned
-from jaxgreeks.model.network import Network, asset_names
-from jaxgreeks.sampling.draws import REPLICATES, Draws, Plan, Span
-from jaxgreeks.sampling.loop import Measure, Tally, accumulate, merge_runs
-from jaxgreeks.sampling.moments import summarise
-from jaxgreeks.sampling.options import Sampler, SamplingOptions, make_sampler, whole_number
+from jaxgreeks._base.arrays import is_traced, standard_promotion
+from jaxgreeks._base.causes import Explainer, cause
+from jaxgreeks.assets.market import NO_DENSITY, make_law
+from jaxgreeks.clearing.components import find_components
+from jaxgreeks.clearing.faults import FAILED_SOLVE, network_checks
+from jaxgreeks.clearing.system import Inputs, assemble, unpack
+from jaxgreeks.estimators.boundaries import ALL_VISITED, VISITS
+from jaxgreeks.estimators.importance import weighted_paths
+from jaxgreeks.estimators.pilot import run_pilot
+from jaxgreeks.estimators.setting import Paths, Setting
+from jaxgreeks.model.market import Market
+from jaxgreeks.pricing.request import Progress, Request, Target
+from jaxgreeks.sampling.draws import REPLICATES, Batch, Draws, GivenDraws, Plan, SobolDraws, Span
+from jaxgreeks.sampling.loop import accumulate, mesh_of
+from jaxgreeks.sampling.moments import Moments, merge, pool, summarise
 
-Progress = Callable[[int, int], None]
-_PROGRESS_WORK = 2**22  # firms times paths between two progress reports
+_CHUNK_WORK = 2**23  # firms times solves between two chances to report progress or to be stopped
+
+_NORMALS = cause(ValueError, "normals: row {index} has an entry that is NaN or infinite")
+_NO_JUMPS_DRAWN = cause(
+    NotImplementedError,
+    "plain sampling draws no jumps at an intensity of 0, so it has no derivative there; use the "
+    "default sampling",
+)
 
 
-@dataclass(frozen=True)
+def _unchanged(_: Setting, total: Any, __: Array) -> Any:
+    return total
+
+
+@dataclass(frozen=True, eq=False)
 class Job:
     """A kind of estimate.
 
     Attributes:
-        measure: What to average.
-        finish: Makes the result from the model, the means and the standard errors.
-        needs_density: Whether the result itself needs the assets to have a density.
-        jacobian: Whether the measure needs the typical inverse.
+        sample: Maps the setting, a block of paths and the run's extra arguments to a pytree of sums
+            over each group, with the groups last.
+        finish: Makes the result from the setting, the means, their standard errors, and the sums
+            of the samples.
+        combine: Maps such sums and each group's number of paths to the group's estimates. It is
+            linear, so it can follow each plain path or the sum of a whole replicate.
+        errors: Whether standard errors are wanted.
+        targeted: Whether the default estimator looks for rare defaults.
+        controlled: Whether the sample uses the controls.
+        order: The order of the derivatives that are part of the result.
     """
 
-    measure: Measure
-    finish: Callable[[Model, Any, Any, Array], Any]
-    needs_density: Callable[[Model], bool] = lambda _: False
-    jacobian: bool = False
+    sample: Callable[[Setting, Paths, Any], Any]
+    finish: Callable[[Setting, Any, Any, Moments], Any]
+    combine: Callable[[Setting, Any, Array], Any] = _unchanged
+    errors: bool = True
+    targeted: bool = True
+    controlled: bool = True
+    order: int = 0
 
 
 @dataclass(frozen=True)
-class Target:
-    """Draw until ``error(result)`` is at most ``level``, or ``max_paths`` are drawn."""
+class _Measure:
+    """A job's sums over one batch. ``tail_ratio`` is 0 for plain paths."""
 
-    level: float
-    max_paths: int
-    error: Callable[[Any], float] = field(compare=False)
+    job: Job
+    tail_ratio: int = field(default=0)
 
-
-def sampler_for(network: Network, market: Market, options: SamplingOptions) -> Sampler:
-    """Check that the arguments of a Monte Carlo function fit together."""
-    aligned(market, network)
-    if "normals" in options:
-        options = options | {
-            "normals": by_name(options["normals"], "normals", asset_names(network))
-        }
-    return make_sampler(network.n_assets, options)
+    def __call__(self, context: tuple[Setting, Any], batch: Batch) -> Moments:
+        (setting, extra), job = context, self.job
+        smoothed = job.controlled and setting.has_merton_controls
+        total = job.sample(
+            setting, weighted_paths(setting, batch, self.tail_ratio, smoothed), extra
+        )
+        if self.tail_ratio or not job.errors:
+            return Moments(batch.count, total)
+        return pool(batch.count, job.combine(setting, total, batch.count))
 
 
 @partial(jax.jit, static_argnames="job")
+@standard_promotion
+def _prepare(
+    job: Job, inputs: Inputs, market: Market, draws: Draws
+) -> tuple[Setting, guards.Fault, guards.Fault]:
+    """The setting, the first fault in the input, and the cause of any NaN in a derivative."""
+    system, sobol = assemble(inputs), isinstance(draws, SobolDraws)
+    exposure = system.exposure_transposed
+    assets = system.firms if exposure is None else exposure.rows
+    law, checks = make_law(market, assets, principal=sobol)
+    checks = network_checks(system) + checks
+    if isinstance(draws, GivenDraws):
+        checks.append((~jnp.isfinite(draws.normals @ jnp.zeros(assets)), _NORMALS))
+    if job.order + (system.recovery is not None) >= 2:
+        checks.append((law.degenerate, NO_DENSITY))
+    pilot = run_pilot(system, law) if sobol and job.targeted else None
+    if pilot is None:
+        kinds = [replace(kind, intensity=_positive_only(kind.intensity)) for kind in law.jumps]
+        law = replace(law, jumps=tuple(kinds))
+    in_turns = system.recovery is not None and system.firms > ALL_VISITED
+    components = find_components(system, assets) if in_turns else None
+    setting = Setting(system, law, pilot, components, inputs.debt.ndim == 2)
+    nan_cause = guards.first_fault((law.degenerate, NO_DENSITY), (jnp.array(True), FAILED_SOLVE))
+    return setting, guards.first_fault(*checks), nan_cause
+
+
+def _positive_only(intensity: Array) -> Array:
+    fault = guards.fault_if(intensity == 0, _NO_JUMPS_DRAWN)
+    return guards.undefined_derivative(intensity, fault, Explainer())
+
+
+def _accumulate(
+    measure: _Measure, plan: Plan, setting: Setting, draws: Draws, span: Span, extra: Any
+) -> Moments:
+    tail = np.False_ if setting.pilot is None else setting.pilot.shifts.count > 0
+    return accumulate(measure, plan, (setting, extra), draws, span, tail)
+
+
+@partial(jax.jit, static_argnames="measure")
+@standard_promotion
 def _finish(
-    job: Job, model: Model, tally: Tally, fault: guards.Fault, cause: guards.Fault
+    measure: _Measure, setting: Setting, sums: Moments, fault: guards.Fault
 ) -> tuple[Any, guards.Fault]:
-    sobol = model.pilot is not None
-    parts = [summarise(moments, sobol) for moments in tally if moments is not None]
-    if job.needs_density(model):
-        fault = guards.fault_if(cause[0] == Code.DEGENERATE, Code.DEGENERATE, fault)
-    finite = jnp.stack([jnp.isfinite(x).all() for mean, _ in parts for x in jax.tree.leaves(mean)])
-    fault = guards.fault_if(~finite, Code.SOLVE, fault)
-    mean, stderr = ((small.unpack(), *large) for small, *large in zip(*parts, strict=True))
-    paths = jnp.sum(tally[0].count[: REPLICATES if sobol else None])
-    return job.finish(model, mean, stderr, paths), fault
+    job, estimates = measure.job, sums
+    if measure.tail_ratio:  # several devices may have drawn some replicates too many
+        estimates = sums = jax.tree.map(lambda x: x[..., :REPLICATES], sums)
+    if not job.errors:
+        sums = jax.tree.map(lambda x: x.sum(axis=-1, keepdims=True), sums)
+    if sums.scatter is None:
+        estimates = Moments(sums.count, job.combine(setting, sums.total, sums.count))
+    mean, error = summarise(estimates)
+    failed = ~jnp.isfinite(sum(jnp.sum(0 * x) for x in jax.tree.leaves(mean)))
+    fault = jnp.where((fault[0] == 0) & failed, np.array([FAILED_SOLVE, 0], np.int32), fault)
+    return job.finish(setting, mean, error, sums), fault
 
 
-@partial(jax.jit, static_argnames=("job", "plan", "stop"))
+@partial(jax.jit, static_argnames=("measure", "plan", "stop"))
 def _in_one_call(
-    job: Job, plan: Plan, stop: int, market: Market, draws: Draws, extra: Any, inputs: Inputs
+    measure: _Measure,
+    plan: Plan,
+    stop: int,
+    inputs: Inputs,
+    market: Market,
+    draws: Draws,
+    extra: Any,
 ) -> tuple[Any, guards.Fault]:
     """A whole short run. Dispatching its three stages apart would take longer than running it."""
-    model, fault, cause = prepare(inputs, market, draws, job.jacobian)
-    tally = accumulate(job.measure, plan, model, draws, Span(np.int32(0), np.int32(stop)), extra)
-    return _finish(job, model, tally, fault, cause)
+    setting, fault, _ = _prepare(measure.job, inputs, market, draws)
+    sums = _accumulate(measure, plan, setting, draws, Span(np.int32(0), np.int32(stop)), extra)
+    return _finish(measure, setting, sums, fault)
 
 
-def _place(tree: Any, devices: tuple[Any, ...], chosen: bool) -> Any:
+_merge = jax.jit(standard_promotion(merge), donate_argnums=0)
+
+
+def _place(tree: Any, devices: tuple[Any, ...]) -> Any:
     """Copy known arrays to the devices of the run, where they may not be already."""
-    if (len(devices) == 1 and not chosen) or is_traced(tree):
+    if devices == tuple(jax.local_devices()[:1]) or is_traced(tree):
         return tree
-    return jax.device_put(tree, NamedSharding(Mesh(np.array(devices), ("paths",)), PartitionSpec()))
+    everywhere = NamedSharding(mesh_of(devices), PartitionSpec())
+    if everywhere.is_fully_addressable:
+        return jax.device_put(tree, everywhere)
+    return jax.tree.map(lambda x: jax.device_put(jax.device_get(x), everywhere), tree)
 
 
+def _work_per_path(job: Job, request: Request, numbers_per_path: int) -> int:
+    network = request.network
+    visits = 0 if network.recovery_external is None or not job.order else VISITS
+    solves = 1 + visits * (2 if network.asset_holdings is None else 16)
+    return max(network.n_firms, numbers_per_path // 16) * solves
+
+
+@standard_promotion
 def simulate(
     job: Job,
-    network: Network,
-    market: Market,
-    sampler: Sampler,
+    request: Request,
     *,
     extra: Any = None,
     numbers_per_path: int = 0,
@@ -111,73 +196,60 @@ def simulate(
     """Run ``job`` and return its result and the number of paths drawn.
 
     Args:
-        extra: Arrays for the job's measure.
-        numbers_per_path: The size of the largest array that the measure makes for one path.
+        extra: Arrays for the job's sample.
+        numbers_per_path: The size of the largest array that the sample keeps for one path.
     """
-    if job.measure.errors and sampler.paths < 2:
+    network, sampler = request.network, request.sampler
+    if job.errors and sampler.paths < 2:
         raise ValueError("standard errors need at least 2 paths")
     limit = sampler.paths if target is None else sampler.whole(target.max_paths)
-    chosen = sampler.devices[0] != jax.local_devices()[0]
-    inputs, market, draws, extra = _place(
-        (unpack(network), aligned(market, network), sampler.draws(limit), extra),
-        sampler.devices,
-        chosen,
+    arguments = _place(
+        (unpack(network), request.market, sampler.draws(limit), extra), sampler.devices
     )
-    explain = Explainer(network.names)
-    traced = is_traced((inputs, market, draws, extra))
+    traced, explain = is_traced(arguments), Explainer(network.names)
     if traced and target is not None:
         raise ValueError(
             "target_error decides the number of paths from the results, so it cannot run under "
             "jit, vmap or grad; find the number first and pass it as paths"
         )
     chunk = goal = min(sampler.paths, limit)
-    work = max(network.n_firms, numbers_per_path // 16)
-    if progress is not None and not traced:
-        chunk = min(chunk, sampler.whole(1 << max((_PROGRESS_WORK // work).bit_length() - 1, 6)))
-    plan = sampler.plan(chunk, sampler.block_width(network.n_firms, numbers_per_path))
+    if not traced:
+        affordable = _CHUNK_WORK // _work_per_path(job, request, numbers_per_path)
+        chunk = min(chunk, sampler.whole(1 << max(affordable.bit_length() - 1, 6)))
+    measure = _Measure(job, sampler.tail_ratio if sampler.sobol else 0)
+    plan = sampler.plan(chunk, numbers_per_path)
+    plan = plan if job.targeted else replace(plan, tail_steps=0)
 
-    if not traced and target is None and chunk == goal and goal * work <= _PROGRESS_WORK:
-        run = partial(_in_one_call, job, plan, goal // sampler.unit, market, draws, extra)
-        result = guards.checked(*quick_then_thorough(run, inputs), explain)
+    if not traced and target is None and chunk == goal:
+        result = guards.checked(
+            *_in_one_call(measure, plan, goal // sampler.unit, *arguments), explain
+        )
         if progress is not None:
             progress(goal, goal)
         return result, goal
 
-    model, fault, cause = prepare(inputs, market, draws, job.jacobian)
+    inputs, market, draws, extra = arguments
+    setting, fault, nan_cause = _prepare(job, inputs, market, draws)
     if not is_traced(fault):
         guards.checked(None, fault, explain)
-    model = guards.watch_cotangents(model, cause, explain)
-    done, tally = 0, None
+    setting = guards.watch_cotangents(setting, nan_cause, explain)
+    done, sums = 0, None
     while True:
         stop = min(done + chunk, goal)
         span = Span(np.int32(done // sampler.unit), np.int32(stop // sampler.unit))
-        more = accumulate(job.measure, plan, model, draws, span, extra)
-        done, tally = stop, more if tally is None else merge_runs(tally, more)
-        if progress is not None and not is_traced(tally):
-            jax.block_until_ready(tally)
-            progress(done, goal)
+        more = _accumulate(measure, plan, setting, draws, span, extra)
+        done, sums = stop, more if sums is None else _merge(sums, more)
+        del more
+        if not is_traced(sums):
+            jax.block_until_ready(sums)
+            if progress is not None:
+                progress(done, goal)
         if done < goal:
             continue
-        result, final_fault = _finish(job, model, tally, fault, cause)
-        result = guards.checked(result, final_fault, explain)
+        result = guards.checked(*_finish(measure, setting, sums, fault), explain)
         if target is None or _should_stop(target, result, done, limit):
-            return guards.watch_tangents(result, cause, explain), done
+            return guards.watch_tangents(result, nan_cause, explain), done
         goal = min(2 * goal, limit)
-
-
-def make_target(
-    level: float | None, max_paths: int, sampler: Sampler, error: Callable[[Any], float]
-) -> Target | None:
-    """Check the ``target_error`` and ``max_paths`` arguments."""
-    if level is None:
-        return None
-    if not 0 < level < np.inf:
-        raise ValueError(f"target_error is {level}; it must be a positive number")
-    if sampler.key is None:
-        raise ValueError("target_error needs a key to draw more paths; it cannot extend normals")
-    if whole_number(max_paths, "max_paths") < 2:
-        raise ValueError("standard errors need max_paths of at least 2")
-    return Target(level, max_paths, error)
 
 
 def _should_stop(target: Target, result: Any, done: int, limit: int) -> bool:
@@ -187,6 +259,6 @@ def _should_stop(target: Target, result: Any, done: int, limit: int) -> bool:
             f"the target error of {target.level:g} was not met: the largest standard error is "
             f"{error:.3g} at the limit of {done:,} paths. Raise the limit or the target",
             RuntimeWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     return error <= target.level or done >= limit

@@ -6,7 +6,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxgreeks.assets.market import correlation_matrix
 from jaxgreeks.io.frames import to_frame
+from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Greeks
@@ -59,6 +61,8 @@ def assumptions(network: Network, market: Market) -> dict[str, str]:
     """What a reader must know to interpret the results."""
     market = jax.device_get(market)
     correlation: Any = 0 if market.correlation is None else market.correlation
+    if isinstance(correlation, Factors):
+        correlation = np.asarray(correlation_matrix(correlation))
     if np.ndim(correlation) and len(correlation) > 1:
         correlation = correlation[~np.eye(len(correlation), dtype=bool)]
     stated = {

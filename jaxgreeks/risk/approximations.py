@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from jaxgreeks._base.arrays import as_floats, is_traced, to_device
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name
-from jaxgreeks.model.market import Market, aligned
+from jaxgreeks.model.market import Market, aligned, refuse_jumps
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.pricing.greeks import greeks
@@ -67,6 +67,7 @@ def local_valuation(network: Network, market: Market, *, volatility: Any = None)
         volatility: The volatility of each firm's value; by default that of its external asset.
     """
     holdings, market = _debt_holdings(network), aligned(market, network)
+    refuse_jumps(market, "the local approximation", "it is a formula for lognormal assets")
     sigma = _vector(market.volatility if volatility is None else volatility, "volatility", network)
     spot, maturity = _vector(market.spot, "spot", network), float(market.maturity)
     bond = np.asarray(network.debt, float) * np.exp(-float(market.rate) * maturity)

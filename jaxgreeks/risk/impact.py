@@ -6,17 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import as_floats, broadcast, float_type, to_device
+from jaxgreeks._base.arrays import Block, as_floats, broadcast, float_type, to_device
 from jaxgreeks.clearing.clear import clear, settle
-from jaxgreeks.clearing.kernels import Block
-from jaxgreeks.estimators.setting import Model
+from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.model.results import Estimate
 from jaxgreeks.pricing.expectation import expectation
 from jaxgreeks.pricing.greeks import total_greeks
-from jaxgreeks.pricing.simulation import sampler_for
+from jaxgreeks.pricing.request import make_request
 from jaxgreeks.sampling.options import SamplingOptions
 
 
@@ -64,14 +63,14 @@ def threat_index(network: Network, assets: Any) -> Float[Array, "*batch assets"]
     return jax.grad(lambda a: clear(network, a).debt.sum())(to_device(assets))
 
 
-def _slopes(model: Model, assets: Block, calm: Array) -> tuple[Block, Block]:
+def _slopes(setting: Setting, assets: Block, calm: Array) -> tuple[Block, Block]:
     """The derivatives in the assets of the system's value and of its debt payments, by path.
 
     The first is measured from ``calm``, its value without defaults, so both vanish on such paths.
     """
 
     def totals(assets: Block) -> tuple[Array, Array]:
-        cleared = settle(model.system, assets)
+        cleared = settle(setting.system, assets)
         return cleared.value.sum(), cleared.debt.sum()
 
     (value, _debt), pull = jax.vjp(totals, assets)
@@ -83,14 +82,14 @@ def _slopes(model: Model, assets: Block, calm: Array) -> tuple[Block, Block]:
 def _expected(
     part: int, name: str, network: Network, market: Market, options: SamplingOptions
 ) -> Estimate:
-    sampler = sampler_for(network, market, options)
+    request = make_request(network, market, options)
     if network.recovery_external is not None:
         raise ValueError(
             f"{name} averages slopes at maturity, which miss the jumps that default costs cause; "
             "use total_delta, which includes them"
         )
     calm = _calm_slope(jax.lax.stop_gradient(network))
-    both = expectation(_slopes, network, market, sampler, extra=calm, rare=True)
+    both = expectation(_slopes, request, extra=calm, rare=True)
     return Estimate((calm + both.mean[0], both.mean[1])[part], both.stderr[part])
 
 

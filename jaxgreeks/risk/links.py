@@ -15,7 +15,7 @@ from jaxgreeks.model.network import Holdings, Network, claim_holdings
 from jaxgreeks.model.results import Claims
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 from jaxgreeks.pricing.price import price
-from jaxgreeks.pricing.simulation import sampler_for
+from jaxgreeks.pricing.request import make_request
 from jaxgreeks.sampling.options import Sampler, SamplingOptions
 
 _BATCHES = 16  # independent runs, whose scatter gives the standard errors
@@ -97,7 +97,7 @@ def link_importance(
         risk: A differentiable function from the prices to one number. By default, creditors'
             expected loss: the present value of all nominal debt, less its price.
     """
-    sampler = sampler_for(network, market, options)
+    sampler = make_request(network, market, options).sampler
     if sampler.paths < 2:
         raise ValueError("standard errors need at least 2 paths")
     holdings = _holdings(network)

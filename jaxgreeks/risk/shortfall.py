@@ -1,20 +1,19 @@
 """The expected shortfall of creditors' losses, and each firm's part in it."""
 
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import float_type
+from jaxgreeks._base.arrays import Block, float_type
 from jaxgreeks._base.guards import refuse_derivative
 from jaxgreeks.clearing.clear import settle
-from jaxgreeks.clearing.kernels import Block
-from jaxgreeks.estimators.setting import Model
+from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.pricing.expectation import expectation
-from jaxgreeks.pricing.simulation import sampler_for
+from jaxgreeks.pricing.request import make_request
 from jaxgreeks.sampling.options import SamplingOptions
 
 _GRID = 128
@@ -48,9 +47,9 @@ class _Search(NamedTuple):
     typical: Array  # each firm's mean loss there
 
 
-def _tail(model: Model, assets: Block, search: _Search) -> dict[str, Array]:
-    system = model.system
-    by_firm = model.dynamics.discount * jnp.sum(system.debt - settle(system, assets).debt, axis=0)
+def _tail(setting: Setting, assets: Block, search: _Search) -> dict[str, Array]:
+    system = setting.system
+    by_firm = setting.law.discount * jnp.sum(system.debt - settle(system, assets).debt, axis=0)
     loss = jnp.sum(by_firm, axis=0)
     above = (loss > search.grid[:, None]).astype(loss.dtype)
     inside = above[0] - above[-1]
@@ -60,15 +59,27 @@ def _tail(model: Model, assets: Block, search: _Search) -> dict[str, Array]:
 
 
 def expected_shortfall(
-    network: Network, market: Market, *, level: float = 0.99, **options: Unpack[SamplingOptions]
+    network: Network,
+    market: Market,
+    *,
+    level: float = 0.99,
+    drift: Any = None,
+    **options: Unpack[SamplingOptions],
 ) -> Shortfall:
-    """The risk-neutral expected shortfall of the loss on all debt, with Euler contributions.
+    """The expected shortfall of the loss on all debt, with Euler contributions.
 
     Loss is nominal debt less payment, discounted, whoever holds the debt. The quantile is found by
     repeated passes over the same paths, so memory does not grow with their number. The sampling
     arguments are those of :func:`jaxgreeks.price`.
+
+    Args:
+        level: The confidence level; the tail is the worst ``1 - level`` of outcomes.
+        drift: As in :func:`jaxgreeks.default_probability`; without it, the measure is risk-neutral.
+            Losses are discounted at the rate in either case.
     """
-    sampler = sampler_for(network, market, options)
+    network, market, drift = refuse_derivative((network, market, drift), message=_NO_DERIVATIVE)
+    request = make_request(network, market, options, drift)
+    sampler = request.sampler
     if not 0 < level < 1:
         raise ValueError(f"level is {level}; it must be between 0 and 1, such as 0.99")
     tail = 1 - level
@@ -77,11 +88,10 @@ def expected_shortfall(
             f"{sampler.paths:,} paths leave fewer than 5 in the worst {100 * tail:g}% of outcomes; "
             f"use at least {int(5 / tail) + 1:,}"
         )
-    network, market = refuse_derivative((network, market), message=_NO_DERIVATIVE)
 
     def scan(grid: Array, share: Array, typical: Array) -> tuple[dict, dict]:
         extra = _Search(*(jnp.asarray(x, float_type()) for x in (grid, share, typical)))
-        estimate = expectation(_tail, network, market, sampler, extra=extra, rare=True)
+        estimate = expectation(_tail, request, extra=extra, rare=True)
         return estimate.mean, estimate.stderr  # type: ignore[return-value]
 
     most = 1.001 * jnp.exp(-market.rate * market.maturity) * jnp.sum(network.debt)

@@ -5,20 +5,19 @@ independent, so their scatter gives standard errors: a group is one Sobol replic
 path. A path's draw depends only on the key and its index, never on the blocks or the devices.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxgreeks._base.arrays import STATIC, float_type, record
-from jaxgreeks.assets.law import Dynamics, hold_assets
-from jaxgreeks.clearing.kernels import Block
-from jaxgreeks.estimators.importance import TAIL_RATIO, Pilot
-from jaxgreeks.sampling.sobol import sobol_normals
+from jaxgreeks._base.arrays import STATIC, Block, float_type, record
+from jaxgreeks.sampling.sobol import Directions, direction_numbers, sobol_normals
 
 REPLICATES = 16  # fewer would make the standard errors themselves too uncertain
+CHOICES = 3
 
 
 @dataclass(frozen=True)
@@ -29,41 +28,7 @@ class Plan:
     points: int
     steps: int
     tail_steps: int
-    devices: tuple[jax.Device, ...]  # type: ignore[name-defined]
-
-
-@record
-class Batch:
-    """One block of draws.
-
-    Attributes:
-        normals: Independent standard normals.
-        count: The number of ordinary paths in each group; padding and tail paths do not count.
-        weight: 1 for those paths and 0 for the others.
-        tail_weight: The importance weight, for rare events.
-        turn: A counter that is uniform over choices and independent of ``normals``.
-    """
-
-    normals: Block
-    count: Float[Array, " groups"]
-    weight: Float[Array, " paths"]
-    tail_weight: Float[Array, " paths"]
-    turn: UInt32[Array, " paths"]
-
-    def fold(self, x: Array, axis: int = -1) -> Array:
-        """Sum the paths of each group."""
-        parts = jnp.split(x, len(self.weight) // len(self.count), axis=axis)
-        if len(parts) > 8:
-            axis %= x.ndim
-            return x.reshape(*x.shape[:axis], len(parts), -1, *x.shape[axis + 1 :]).sum(axis)
-        return sum(parts[1:], parts[0])
-
-    def held(self, dynamics: Dynamics) -> "Batch":
-        """The same draws, for a derivative by the likelihood ratio: see ``hold_assets``."""
-        normals, ratio = hold_assets(dynamics, self.normals)
-        return replace(
-            self, normals=normals, weight=self.weight * ratio, tail_weight=self.tail_weight * ratio
-        )
+    devices: tuple[Any, ...]
 
 
 @record
@@ -74,29 +39,70 @@ class Span:
     stop: Int[Array, ""] | np.int32
 
 
-def _plain_batch(normals: Array, real: Bool[Array, " paths"], index: Array, key: Array) -> Batch:
-    weight = real.astype(float_type())
-    turn = jax.vmap(lambda i: jax.random.bits(jax.random.fold_in(key, i), dtype=jnp.uint32))(index)
-    return Batch(normals.astype(float_type()).T, weight, weight, weight, turn)
+@record
+class Batch:
+    """One block of draws.
+
+    Attributes:
+        normals: Independent standard normals.
+        choices: Independent uniform numbers in [0, 1), for picking among options.
+        real: 1 for a path, and 0 for padding.
+        count: The number of paths in each group. Tail paths do not count.
+        tail: Whether these are tail paths: extra ones, for importance sampling.
+        jitter: Uniform numbers in (-1, 1), one for each dimension of each Sobol replicate.
+    """
+
+    normals: Block
+    choices: Float[Array, "3 paths"]
+    real: Float[Array, " paths"]
+    count: Float[Array, " groups"]
+    tail: Bool[Array, ""] | None = None
+    jitter: Float[Array, "dimensions groups"] | None = None
+
+
+def fold(x: Array, groups: int) -> Array:
+    """Sum the paths of each group, on the last axis."""
+    if x.shape[-1] == groups:
+        return x
+    return x.reshape(*x.shape[:-1], -1, groups).sum(axis=-2)
+
+
+def _mix(x: Array) -> Array:
+    """A bijection of 32-bit words in which each bit changes all: the last step of MurmurHash3."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def _hash(key: Array | None, rows: int, columns: Array) -> UInt32[Array, "rows columns"]:
+    """Random bits for each row and column. They compile far faster than ``jax.random.bits``."""
+    bits = _mix(columns.astype(jnp.uint32) + np.uint32(0x9E3779B9))
+    for word in () if key is None else jax.random.key_data(key):
+        bits = _mix(bits + word)
+    return _mix(_mix(bits + _mix(jnp.arange(1, rows + 1, dtype=jnp.uint32))[:, None]) ^ bits)
+
+
+def _uniform(bits: Array) -> Array:
+    return (bits >> 8).astype(float_type()) * 2.0**-24
+
+
+def _plain_batch(normals: Array, real: Array, index: Array, key: Array | None) -> Batch:
+    real = real.astype(float_type())
+    return Batch(normals.astype(real.dtype).T, _uniform(_hash(key, CHOICES, index)), real, real)
 
 
 @record
 class GivenDraws:
     """The user's own normals."""
 
-    normals: Float[Array, "paths assets"]
+    normals: Float[Array, "paths dimensions"]
 
-    @property
-    def assets(self) -> int:
-        return self.normals.shape[1]
-
-    def batch(self, plan: Plan, span: Span, _: None, step: Array, device: Array) -> Batch:
+    def batch(self, plan: Plan, span: Span, step: Array, device: Array) -> Batch:
         first = span.start + (step * len(plan.devices) + device) * plan.groups
         begin = jnp.minimum(first, len(self.normals) - plan.groups)
-        index = begin + jnp.arange(plan.groups)
+        index = begin + jnp.arange(plan.groups, dtype=begin.dtype)
         normals = jax.lax.dynamic_slice_in_dim(self.normals, begin, plan.groups)
-        real = (index >= first) & (index < span.stop)
-        return _plain_batch(normals, real, index, jax.random.key(0))
+        return _plain_batch(normals, (index >= first) & (index < span.stop), index, None)
 
 
 @record
@@ -104,52 +110,64 @@ class PlainDraws:
     """Pseudo-random normals."""
 
     key: Array
-    assets: int = field(metadata=STATIC)
+    dimensions: int = field(metadata=STATIC)
 
-    def batch(self, plan: Plan, span: Span, _: None, step: Array, device: Array) -> Batch:
+    def normals(self, index: Array) -> Float[Array, "paths dimensions"]:
+        """The draws of the paths ``index``."""
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.split(self.key)[0], index)
+        return jax.vmap(lambda key: jax.random.normal(key, (self.dimensions,), float_type()))(keys)
+
+    def batch(self, plan: Plan, span: Span, step: Array, device: Array) -> Batch:
         first = span.start + (step * len(plan.devices) + device) * plan.groups
-        index = first + jnp.arange(plan.groups)
-        normal_key, turn_key = jax.random.split(self.key)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(normal_key, index)
-        normals = jax.vmap(lambda key: jax.random.normal(key, (self.assets,), float_type()))(keys)
-        return _plain_batch(normals, index < span.stop, index, turn_key)
+        index = first + jnp.arange(plan.groups, dtype=first.dtype)
+        return _plain_batch(self.normals(index), index < span.stop, index, self.key)
 
 
 @record
 class SobolDraws:
-    """Independently scrambled replicates of the Sobol sequence, then their shifted tail paths."""
+    """Independently scrambled replicates of the Sobol sequence, then their tail paths.
+
+    Attributes:
+        directions: Those of the normals and of the choices.
+        tail_ratio: The number of ordinary paths for each tail path.
+    """
 
     key: Array
-    directions: UInt32[Array, "bits assets"]
+    directions: Directions
+    tail_ratio: int = field(metadata=STATIC)
 
-    @property
-    def assets(self) -> int:
-        return self.directions.shape[1]
-
-    def seeds(self, plan: Plan, device: Array) -> UInt32[Array, "2 assets+1 groups"]:
-        """The scrambles of this device's replicates; the last row starts their turns."""
-        shape = (2, self.assets + 1)
-        return jax.vmap(
-            lambda i: jax.random.bits(jax.random.fold_in(self.key, i), shape, jnp.uint32),
-            out_axes=-1,
-        )(device * plan.groups + jnp.arange(plan.groups))
-
-    def batch(self, plan: Plan, span: Span, pilot: Pilot, step: Array, seeds: Array) -> Batch:
+    def batch(self, plan: Plan, span: Span, step: Array, device: Array) -> Batch:
         tail = step >= plan.steps
-        ratio = jnp.where(tail, TAIL_RATIO, 1)
+        ratio = jnp.where(tail, self.tail_ratio, 1)
         first = span.start // ratio + (step - tail * plan.steps) * plan.points
         index = (first + jnp.arange(plan.points)).astype(jnp.uint32)
-        real = jnp.repeat(index < span.stop // ratio, plan.groups).astype(float_type())
-        normals = sobol_normals(self.directions, seeds[:, :-1], index)
+        real = (index < span.stop // ratio).astype(float_type())
 
-        shift_turn = (index[:, None] + (seeds[0, -1] >> 8)).ravel()
-        normals = jax.lax.cond(tail, pilot.shifts.apply, lambda z, _: z, normals, shift_turn)
-        weight = jnp.where(tail, 0, real)
-        tail_weight = jnp.where(pilot.shifts.count > 0, real * pilot.shifts.weight(normals), weight)
-        # Runs of four points are themselves evenly spread, which single strided points are not.
-        turn = (index[:, None] // 4 + (seeds[1, -1] >> 8)).ravel()
-        count = weight.reshape(plan.points, plan.groups).sum(axis=0)
-        return Batch(normals, count, weight, tail_weight, turn)
+        # Tail paths have scrambles of their own, and so count as further replicates.
+        replicate = device * plan.groups + jnp.arange(plan.groups)
+        rows = self.directions.shape[1]
+        seeds = _hash(self.key, 2 * rows, 2 * replicate + tail).reshape(2, rows, -1)
+        # Early dimensions are the most even, and the first of them go to the normals.
+        place = min(rows - CHOICES, 8)
+        chosen = self.directions[:, place : place + CHOICES]
+        others = jnp.concatenate(
+            [self.directions[:, :place], self.directions[:, place + CHOICES :]], 1
+        )
+        choices = jax.lax.erfc(sobol_normals(chosen, seeds[:, :CHOICES], index) * 0.5**0.5) / 2
+        return Batch(
+            normals=sobol_normals(others, seeds[:, CHOICES:], index),
+            choices=jnp.minimum(choices, 1 - 2.0**-24),
+            real=jnp.repeat(real, plan.groups),
+            count=jnp.broadcast_to(jnp.where(tail, 0, real.sum()), plan.groups),
+            tail=tail,
+            jitter=2 * _uniform(_hash(self.key, rows - CHOICES, -1 - replicate)) - 1,
+        )
+
+
+def sobol_draws(key: Array, dimensions: int, most_paths: int, tail_ratio: int) -> SobolDraws:
+    """A source of up to ``most_paths`` paths."""
+    bits = (most_paths // REPLICATES - 1).bit_length()
+    return SobolDraws(key, direction_numbers(dimensions + CHOICES, bits), tail_ratio)
 
 
 Draws = GivenDraws | PlainDraws | SobolDraws

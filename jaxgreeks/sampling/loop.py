@@ -1,7 +1,6 @@
 """The compiled loop over blocks of paths, sharded over devices."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,87 +10,64 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from jaxgreeks._base.arrays import standard_promotion
 from jaxgreeks._base.guards import batch_max
-from jaxgreeks.estimators.setting import Model
-from jaxgreeks.sampling.draws import Batch, Draws, Plan, SobolDraws, Span
-from jaxgreeks.sampling.moments import Moments, merge, pack, pool
+from jaxgreeks.sampling.draws import Batch, Draws, Plan, Span
+from jaxgreeks.sampling.moments import Moments, merge
 
-Tally = tuple[Moments, Moments | None]
-
-
-@dataclass(frozen=True)
-class Measure:
-    """What to average.
-
-    Attributes:
-        sample: Maps a model, a batch and the run's extra arguments to a pytree of sums over each
-            group, with the groups last. A second result may hold the ``Moments`` of arrays that
-            are too large to keep for each group.
-        errors: Whether standard errors are wanted.
-    """
-
-    sample: Callable[[Model, Batch, Any], tuple[Any, Moments | None]]
-    errors: bool = True
+Measure = Callable[[Any, Batch], Moments]
+"""The sums over one batch, given the run's context. It keys the compilation."""
 
 
-def _zeros(shapes: Any) -> Any:
-    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-
-
-def _merge(a: Tally, b: Tally) -> Tally:
-    return merge(a[0], b[0]), None if a[1] is None or b[1] is None else merge(a[1], b[1])
-
-
-merge_runs = jax.jit(_merge)
-"""The sums over the paths of two runs."""
+def mesh_of(devices: tuple[Any, ...]) -> Mesh:
+    """The devices of a run, which may belong to several processes."""
+    return Mesh(np.array(devices), ("paths",))
 
 
 def _on_one_device(
-    measure: Measure, plan: Plan, model: Model, draws: Draws, span: Span, extra: Any, device: Array
-) -> Tally:
-    sobol = isinstance(draws, SobolDraws)
-    source = draws.seeds(plan, device) if isinstance(draws, SobolDraws) else device
-
+    measure: Measure, plan: Plan, context: Any, draws: Draws, span: Span, tail: Array, device: Array
+) -> Moments:
     @jax.jit
-    def block(model: Model, extra: Any, step: Array) -> Tally:
-        batch = draws.batch(plan, span, model.pilot, step, source)  # type: ignore[arg-type]
-        small, large = measure.sample(model, batch, extra)
-        if sobol or not measure.errors:
-            return Moments(batch.count, pack(small)), large
-        pooled = pool(batch.count, pack(small), -1)
-        return Moments(pooled.count, pooled.total.joined(), pooled.scatter.joined()), large
+    def block(context: Any, step: Array) -> Moments:
+        return measure(context, draws.batch(plan, span, step, device))
 
-    steps = jnp.arange(plan.steps + plan.tail_steps, dtype=jnp.int32)
-    shapes = block.eval_shape(model, extra, jnp.int32(0))
+    first = np.int32(0)
+    if plan.steps + plan.tail_steps == 1:
+        return block(context, first)
+    nothing = jax.tree.map(jnp.zeros_like, block.eval_shape(context, first))
 
     # Reverse mode recomputes each block, so memory does not grow with the number of paths.
-    @partial(jax.checkpoint, prevent_cse=False)
-    def block_if_needed(model: Model, extra: Any, step: Array) -> Tally:
-        if model.pilot is None:
-            return block(model, extra, step)
-        needed = (step < plan.steps) | batch_max(model.pilot.shifts.count > 0)
-        return jax.lax.cond(needed, block, lambda *_: _zeros(shapes), model, extra, step)
+    recomputed = jax.checkpoint(block, prevent_cse=False)
 
-    def add_block(sums: Tally, step: Array) -> tuple[Tally, None]:
-        return _merge(sums, block_if_needed(model, extra, step)), None
+    def add_block(sums: Moments, step: Array) -> tuple[Moments, None]:
+        def add(sums: Moments) -> Moments:
+            return merge(sums, recomputed(context, step))
 
-    (small, large), _ = jax.lax.scan(add_block, _zeros(shapes), steps)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), small), large
+        if not plan.tail_steps:
+            return add(sums), None
+        return jax.lax.cond((step < plan.steps) | batch_max(tail), add, lambda x: x, sums), None
+
+    steps = np.arange(plan.steps + plan.tail_steps, dtype=np.int32)
+    return jax.lax.scan(add_block, nothing, steps)[0]
 
 
 @partial(jax.jit, static_argnames=("measure", "plan"))
+@standard_promotion
 def accumulate(
-    measure: Measure, plan: Plan, model: Model, draws: Draws, span: Span, extra: Any
-) -> Tally:
-    """Sum ``measure`` over the paths of ``span``. The results have their slots first."""
-    run: Callable[..., Tally] = partial(_on_one_device, measure, plan)
+    measure: Measure, plan: Plan, context: Any, draws: Draws, span: Span, tail: Array
+) -> Moments:
+    """Sum ``measure`` over the paths of ``span``, and over their tail paths if ``tail``."""
+    run: Callable[..., Moments] = partial(_on_one_device, measure, plan)
     if len(plan.devices) == 1:
-        return run(model, draws, span, extra, jnp.int32(0))
-    sharded = jax.shard_map(
-        lambda *arguments: run(*arguments, device=jax.lax.axis_index("paths")),
-        mesh=Mesh(np.array(plan.devices), ("paths",)),
-        in_specs=PartitionSpec(),
-        out_specs=PartitionSpec("paths"),
-        check_vma=False,
-    )
-    return sharded(model, draws, span, extra)
+        return run(context, draws, span, tail, np.int32(0))
+
+    def share(*arguments: Any) -> Moments:
+        sums = run(*arguments, jax.lax.axis_index("paths"))
+        return jax.tree.map(
+            lambda x: jax.lax.all_gather(x, "paths", axis=x.ndim - 1, tiled=True), sums
+        )
+
+    whole = PartitionSpec()
+    mesh = mesh_of(plan.devices)
+    sharded = jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return sharded(context, draws, span, tail)

@@ -3,7 +3,7 @@
 import operator
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypedDict
 
 import jax
@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgreeks._base.arrays import as_floats, float_type
-from jaxgreeks.estimators.importance import TAIL_RATIO
-from jaxgreeks.sampling.draws import REPLICATES, Draws, GivenDraws, PlainDraws, Plan, SobolDraws
-from jaxgreeks.sampling.sobol import direction_numbers
+from jaxgreeks.sampling.draws import REPLICATES, Draws, GivenDraws, PlainDraws, Plan, sobol_draws
 
 DEFAULT_PATHS = 4096
 _MOST_PATHS = 2**30
+_TAIL_RATIO = 4  # ordinary paths for each tail path
+_CHEAP = 32  # up to this many rows, paths cost little, and tail paths are as many as the others
 
 
 class SamplingOptions(TypedDict, total=False):
@@ -31,13 +31,20 @@ class SamplingOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Sampler:
-    """Checked sampling options. ``paths`` is rounded up to whole Sobol replicates."""
+    """Checked sampling options.
+
+    Attributes:
+        paths: Rounded up to whole Sobol replicates.
+        dimensions: The number of normals on a path.
+        rows: The height of a block, which sets the cost of a path.
+    """
 
     key: Array | None
     normals: Any
     paths: int
     sobol: bool
-    assets: int
+    dimensions: int
+    rows: int
     devices: tuple[Any, ...]
 
     @property
@@ -45,9 +52,14 @@ class Sampler:
         """The paths for each step of a span."""
         return REPLICATES if self.sobol else 1
 
+    @property
+    def tail_ratio(self) -> int:
+        """The number of ordinary paths for each tail path."""
+        return 1 if self.rows <= _CHEAP else _TAIL_RATIO
+
     def whole(self, paths: int) -> int:
         """Round ``paths`` up so that every replicate has a whole number of tail paths."""
-        step = REPLICATES * TAIL_RATIO if self.sobol else 1
+        step = REPLICATES * _TAIL_RATIO if self.sobol else 1
         return -(-paths // step) * step
 
     def draws(self, most_paths: int) -> Draws:
@@ -55,13 +67,12 @@ class Sampler:
         if self.key is None:
             return GivenDraws(self.normals)
         if not self.sobol:
-            return PlainDraws(self.key, self.assets)
-        bits = (most_paths // REPLICATES - 1).bit_length()
-        return SobolDraws(self.key, direction_numbers(self.assets, bits))  # type: ignore[arg-type]
+            return PlainDraws(self.key, self.dimensions)
+        return sobol_draws(self.key, self.dimensions, most_paths, self.tail_ratio)
 
-    def plan(self, paths: int, width: int) -> Plan:
-        """Cut ``paths`` into blocks of about ``width``."""
-        count = len(self.devices)
+    def plan(self, paths: int, numbers_per_path: int) -> Plan:
+        """Cut ``paths`` into blocks. ``numbers_per_path`` is the largest array kept for each."""
+        count, width = len(self.devices), self._block_width(numbers_per_path)
         if not self.sobol:
             share = -(-paths // count)
             steps = -(-share // width)
@@ -69,26 +80,24 @@ class Sampler:
             even = -(-share // (16 * steps)) * 16
             return Plan(min(width, share, even), 1, steps, 0, self.devices)
         groups, length = -(-REPLICATES // count), paths // REPLICATES
-        points = max(1, min(width // groups, length // TAIL_RATIO))
-        tail_steps = -(-length // (TAIL_RATIO * points))
+        points = max(1, min(width // groups, length // self.tail_ratio))
+        tail_steps = -(-length // (self.tail_ratio * points))
         return Plan(groups, points, -(-length // points), tail_steps, self.devices)
 
-    def block_width(self, firms: int, numbers_per_path: int) -> int:
+    def _block_width(self, numbers_per_path: int) -> int:
         """Paths in a block: few enough for a CPU's cache, or enough to fill an accelerator."""
-        size = max(firms, self.assets)
         if self.devices[0].platform != "cpu":
-            width = min(2**22 // size, 2**26 // max(numbers_per_path, 1))
+            width = min(2**22 // self.rows, 2**26 // max(numbers_per_path, 1))
         else:
-            # Sobol points and matrices bring work that does not grow with the width of a block.
-            wide = self.sobol or numbers_per_path > size
-            cached = max(2**12 // size, 256 if wide else 64 if size <= 64 else 128)
-            width = min(cached, 2**18 // size, 2**21 // max(numbers_per_path, 1))
-            width = max(width, 1 if numbers_per_path > 64 * size else 16)
+            width = max(
+                int(os.environ.get("BW", 2**16)) // self.rows, min(128, 2**22 // self.rows), 16
+            )
+            width = min(width, 2**21 // max(numbers_per_path, 1))
         return 1 << max(width.bit_length() - 1, 0)
 
     def check_memory(self, numbers: float, request: str, alternative: str) -> None:
         """Refuse a request that needs more than the device's memory."""
-        needed, available = numbers * float_type().itemsize, _memory(self.devices[0])
+        needed, available = numbers * float_type().itemsize, _memory(self.devices)
         if needed > available:
             raise ValueError(
                 f"{request} would need about {needed / 1e9:,.0f} GB of memory, and the device has "
@@ -96,7 +105,8 @@ class Sampler:
             )
 
 
-def _memory(device: Any) -> float:
+def _memory(devices: tuple[Any, ...]) -> float:
+    device = next(d for d in devices if d.process_index == jax.process_index())
     limit = (device.memory_stats() or {}).get("bytes_limit")
     if limit:
         return limit
@@ -124,8 +134,8 @@ def _check_key(key: Any) -> None:
         raise ValueError("key must be one JAX random key, such as jax.random.key(0)")
 
 
-def make_sampler(assets: int, options: SamplingOptions) -> Sampler:
-    """Check the sampling arguments of a call on a network with ``assets`` external assets."""
+def make_sampler(dimensions: int, rows: int, options: SamplingOptions) -> Sampler:
+    """Check the sampling arguments of a call whose paths need ``dimensions`` normals."""
     for name in options.keys() - SamplingOptions.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {name!r}")
     key, paths, normals = options.get("key"), options.get("paths"), options.get("normals")
@@ -141,13 +151,13 @@ def make_sampler(assets: int, options: SamplingOptions) -> Sampler:
             raise ValueError("normals replaces key and paths, with plain sampling; give only one")
         if not (isinstance(normals, jax.Array) and jnp.issubdtype(normals.dtype, jnp.floating)):
             normals = as_floats(normals, "normals")
-        if normals.ndim != 2 or normals.shape[1] != assets or not len(normals):
-            raise ValueError(f"normals must have shape [paths, {assets}], not {normals.shape}")
-        return Sampler(None, normals, len(normals), False, assets, devices)
+        if normals.ndim != 2 or normals.shape[1] != dimensions or not len(normals):
+            raise ValueError(f"normals must have shape [paths, {dimensions}], not {normals.shape}")
+        return Sampler(None, normals, len(normals), False, dimensions, rows, devices)
 
     if key is None:
         raise ValueError("give a key, such as jax.random.key(0), or your own normals")
     _check_key(key)
     paths = DEFAULT_PATHS if paths is None else whole_number(paths, "paths")
-    sampler = Sampler(key, None, paths, sampling != "plain", assets, devices)
-    return Sampler(key, None, sampler.whole(paths), sampler.sobol, assets, devices)
+    sampler = Sampler(key, None, paths, sampling != "plain", dimensions, rows, devices)
+    return replace(sampler, paths=sampler.whole(paths))

@@ -1,27 +1,46 @@
 """Owen-scrambled Sobol points, computed on the device from their index."""
 
 from functools import lru_cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, UInt32
 
+from jaxgreeks._base import native
 from jaxgreeks._base.arrays import float_type
+
+Directions = UInt32[Array, "bits dimensions"]
+Seeds = UInt32[Array, "2 dimensions replicates"]
 
 _TABLE_SIZE = 21201
 
 
-@lru_cache(maxsize=16)
-def direction_numbers(dimensions: int, bits: int) -> UInt32[np.ndarray, "bits dimensions"]:
-    """The generators of the first ``2**bits`` points, with their binary digits reversed.
+def _from_table(dimensions: int, bits: int) -> np.ndarray:
+    """Joe and Kuo's (2008) numbers from SciPy's file: importing ``scipy.stats`` takes a second."""
+    spec = find_spec("scipy")
+    assert spec is not None and spec.origin is not None
+    with np.load(Path(spec.origin).parent / "stats/_sobol_direction_numbers.npz") as table:
+        polynomial, initial = table["poly"][:dimensions], table["vinit"][:dimensions].T
+    degree, rows = np.log2(polynomial).astype(int), np.arange(dimensions)
+    m = np.ones((bits, dimensions), np.int64)
+    for k in range(bits):
+        number = m[np.maximum(k - degree, 0), rows]
+        for lag in range(1, k + 1):
+            tap = (lag <= degree) & (polynomial >> np.maximum(degree - lag, 0))
+            number ^= tap * (m[k - lag] << lag)
+        m[k, 1:] = np.where(k < degree, initial[min(k, len(initial) - 1)], number)[1:]
+    return (m << (31 - np.arange(bits))[:, None]).astype(np.uint32)
 
-    Dimensions past the end of SciPy's table start it again. Each has a scramble of its own, so
-    every point is still exactly uniform.
-    """
+
+def _from_engine(dimensions: int, bits: int) -> np.ndarray:
+    """The same numbers through SciPy's public interface, should it move its file."""
     from scipy.stats import qmc
 
-    engine = qmc.Sobol(min(dimensions, _TABLE_SIZE), scramble=False, bits=32)
+    engine = qmc.Sobol(dimensions, scramble=False, bits=32)
     engine.random(1)
     numbers = []
     for bit in range(bits):
@@ -29,11 +48,25 @@ def direction_numbers(dimensions: int, bits: int) -> UInt32[np.ndarray, "bits di
         if bit:
             engine.fast_forward(2**bit - 1)
         numbers.append(engine.random(1)[0])
-    digits = (np.array(numbers) * 2.0**32).astype(np.uint32)
-    return _reverse_bits(digits)[:, np.arange(dimensions) % _TABLE_SIZE]
+    return (np.array(numbers) * 2.0**32).astype(np.uint32)
 
 
-def _reverse_bits(x: np.ndarray) -> np.ndarray:
+@lru_cache(maxsize=16)
+def direction_numbers(dimensions: int, bits: int) -> Directions:
+    """The generators of the first ``2**bits`` points, with their binary digits reversed.
+
+    Dimensions past the end of the table start it again. Each has a scramble of its own, so every
+    point is still exactly uniform.
+    """
+    try:
+        digits = _from_table(min(dimensions, _TABLE_SIZE), bits)
+    except (OSError, KeyError):
+        digits = _from_engine(min(dimensions, _TABLE_SIZE), bits)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(_reverse_bits(digits)[:, np.arange(dimensions) % _TABLE_SIZE])
+
+
+def _reverse_bits(x: Any) -> Any:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = ((x >> shift) & mask) | ((x & mask) << shift)
     return (x >> 16) | (x << 16)
@@ -54,18 +87,27 @@ def _scramble(x: Array, seeds: Array) -> Array:
     return x ^ (x * np.uint32(0x27D4EB2E))
 
 
-def sobol_normals(
-    directions: UInt32[Array, "bits dimensions"],
-    seeds: UInt32[Array, "2 dimensions replicates"],
-    index: UInt32[Array, " points"],
-) -> Float[Array, "dimensions points*replicates"]:
-    """Standard normals for the points ``index`` of each scrambled replicate."""
+def _normals_in_jax(arguments: Any, _: Any) -> list[Array]:
+    from jax.scipy.special import ndtri
+
+    directions, seeds, index = arguments
     x = jnp.zeros((directions.shape[1], len(index)), jnp.uint32)
     for bit, direction in enumerate(directions):
         x ^= direction[:, None] * ((index >> bit) & 1)
-    digits = _reverse_bits(_scramble(x[:, :, None], seeds[:, :, None]))  # type: ignore[arg-type]
+    digits = _reverse_bits(_scramble(x[:, :, None], seeds[:, :, None]))
     upper = digits >= np.uint32(1 << 31)
     # Work in the lower tail, where float32 resolves small probabilities.
-    tail = (jnp.where(upper, ~digits, digits).astype(float_type()) + 0.5) * 2.0**-32
-    lower = ndtri(tail)
-    return jnp.where(upper, -lower, lower).reshape(len(x), -1)
+    lower = ndtri((jnp.where(upper, ~digits, digits).astype(float_type()) + 0.5) * 2.0**-32)
+    return [jnp.where(upper, -lower, lower).reshape(len(x), -1)]
+
+
+def sobol_normals(
+    directions: Directions, seeds: Seeds, index: UInt32[Array, " points"]
+) -> Float[Array, "dimensions points*replicates"]:
+    """Standard normals for the points ``index`` of each scrambled replicate."""
+    result = jax.ShapeDtypeStruct((seeds.shape[1], len(index) * seeds.shape[2]), float_type())
+    return native.either(
+        lambda arguments, _: native.call("sobol_normals", [result], *arguments),
+        _normals_in_jax,
+        (directions, seeds, index),
+    )[0]

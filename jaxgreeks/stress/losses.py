@@ -18,7 +18,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxgreeks._base.arrays import matmul
-from jaxgreeks.clearing.equation import collect, held_only
 from jaxgreeks.clearing.system import System
 from jaxgreeks.stress.fire_sales import FireSales, amounts_sold, discounts
 from jaxgreeks.stress.fixed_point import State, fixed_point
@@ -27,8 +26,7 @@ from jaxgreeks.stress.valuations import Borrowers, Valuation
 
 def _held(system: System, equity: Array, debts: Any) -> Array:
     """Each firm's share of the amounts ``equity`` and ``debts`` of the others."""
-    claims = held_only(system, [equity, *debts])
-    return collect(system.forward.kernels, jnp.zeros_like(equity), claims)
+    return jnp.zeros_like(equity) + system.income([equity, *debts])
 
 
 def book_net_worth(system: System, external: Array) -> tuple[Array, Array]:

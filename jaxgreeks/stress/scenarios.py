@@ -28,7 +28,7 @@ def shocked(market: Market, shock: Any) -> Market:
     if market.spot.ndim:
         return eqx.tree_at(lambda m: m.spot, market, to_device(spot))
     fields = (market.volatility, market.rate, market.maturity, market.correlation)
-    return Market(spot, *fields, names=names)
+    return Market(spot, *fields, jumps=market.jumps, names=names)
 
 
 class Ensemble(eqx.Module):

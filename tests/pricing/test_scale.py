@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 
 import jaxgreeks as jg
-from jaxgreeks.clearing.layout import layouts
+from jaxgreeks.clearing.layout import tables
 from jaxgreeks.model.sparse import pattern_of
 from tests.cases import KEY, assert_trees_close, market, mixed, shares
 
@@ -41,7 +41,8 @@ def test_a_hub_does_not_widen_the_layout():
     n = 20_000
     star = scipy.sparse.coo_array((np.full(n - 1, 0.5), (np.zeros(n - 1, int), np.arange(1, n))))
     star.resize((n, n))
-    for layout in layouts(pattern_of(jg.Network(1.0, star).debt_holdings)):
+    found = tables(pattern_of(jg.Network(1.0, star).debt_holdings))
+    for layout in (found.forward, found.backward):
         assert layout.column.size + layout.spill_column.size < 3 * n
 
 

@@ -122,7 +122,8 @@ def test_grad_of_price_full_greeks_totals_and_finite_differences_agree():
         by_firm = getattr(full, name)
         assert_trees_close(jax.tree.map(lambda x: x.sum(axis=0), by_firm), getattr(total, name))
     bumped = [debt(replace(at, spot=at.spot.at[1].add(h))) for h in (1e-7, -1e-7)]
-    assert (bumped[0] - bumped[1]) / 2e-7 == pytest.approx(float(gradient.spot[1]), abs=1e-5)
+    slope = (bumped[0] - bumped[1]) / 2e-7
+    assert_within_errors(slope, gradient.spot[1], total.stderr.delta.debt[1])
 
 
 def test_slow_solves_are_not_taken_for_defaults():

@@ -1,0 +1,112 @@
+"""Run a function on the native kernel where that is possible, and in JAX everywhere else.
+
+The choice is made when a program is lowered: the kernel serves a CPU, but not an accelerator or
+``jax.export``. Only the chosen side is traced. Neither side is ever differentiated, so every caller
+wraps its call in a derivative rule.
+"""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jaxtyping import Array
+
+from jaxgreeks._base import library
+from jaxgreeks._base.arrays import standard_promotion
+
+Flat = Callable[..., list[Array]]
+
+_TARGET = "jaxgreeks_kernel"
+
+
+@cache
+def kernel() -> ctypes.CDLL | str:
+    """The kernel, registered with XLA, or the reason why it is not in use."""
+    found = library.load()
+    if isinstance(found, str):
+        return found
+    try:
+        jax.local_devices(backend="cpu")  # so that XLA checks the handler now
+        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(found.jaxgreeks_kernel), "cpu")
+    except RuntimeError as error:
+        return library.unusable(f"XLA did not accept the native kernel: {error}")
+    return found
+
+
+def in_use() -> bool:
+    """Whether computations on the default device run on the kernel."""
+    return jax.default_backend() == "cpu" and not isinstance(kernel(), str)
+
+
+def call(name: str, results: Sequence[Any], *arguments: Any) -> list[Array]:
+    """Call the entry point ``name`` of ``native/ffi.cc``. ``None`` is an absent argument."""
+    shapes = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
+    arrays = [jnp.zeros(0, shapes[0].dtype) if x is None else x for x in arguments]
+    return list(jax.ffi.ffi_call(_TARGET, shapes, vmap_method="sequential")(*arrays, name=name))
+
+
+def either(on_kernel: Flat, in_jax: Flat, shared: Any, blocks: Any = ()) -> list[Array]:
+    """``on_kernel(shared, blocks)`` or ``in_jax(shared, blocks)``, which give the same arrays.
+
+    Args:
+        shared: Any pytree of arrays.
+        blocks: Arrays ``[rows, paths]``, if the results are such too and each path stands alone.
+            A ``vmap`` over these then becomes more paths.
+    """
+    shared, blocks = jax.lax.stop_gradient((shared, blocks))
+    if isinstance(kernel(), str):
+        return in_jax(shared, blocks)
+    leaves, structure = jax.tree.flatten((shared, blocks))
+
+    def flat(function: Flat) -> Flat:
+        return standard_promotion(lambda *leaves: function(*structure.unflatten(leaves)))
+
+    count = len(jax.tree.leaves(shared))
+    return _either.bind(*leaves, on_kernel=flat(on_kernel), in_jax=flat(in_jax), shared=count)
+
+
+def _shapes(*arguments: Any, on_kernel: Flat, **_: Any) -> list[Any]:
+    return [jax.core.ShapedArray(x.shape, x.dtype) for x in jax.eval_shape(on_kernel, *arguments)]
+
+
+def _lower_in_jax(ctx: Any, *arguments: Any, in_jax: Flat, **_: Any) -> Any:
+    return mlir.lower_fun(in_jax, multiple_results=True)(ctx, *arguments)
+
+
+def _lower_for_cpu(ctx: Any, *arguments: Any, on_kernel: Flat, in_jax: Flat, **_: Any) -> Any:
+    exported = ctx.module_context.lowering_parameters.for_export
+    return _lower_in_jax(ctx, *arguments, in_jax=in_jax if exported else on_kernel)
+
+
+def _batch(axis: Any, arguments: Any, axes: Any, *, shared: int, **sides: Flat) -> Any:
+    if all(place is None for place in axes):
+        results = _either.bind(*arguments, shared=shared, **sides)
+        return results, [None] * len(results)
+    if any(place is not None for place in axes[:shared]):
+        sides = {side: jax.vmap(function, tuple(axes)) for side, function in sides.items()}
+        results = _either.bind(*arguments, shared=len(arguments), **sides)
+        return results, [0] * len(results)
+
+    def as_paths(block: Array, place: int | None) -> Array:
+        block = jnp.stack([block], 1) if place is None else jnp.moveaxis(block, place, 1)
+        return jnp.broadcast_to(block, (len(block), axis.size, block.shape[2])).reshape(
+            len(block), -1
+        )
+
+    blocks = map(as_paths, arguments[shared:], axes[shared:])
+    results = _either.bind(*arguments[:shared], *blocks, shared=shared, **sides)
+    return [x.reshape(len(x), axis.size, -1) for x in results], [1] * len(results)
+
+
+_either = Primitive("native_or_jax")
+_either.multiple_results = True
+_either.def_impl(lambda *xs, on_kernel, in_jax, **_: (on_kernel if in_use() else in_jax)(*xs))
+_either.def_abstract_eval(_shapes)
+mlir.register_lowering(_either, _lower_in_jax)
+mlir.register_lowering(_either, _lower_for_cpu, platform="cpu")
+batching.fancy_primitive_batchers[_either] = _batch

@@ -1,0 +1,89 @@
+"""The put on a lognormal asset (Black, 1976), with its derivatives to any order.
+
+With ``d = log(strike / forward) / deviation + deviation / 2``::
+
+    put = strike * Phi(d) - forward * Phi(d - deviation),    P(asset <= strike) = Phi(d)
+
+Where the forward, the strike or the deviation is not positive, the asset is taken as certain.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxgreeks._base import native
+from jaxgreeks._base.arrays import Block, standard_promotion
+
+
+class Put(NamedTuple):
+    """The mean of ``max(strike - asset, 0)``, and the probability that it is positive."""
+
+    value: Block
+    probability: Block
+
+
+def normal_cdf(x: Array) -> Array:
+    """``Phi(x)``, accurate in the lower tail."""
+    return jax.lax.erfc(x * -(0.5**0.5)) / 2
+
+
+def normal_density(x: Array) -> Array:
+    """``phi(x)``."""
+    return jnp.exp(-x * x / 2) * (2 * np.pi) ** -0.5
+
+
+def certain_put(asset: Array, strike: Array) -> Put:
+    """The same for an asset whose value is known."""
+    below = (strike > 0) & (asset <= strike)
+    return Put(jnp.where(below, strike - asset, 0), below.astype(asset.dtype))
+
+
+def _positive(x: Array) -> Array:
+    return jnp.where(x > 0, x, 1)
+
+
+def _tails_in_jax(arguments: Any, _: Any) -> list[Array]:
+    forward, deviation, strike = arguments
+    random = (strike > 0) & (forward > 0) & (deviation > 0)
+    d = jnp.log(_positive(strike) / _positive(forward)) / _positive(deviation) + deviation / 2
+    certain = certain_put(forward, strike).probability
+    tails = (normal_cdf(d), normal_cdf(d - deviation), normal_density(d), d)
+    return [jnp.where(random, *pair) for pair in zip(tails, (certain, certain, 0, 0), strict=True)]
+
+
+def _tails_on_kernel(arguments: Any, _: Any) -> list[Array]:
+    shape = np.broadcast_shapes(*(x.shape for x in arguments))
+    rows = [jnp.broadcast_to(x, (shape[0], x.shape[1])) for x in arguments]
+    return native.call("lognormal_tails", [jax.ShapeDtypeStruct(shape, rows[0].dtype)] * 4, *rows)
+
+
+@jax.custom_jvp
+def _tails(forward: Block, deviation: Block, strike: Block) -> tuple[Block, ...]:
+    """The put, ``Phi(d)``, ``Phi(d - deviation)``, ``phi(d)`` and ``d``."""
+    tails = native.either(_tails_on_kernel, _tails_in_jax, (forward, deviation, strike))
+    return strike * tails[0] - forward * tails[1], *tails
+
+
+@_tails.defjvp
+@standard_promotion
+def _tails_rule(primals: Any, tangents: Any) -> Any:
+    (forward, deviation, strike), (d_forward, d_deviation, d_strike) = primals, tangents
+    _, probability, share, density, d = result = _tails(*primals)
+    forward, deviation = _positive(forward), _positive(deviation)
+    log_ratio = d_strike / _positive(strike) - d_forward / forward
+    d_d = (log_ratio + (deviation - d) * d_deviation) / deviation
+    return result, (
+        probability * d_strike - share * d_forward + strike * density * d_deviation,
+        density * d_d,
+        density * strike / forward * (d_d - d_deviation),
+        -d * density * d_d,
+        d_d,
+    )
+
+
+def lognormal_put(forward: Block, deviation: Block, strike: Block) -> Put:
+    """The put. Each argument is a block, or one column for all paths."""
+    return Put(*_tails(forward, deviation, strike)[:2])

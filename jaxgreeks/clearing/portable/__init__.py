@@ -1,0 +1,1 @@
+"""The solver in JAX, for accelerators, exported programs and installs without a compiler."""

@@ -1,0 +1,82 @@
+"""The estimate: a weighted sum of payoffs over the paths, corrected by the controls' errors.
+
+::
+
+    estimate = sum(weight * payoffs(clear(assets))) + corrections(known means - sampled controls)
+
+The sums are taken block by block, and the correction once, at the end.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxgreeks._base.arrays import Block, record
+from jaxgreeks.clearing.clear import Settlement, settle
+from jaxgreeks.estimators.conservation import Controls, corrections, errors, known_means, with_step
+from jaxgreeks.estimators.controls import first_round_income, sampled_control
+from jaxgreeks.estimators.payoffs import Payoffs, realised
+from jaxgreeks.estimators.setting import Paths, Setting
+
+
+@record
+class Sums:
+    """Sums over the paths of each group. Every array ends in ``[rows, groups]``."""
+
+    payoffs: Payoffs
+    controls: Controls | None
+
+
+def clear_paths(setting: Setting, paths: Paths) -> Settlement:
+    """Clear the network on every path."""
+    return settle(setting.system, setting.law.assets(paths.shocks))
+
+
+def _weighted_sums(setting: Setting, paths: Paths, tree: Payoffs | Controls) -> Payoffs | Controls:
+    weight = paths.weight_under(setting.law)
+    return jax.tree.map(lambda x: paths.fold(x * weight), tree)
+
+
+def payoff_sums(setting: Setting, paths: Paths, cleared: Settlement) -> Payoffs:
+    """The sums of the payoffs."""
+    return _weighted_sums(setting, paths, realised(setting.system, cleared))  # type: ignore[return-value]
+
+
+def assumed_income(setting: Setting, cleared: Settlement) -> Block | None:
+    """The income that the Merton controls assume, if there are any."""
+    return first_round_income(setting, cleared.external) if setting.has_merton_controls else None
+
+
+def control_sums(
+    setting: Setting, paths: Paths, income: Block | None, oversampled: Block | None = None
+) -> Controls | None:
+    """The sums of the controls, if there are any."""
+    if setting.pilot is None:
+        return None
+    merton = None if income is None else sampled_control(setting, paths, income, oversampled)
+    controls = Controls(setting.law.assets(paths.shocks), jnp.ones_like(paths.weight)[None], merton)
+    return _weighted_sums(setting, paths, controls)  # type: ignore[return-value]
+
+
+def block_sums(
+    setting: Setting, paths: Paths, cleared: Settlement, oversampled: Block | None = None
+) -> Sums:
+    """The sums of the payoffs and of the controls."""
+    controls = control_sums(setting, paths, assumed_income(setting, cleared), oversampled)
+    return Sums(payoff_sums(setting, paths, cleared), controls)
+
+
+def estimate(setting: Setting, sums: Sums, count: Array) -> Payoffs:
+    """The corrected sums of groups of ``count`` paths."""
+    if sums.controls is None:
+        return sums.payoffs
+    error = with_step(setting, errors(known_means(setting), sums.controls, count))
+    return sums.payoffs + corrections(setting, error)
+
+
+def present_values(setting: Setting, payoffs: Payoffs, count: Array) -> Array:
+    """Discounted sums for equity and each rank of debt, ``[claims, firms, groups]``."""
+    paid = replace(payoffs, loss=payoffs.loss - count * setting.system.debt)
+    return setting.law.discount * jnp.stack(paid.claims())

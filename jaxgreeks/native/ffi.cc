@@ -1,0 +1,221 @@
+// The entry points that XLA calls, and the choice of instruction set. Each reads its arrays in the
+// order in which the Python function of the same name passes them.
+#include "xla/ffi/api/ffi.h"
+
+#include <cstdlib>
+#include <string>
+#include <string_view>
+
+#include "kernels.h"
+#include "threads.h"
+
+namespace jaxgreeks {
+namespace {
+
+namespace ffi = xla::ffi;
+
+// The widest instructions that the processor has, unless the environment asks for narrower ones.
+std::string_view find_instructions() {
+#if defined(WIDE_INSTRUCTIONS)
+  const char* variable = std::getenv("JAXGREEKS_INSTRUCTIONS");
+  const std::string_view asked = variable ? variable : "";
+  if (asked != "baseline" && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    const bool widest = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
+    return widest && asked != "avx2" ? "avx512" : "avx2";
+  }
+#endif
+  return "baseline";
+}
+
+std::string_view instructions() {
+  static const std::string_view found = find_instructions();
+  return found;
+}
+
+template <class T>
+Kernels<T> kernels() {
+#if defined(WIDE_INSTRUCTIONS)
+  if (instructions() == "avx512") return avx512::kernels<T>();
+  if (instructions() == "avx2") return avx2::kernels<T>();
+#endif
+  return baseline::kernels<T>();
+}
+
+struct Array {
+  ffi::AnyBuffer buffer;
+
+  Index size(int axis) const { return buffer.dimensions()[axis]; }
+  bool is_matrix() const { return buffer.dimensions().size() == 2; }
+  // An empty array stands for an argument that is absent.
+  template <class T>
+  T* data() const {
+    return buffer.element_count() ? static_cast<T*>(buffer.untyped_data()) : nullptr;
+  }
+};
+
+// One call from XLA.
+template <class T>
+class Call {
+ public:
+  Call(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::ThreadPool& pool)
+      : parallel([&pool](auto... loop) { share_loop(pool, loop...); }),
+        arguments_(arguments),
+        results_(results) {}
+
+  Array next() { return {arguments_.get<ffi::AnyBuffer>(read_++).value()}; }
+  template <class Element = T>
+  const Element* next_data() {
+    return next().template data<Element>();
+  }
+  Array result(int index) const { return {*results_.get<ffi::AnyBuffer>(index).value()}; }
+  T* result_data(int index) const { return result(index).template data<T>(); }
+
+  Network<T> next_network() {
+    const Array debt = next();
+    Network<T> network{debt.size(1), int(debt.size(0)), debt.data<T>(),
+                       next_data(),  *next_data(),      {}};
+    const Array claims = next();
+    for (Index h = 0; h < claims.size(0); ++h) {
+      const Array share = next();
+      Holdings<T> held{claims.data<std::int32_t>()[h], next_data<std::int32_t>(),
+                       next_data<std::int32_t>(), share.data<T>()};
+      network.held.push_back(share.is_matrix() ? compress(held, network.firms) : held);
+    }
+    return network;
+  }
+
+  const Parallel parallel;
+
+ private:
+  // Drops the zeros of a dense matrix, which comes with its columns as rows.
+  Holdings<T> compress(const Holdings<T>& dense, Index firms) {
+    const Index entries =
+        std::count_if(dense.share, dense.share + firms * firms, [](T x) { return x != 0; });
+    auto* start = indices_.emplace_back(firms + 1).data();
+    auto* holder = indices_.emplace_back(entries + 1).data();
+    T* share = shares_.emplace_back(entries + 1).data();
+    for (Index j = 0, count = 0; j < firms; ++j) {
+      for (Index i = 0; i < firms; ++i) {
+        const T entry = share[count] = dense.share[j * firms + i];
+        holder[count] = std::int32_t(i);
+        count += entry != 0;
+      }
+      start[j + 1] = std::int32_t(count);
+    }
+    return {dense.claim, start, holder, share};
+  }
+
+  ffi::RemainingArgs arguments_;
+  ffi::RemainingRets results_;
+  std::size_t read_ = 0;
+  std::vector<std::vector<std::int32_t>> indices_;
+  std::vector<std::vector<T>> shares_;
+};
+
+template <class T>
+void solve_values(Call<T>& call) {
+  const Network<T> network = call.next_network();
+  const ValueProblem<T> problem{call.result(0).size(1), call.next_data(), call.next_data(),
+                                call.result_data(0)};
+  kernels<T>().values(network, problem, call.parallel);
+}
+
+template <class T>
+void solve_linear(Call<T>& call, bool transposed) {
+  const Network<T> network = call.next_network();
+  LinearProblem<T> problem{
+      call.result(0).size(1), transposed, {}, call.next_data(), call.result_data(0)};
+  for (std::size_t h = 0; h < network.held.size(); ++h) problem.slopes.push_back(call.next_data());
+  kernels<T>().linear(network, problem, call.parallel);
+}
+
+template <class T>
+void sum_jacobians(Call<T>& call) {
+  const Network<T> network = call.next_network();
+  const Array marginal = call.next(), total = call.result(0);
+  const MatrixProblem<T> problem{
+      marginal.size(1), total.size(0),    total.size(4),    total.size(1),   marginal.data<int>(),
+      call.next_data(), call.next_data(), call.next_data(), total.data<T>(), call.result_data(1)};
+  kernels<T>().matrices(network, problem, call.parallel);
+}
+
+template <class T>
+void sobol_normals(Call<T>& call) {
+  const Array directions = call.next(), seeds = call.next(), index = call.next();
+  const SobolProblem<T> problem{seeds.size(1),
+                                index.size(0),
+                                seeds.size(2),
+                                directions.size(0),
+                                directions.data<std::uint32_t>(),
+                                seeds.data<std::uint32_t>(),
+                                index.data<std::uint32_t>(),
+                                call.result_data(0)};
+  kernels<T>().sobol(problem, call.parallel);
+}
+
+template <class T>
+void lognormal_tails(Call<T>& call) {
+  const auto next = [&] {
+    const Array array = call.next();
+    return Broadcast<T>{array.data<T>(), array.size(1)};
+  };
+  const TailProblem<T> problem{call.result(0).size(0),
+                               call.result(0).size(1),
+                               next(),
+                               next(),
+                               next(),
+                               call.result_data(0),
+                               call.result_data(1),
+                               call.result_data(2),
+                               call.result_data(3)};
+  kernels<T>().tails(problem, call.parallel);
+}
+
+template <class T>
+ffi::Error run(std::string_view name, Call<T> call) {
+  if (name == "solve_values") {
+    solve_values(call);
+  } else if (name == "solve_tangent" || name == "solve_adjoint") {
+    solve_linear(call, name == "solve_adjoint");
+  } else if (name == "sum_jacobians") {
+    sum_jacobians(call);
+  } else if (name == "sobol_normals") {
+    sobol_normals(call);
+  } else if (name == "lognormal_tails") {
+    lognormal_tails(call);
+  } else {
+    return ffi::Error::InvalidArgument("the native kernel has no " + std::string(name));
+  }
+  return ffi::Error::Success();
+}
+
+ffi::Error dispatch(ffi::ThreadPool pool, std::string_view name, ffi::RemainingArgs arguments,
+                    ffi::RemainingRets results) {
+  try {
+    if (results.get<ffi::AnyBuffer>(0).value()->element_type() == ffi::DataType::F64) {
+      return run(name, Call<double>(arguments, results, pool));
+    }
+    return run(name, Call<float>(arguments, results, pool));
+  } catch (const std::bad_alloc&) {
+    return {ffi::ErrorCode::kResourceExhausted, "the native kernel ran out of memory"};
+  }
+}
+
+}  // namespace
+}  // namespace jaxgreeks
+
+#pragma GCC visibility push(default)
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxgreeks_kernel, jaxgreeks::dispatch,
+                              xla::ffi::Ffi::Bind()
+                                  .Ctx<xla::ffi::ThreadPool>()
+                                  .Attr<std::string_view>("name")
+                                  .RemainingArgs()
+                                  .RemainingRets());
+
+extern "C" const char* jaxgreeks_instructions() { return jaxgreeks::instructions().data(); }
+extern "C" int jaxgreeks_interface_major() { return XLA_FFI_API_MAJOR; }
+extern "C" int jaxgreeks_interface_minor() { return XLA_FFI_API_MINOR; }
+
+#pragma GCC visibility pop

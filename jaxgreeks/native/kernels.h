@@ -1,0 +1,132 @@
+// What the kernels compute, in plain pointers. ffi.cc connects them to XLA, and kernels.cc is
+// compiled once for each instruction set.
+//
+// A block is a row-major array [rows, paths]. Claims are numbered as in clearing/system.py: 0 is
+// equity, and 1 onwards is debt from senior to junior.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <functional>
+#include <vector>
+
+namespace jaxgreeks {
+
+using Index = std::int64_t;
+
+// The holders of one claim in compressed columns: the firms holder[e] hold share[e] of the claim
+// of firm j, for start[j] <= e < start[j + 1].
+template <class T>
+struct Holdings {
+  int claim;
+  const std::int32_t* start;
+  const std::int32_t* holder;
+  const T* share;
+};
+
+template <class T>
+struct Network {
+  Index firms;
+  int ranks;
+  const T* debt;      // [ranks, firms]
+  const T* recovery;  // [2, firms], external then interbank; null without default costs
+  T tolerance;        // the relative step at which an iteration has converged
+  std::vector<Holdings<T>> held;
+};
+
+// The greatest solution of v = external + sum(holdings @ payouts(v)); NaN where there is none.
+template <class T>
+struct ValueProblem {
+  Index paths;
+  const T* external;
+  const T* forced;  // 1 for a firm pinned at its default boundary, -1 just below it; may be null
+  T* value;
+};
+
+// The solution of (I - B) x = b or its transpose, with B = sum(holdings @ diag(slope)).
+template <class T>
+struct LinearProblem {
+  Index paths;
+  bool transposed;
+  std::vector<const T*> slopes;  // one block for each held claim
+  const T* b;
+  T* x;
+};
+
+// Sums over paths of the Jacobian of every claim in every asset, times growth[kind, asset].
+// Path p belongs to group p % groups.
+template <class T>
+struct MatrixProblem {
+  Index paths, groups, assets, kinds;
+  const std::int32_t* marginal;  // the claim that gets a firm's next unit of funds
+  const T* recovered;            // [2, firms, paths]: the funds from a unit of external assets
+                                 // and of income; null if both are 1
+  const T* exposure;             // [firms, assets]; null if each firm has an asset of its own
+  const T* growth;               // [kinds, assets, paths]
+  T* total;                      // [groups, kinds, claims, firms, assets]
+  T* square;                     // the sums of squares, likewise; may be null
+};
+
+// Normal quantiles of scrambled Sobol points, [dimensions, points, groups].
+template <class T>
+struct SobolProblem {
+  Index dimensions, points, groups, bits;
+  const std::uint32_t* directions;  // [bits, dimensions]
+  const std::uint32_t* seeds;       // [2, dimensions, groups]
+  const std::uint32_t* index;       // [points]
+  T* normals;
+};
+
+// A block, or one column that stands for all paths.
+template <class T>
+struct Broadcast {
+  const T* data;
+  Index columns;
+};
+
+// With d = log(strike / forward) / deviation + deviation / 2: Phi(d), Phi(d - deviation), phi(d),
+// d.
+template <class T>
+struct TailProblem {
+  Index rows, paths;
+  Broadcast<T> forward, deviation, strike;
+  T *probability, *share, *density, *distance;
+};
+
+// Hands out task numbers to the threads that share a loop.
+class Tasks {
+ public:
+  explicit Tasks(Index count) : count_(count) {}
+  bool next(Index& task) { return (task = taken_.fetch_add(1)) < count_; }
+
+ private:
+  const Index count_;
+  std::atomic<Index> taken_{0};
+};
+
+// Runs `worker` on as many threads as `work`, a count of array elements, can keep busy.
+using Parallel = std::function<void(Index tasks, Index work, const std::function<void(Tasks&)>&)>;
+
+template <class T>
+struct Kernels {
+  void (*values)(const Network<T>&, const ValueProblem<T>&, const Parallel&);
+  void (*linear)(const Network<T>&, const LinearProblem<T>&, const Parallel&);
+  void (*matrices)(const Network<T>&, const MatrixProblem<T>&, const Parallel&);
+  void (*sobol)(const SobolProblem<T>&, const Parallel&);
+  void (*tails)(const TailProblem<T>&, const Parallel&);
+};
+
+namespace baseline {
+template <class T>
+Kernels<T> kernels();
+}
+namespace avx2 {
+template <class T>
+Kernels<T> kernels();
+}
+namespace avx512 {
+template <class T>
+Kernels<T> kernels();
+}
+
+}  // namespace jaxgreeks

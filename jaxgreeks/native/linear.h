@@ -1,0 +1,117 @@
+// The tangent and adjoint solves, by Gauss-Seidel iteration over the firms whose payouts move.
+#pragma once
+
+#include "direct.h"
+
+namespace jaxgreeks::INSTRUCTIONS {
+
+template <class X>
+class LinearTile {
+  using T = typename X::Number;
+  using Mask = typename X::Mask;
+
+ public:
+  LinearTile(const Network<T>& network, const LinearProblem<T>& problem)
+      : network_(network),
+        problem_(problem),
+        firms_(network.firms),
+        claims_(network.held.size()),
+        x_(scratch<X>(firms_)),
+        own_(scratch<X>(firms_)),
+        slopes_(scratch<X>(firms_ * claims_)) {}
+
+  void solve(Index first_path) {
+    first_ = first_path;
+    count_ = problem_.paths - first_;
+    load();
+    Mask moving{};
+    const Index size = active_.size();
+    for (int sweep = 0; sweep < sweep_limit(firms_); ++sweep) {
+      moving = Mask{};
+      for (Index step = 0; step < size; ++step) {
+        const Index p = sweeps_backwards(sweep) != problem_.transposed ? size - 1 - step : step;
+        moving = moving | (problem_.transposed ? gather(p) : send(p));
+      }
+      if (!any(moving)) break;
+    }
+    if (any(moving)) finish_directly(moving);
+    for (Index i = 0; i < firms_; ++i) x_[i].store(problem_.x + offset(i), count_);
+  }
+
+ private:
+  Index offset(Index firm) const { return firm * problem_.paths + first_; }
+
+  void load() {
+    active_.clear();
+    for (Index i = 0; i < firms_; ++i) {
+      const Index p = active_.size();
+      x_[i] = X::load(problem_.b + offset(i), count_);
+      own_[p] = problem_.transposed ? x_[i] : X(0);
+      bool passes_on = false;
+      for (Index h = 0; h < claims_; ++h) {
+        const X& slope = slopes_[p * claims_ + h] = X::load(problem_.slopes[h] + offset(i), count_);
+        passes_on |= has_holders(network_.held[h], i) && any(abs(slope) > X(0));
+      }
+      if (passes_on) active_.push_back(i);
+    }
+  }
+
+  // The tangent: send the holders what has changed since the last time.
+  Mask send(Index p) {
+    const Index firm = active_[p];
+    const X now = x_[firm], change = now - own_[p];
+    const Mask moved = abs(change) > X(network_.tolerance) * abs(now);
+    if (any(moved)) {
+      own_[p] = now;
+      for (Index h = 0; h < claims_; ++h) {
+        pay_holders(network_.held[h], firm, slopes_[p * claims_ + h] * change, x_.get());
+      }
+    }
+    return moved;
+  }
+
+  // The adjoint: x = b + slope * (the holders' x).
+  Mask gather(Index p) {
+    const Index firm = active_[p];
+    X now = own_[p];
+    for (Index h = 0; h < claims_; ++h) {
+      now += slopes_[p * claims_ + h] * sum_over_holders(network_.held[h], firm, x_.get());
+    }
+    const X change = now - x_[firm];
+    x_[firm] = now;
+    return abs(change) > X(network_.tolerance) * (abs(now) + abs(own_[p]));
+  }
+
+  void finish_directly(const Mask& slow) {
+    for (Index lane = 0; lane < std::min(count_, X::kSize); ++lane) {
+      if (!slow[lane]) continue;
+      Slopes slopes(claims_, Vector(firms_));
+      Vector x(firms_);
+      double size = 0;
+      for (Index i = 0; i < firms_; ++i) {
+        for (Index h = 0; h < claims_; ++h) slopes[h][i] = problem_.slopes[h][offset(i) + lane];
+        size += std::abs(x[i] = problem_.b[offset(i) + lane]);
+      }
+      const bool solved = DirectSolver<T>(network_, slopes, problem_.transposed).solve(x) &&
+                          largest_size(x) <= size * largest_growth<T>(firms_);
+      for (Index i = 0; i < firms_; ++i) x_[i].set(lane, solved ? T(x[i]) : T(NAN));
+    }
+  }
+
+  const Network<T>& network_;
+  const LinearProblem<T>& problem_;
+  const Index firms_, claims_;
+  Index first_ = 0, count_ = 0;
+  std::vector<Index> active_;
+  std::unique_ptr<X[]> x_;
+  std::unique_ptr<X[]> own_;     // of each active firm: the x last sent, or for the adjoint its b
+  std::unique_ptr<X[]> slopes_;  // [active firms, held claims]
+};
+
+template <class T>
+void solve_linear(const Network<T>& network, const LinearProblem<T>& problem,
+                  const Parallel& parallel) {
+  for_each_tile<LinearTile>(network, problem, parallel);
+}
+
+}  // namespace jaxgreeks::INSTRUCTIONS

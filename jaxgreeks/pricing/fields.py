@@ -1,0 +1,184 @@
+"""From prices and their Jacobians in spot and volatility to every field of the Greeks."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxgreeks._base.arrays import epsilon, matmul, record, sum_first
+from jaxgreeks.clearing.clear import Settlement
+from jaxgreeks.estimators import sensitivities
+from jaxgreeks.estimators.matrices import pooled_jacobians, with_value
+from jaxgreeks.estimators.payoffs import Payoffs
+from jaxgreeks.estimators.rare_events import unmet
+from jaxgreeks.estimators.setting import Paths, Setting
+from jaxgreeks.estimators.sums import clear_paths, payoff_sums, present_values
+from jaxgreeks.model.results import Claims, Greeks, SystemTotals
+from jaxgreeks.pricing.price import bounded_prices, clip_value
+from jaxgreeks.sampling.moments import Moments
+
+
+@record
+class Fields:
+    """What is averaged, with the groups last. ``claims`` are equity, the ranks, and their sum.
+
+    ``rows`` is the number of firms, or 1 if the Greeks are summed over them.
+    """
+
+    equity: Float[Array, "firms groups"]
+    value: Float[Array, "firms groups"]
+    loss: Float[Array, "ranks firms groups"]  # at maturity
+    default: Float[Array, "firms groups"]
+    deadweight: Float[Array, "firms groups"] | None
+    jacobians: Any  # [2, claims, rows, assets, groups]: Delta and vega
+    terms: Float[Array, "2 claims rows groups"]  # rho and theta
+    system: Float[Array, "6 groups"]
+
+
+def _directions(setting: Setting) -> Float[Array, "4 2 assets"]:
+    """Moves in spot and volatility: those that stand for the rate and the maturity, and of all
+    spots and of all volatilities."""
+    terms = jnp.moveaxis(setting.law.term_moves()[0], -1, 0)
+    return jnp.concatenate([terms, jnp.eye(2, dtype=terms.dtype)[..., None] * jnp.ones_like(terms)])
+
+
+def _fields(
+    setting: Setting,
+    payoffs: Payoffs,
+    activity: Payoffs | None,
+    along: Array,
+    jacobians: Any,
+    count: Array,
+) -> Fields:
+    """``along`` is the prices' derivatives in the directions, ``[4, claims, rows, groups]``."""
+    law, prices = setting.law, present_values(setting, payoffs, count)
+
+    def in_rows(claims: Array) -> Array:
+        summed = along.shape[2] < claims.shape[1]
+        return jnp.stack([sum_first(claim)[None] for claim in claims]) if summed else claims
+
+    rho, ageing = along[:2] + law.term_moves()[1][:, None, None, None] * in_rows(prices)
+    if activity is not None:
+        ageing += law.discount / law.maturity * in_rows(jnp.stack(activity.claims()))
+    debt = sum(prices[2:], prices[1])
+    deadweight = None if payoffs.deadweight is None else law.discount * payoffs.deadweight
+    defaults = sum_first(payoffs.default)
+    system = [sum_first(prices[0]), sum_first(debt), defaults]
+    system += [0 * defaults if deadweight is None else sum_first(deadweight)]
+    delta, vega = (sum_first(sum(x[1:], x[0])) for x in along[2:])
+    return Fields(
+        equity=prices[0],
+        value=prices[0] + debt,
+        loss=payoffs.loss,
+        default=payoffs.default,
+        deadweight=deadweight,
+        jacobians=jacobians,
+        terms=with_value(jnp.stack([rho, -ageing]), 1),
+        system=jnp.stack([*system, delta / law.size, vega]),
+    )
+
+
+def of_sample(setting: Setting, total: sensitivities.Sample, count: Array) -> Fields:
+    """The fields of each group, from its sums."""
+    payoffs, activity, jacobians = sensitivities.corrected(setting, total, count)
+    jacobians = setting.law.discount * jacobians
+    directions = _directions(setting)
+    along = sum(matmul(directions[:, kind], jacobians[kind]) for kind in range(2))
+    return _fields(
+        setting, payoffs, activity, jnp.moveaxis(along, 2, 0), with_value(jacobians, 1), count
+    )
+
+
+def of_plain_paths(setting: Setting, paths: Paths) -> Fields:
+    """The fields of each plain path, but with the matrices pooled, since they would be too many."""
+    paths, law = paths.held(setting.law), setting.law
+
+    def claims(spot: Array, volatility: Array) -> tuple[Array, tuple[Payoffs, Settlement]]:
+        moved = setting.with_law(spot=spot, volatility=volatility)
+        cleared = clear_paths(moved, paths)
+        payoffs = payoff_sums(moved, paths, cleared)
+        return law.discount * jnp.stack(payoffs.claims()), (payoffs, cleared)
+
+    _, linear, (payoffs, cleared) = jax.linearize(claims, law.spot, law.volatility, has_aux=True)
+    along = jnp.stack([linear(*move[..., None]) for move in _directions(setting)])
+    activity = sensitivities.activity_sums(setting, paths, cleared)
+    jacobians = pooled_jacobians(setting, paths, cleared)
+    return _fields(setting, payoffs, activity and activity.payoffs, along, jacobians, paths.count)
+
+
+def as_claims(setting: Setting, x: Array) -> Claims:
+    """Split an array whose first axis is equity, the ranks, and their sum."""
+    return Claims(x[0], setting.by_rank(x[1:-1]), x[-1])
+
+
+def rounding(setting: Setting, paths: Array) -> Array:
+    """The relative error that remains where the controls are exact. It builds up over blocks."""
+    return epsilon() * (64 + paths / 256) + (
+        setting.system.tolerances[1] if setting.system.held else 0
+    )
+
+
+def _with_unmet(setting: Setting, error: Fields, sums: Moments, full: bool) -> Fields:
+    """Widen the errors by the bounds for events that no path met."""
+    bound, discount = (
+        unmet(setting, sums.total.encounters, sums.total.jacobians, sums.count, full),
+        setting.law.discount,
+    )
+    jacobians = jnp.concatenate([bound.jacobians, bound.jacobians.min(1, keepdims=True)], axis=1)
+    moves = setting.law.term_moves()[0]
+    terms = jnp.sqrt(sum(matmul(jacobians[kind] ** 2, moves[kind] ** 2) for kind in range(2)))
+    lost = discount * bound.loss.sum(axis=0)
+    system = [lost, lost, bound.default, lost * (error.deadweight is not None)]
+    system += [jacobians[0, -1] / setting.law.size, jacobians[1, -1]]
+    bounds = Fields(
+        equity=discount * bound.equity,
+        value=discount * bound.equity - lost * (error.deadweight is None),
+        loss=bound.loss,
+        default=bound.default,
+        deadweight=None if error.deadweight is None else lost,
+        jacobians=jacobians,
+        terms=jnp.moveaxis(terms, -1, 0),
+        system=jnp.stack([jnp.max(x) for x in system]),
+    )
+    return jax.tree.map(jnp.hypot, error, bounds)
+
+
+def as_greeks(full: bool, setting: Setting, mean: Fields, error: Fields, sums: Moments) -> Greeks:
+    """The result, from the means of the fields and their standard errors."""
+    law, nominal = setting.law, setting.system.debt[..., 0]
+    if setting.pilot is not None:
+        error = _with_unmet(setting, error, sums, full)
+        # Equity is what remains of the assets after the debt, so it is rounded on their scale.
+        scale = 4 * epsilon() * (jnp.abs(mean.value) + nominal.sum(axis=0))
+        share = rounding(setting, sums.count.sum())
+        error = jax.tree.map(lambda x, e: e + share * jnp.abs(x), mean, error)
+        error = replace(error, equity=error.equity + scale, value=error.value + scale)
+    per_unit = 1 / jnp.where(nominal > 0, nominal, 1)
+    lost = clip_value(mean.loss * per_unit, 0, 1)
+
+    def build(source: Fields, price: Claims, probability: Array, spread: Array) -> Greeks:
+        greeks = (*source.jacobians, *source.terms)
+        return Greeks(
+            price,
+            *(as_claims(setting, x if full else x[:, 0]) for x in greeks),
+            default_probability=probability,  # type: ignore[misc]
+            spread=setting.by_rank(spread),
+            deadweight_loss=0 * probability if source.deadweight is None else source.deadweight,
+            system=SystemTotals(*source.system),
+            stderr=None,  # type: ignore[arg-type]
+            paths=0,
+        )
+
+    prices = jnp.concatenate([mean.equity[None], law.discount * (nominal - mean.loss)])
+    spread = -jnp.log1p(-lost) / law.maturity
+    result = build(mean, bounded_prices(setting, prices), clip_value(mean.default, 0, 1), spread)
+    debt_error = error.loss if setting.pilot is None else error.loss + 4 * epsilon() * nominal
+    stderr = build(
+        error,
+        Claims(error.equity, setting.by_rank(law.discount * debt_error), error.value),
+        error.default,
+        error.loss * per_unit / (jnp.where(lost < 1, 1 - lost, 1) * law.maturity),
+    )
+    return replace(result, stderr=jax.lax.stop_gradient(stderr))
