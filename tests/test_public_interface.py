@@ -16,7 +16,8 @@ PUBLIC = {
     "jaxgreeks.hedging": """Allocation BuyAndHold EntropicRisk ExpectedLoss ExpectedShortfall Hedge
         Instruments MertonDelta NetworkDelta NeuralPolicy NoHedge NoTradeBand Portfolio Problem
         State Variance allocate_capital creditor_risk delta_hedge evaluate load_policy
-        profit_and_loss static_hedge train""",
+        profit_and_loss static_hedge train Backtest LearnedPrices PositionLimits backtest
+        learn_prices load_prices project_network""",
     "jaxgreeks.io": "BalanceSheets loans_frame matrix_frame read_portfolio to_frame write_table",
     "jaxgreeks.networks": """core_periphery erdos_renyi from_networkx maximum_entropy
         minimum_density ring scale_free star symmetric to_networkx""",

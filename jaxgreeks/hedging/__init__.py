@@ -3,8 +3,11 @@
 from jaxgreeks.hedging.books import Instruments, Portfolio
 from jaxgreeks.hedging.checkpoint import load_policy
 from jaxgreeks.hedging.delta import Hedge, delta_hedge
-from jaxgreeks.hedging.dynamic import State, profit_and_loss, train
+from jaxgreeks.hedging.dynamic import Backtest, State, backtest, profit_and_loss
 from jaxgreeks.hedging.intervention import Allocation, allocate_capital, creditor_risk
+from jaxgreeks.hedging.learned import LearnedPrices, load_prices
+from jaxgreeks.hedging.learning import learn_prices
+from jaxgreeks.hedging.limits import PositionLimits
 from jaxgreeks.hedging.policies import (
     BuyAndHold,
     MertonDelta,
@@ -14,6 +17,7 @@ from jaxgreeks.hedging.policies import (
     NoTradeBand,
 )
 from jaxgreeks.hedging.problem import Problem
+from jaxgreeks.hedging.projection import project_network
 from jaxgreeks.hedging.risk_measures import (
     EntropicRisk,
     ExpectedLoss,
@@ -22,30 +26,38 @@ from jaxgreeks.hedging.risk_measures import (
     evaluate,
 )
 from jaxgreeks.hedging.static import static_hedge
+from jaxgreeks.hedging.training import train
 
 __all__ = [
     "Allocation",
+    "Backtest",
     "BuyAndHold",
     "EntropicRisk",
     "ExpectedLoss",
     "ExpectedShortfall",
     "Hedge",
     "Instruments",
+    "LearnedPrices",
     "MertonDelta",
     "NetworkDelta",
     "NeuralPolicy",
     "NoHedge",
     "NoTradeBand",
     "Portfolio",
+    "PositionLimits",
     "Problem",
     "State",
     "Variance",
     "allocate_capital",
+    "backtest",
     "creditor_risk",
     "delta_hedge",
     "evaluate",
+    "learn_prices",
     "load_policy",
+    "load_prices",
     "profit_and_loss",
+    "project_network",
     "static_hedge",
     "train",
 ]

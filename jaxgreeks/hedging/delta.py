@@ -27,17 +27,24 @@ class Hedge(eqx.Module):
     risk_after: Float[Array, ""]
 
 
-def minimum_variance(
-    problem: Problem, market: Market, value: Callable[[Book, Market], Array]
-) -> Hedge:
-    """The hedge with the least instantaneous variance, with Deltas from the pricer ``value``."""
+def deltas_from(
+    value: Callable[[Book, Market], Array], problem: Problem, market: Market
+) -> Float[Array, "1+instruments assets"]:
+    """The portfolio's Delta and then each instrument's, from the pricer ``value``."""
     spot = spots(problem.network, market)
 
     def delta(book: Book) -> Array:
         return jax.jacrev(lambda s: value(book, eqx.tree_at(lambda m: m.spot, market, s)))(spot)
 
-    deltas = jnp.vstack([delta(problem.portfolio), delta(problem.instruments)]).T
-    exposures = (spot * market.volatility)[:, None] * deltas
+    return jnp.vstack([delta(problem.portfolio), delta(problem.instruments)])
+
+
+def minimum_variance(
+    problem: Problem, market: Market, deltas: Float[Array, "1+instruments assets"]
+) -> Hedge:
+    """The hedge with the least instantaneous variance from the assets' diffusion."""
+    spot = spots(problem.network, market)
+    exposures = (spot * market.volatility)[:, None] * deltas.T
     loadings = make_law(market, len(spot))[0].on_normals(exposures)
 
     # Work in money invested, so that the cut-off treats all instruments alike.
@@ -56,6 +63,7 @@ def delta_hedge(problem: Problem, **options: Unpack[SamplingOptions]) -> Hedge:
     equally good hedges, this one invests the least. The sampling arguments are those of
     :func:`jaxgreeks.price`.
     """
-    return minimum_variance(
-        problem, problem.market, lambda book, m: present_value(book, problem.network, m, **options)
+    deltas = deltas_from(
+        lambda book, m: present_value(book, problem.network, m, **options), problem, problem.market
     )
+    return minimum_variance(problem, problem.market, deltas)

@@ -71,12 +71,12 @@ def _advance(
     return eqx.combine(parameters, fixed), optimiser_state, losses
 
 
-def _show(done: int, steps: int, loss: float) -> None:
+def _show(done: int, steps: int, name: str, loss: float) -> None:
     if sys.stderr.isatty():
         end = "\n" if done == steps else ""
-        print(f"\rstep {done:,} of {steps:,}: risk {loss:<12.5g}", end=end, file=sys.stderr)
+        print(f"\rstep {done:,} of {steps:,}: {name} {loss:<12.5g}", end=end, file=sys.stderr)
     else:
-        print(f"step {done:,} of {steps:,}: risk {loss:.5g}", file=sys.stderr)
+        print(f"step {done:,} of {steps:,}: {name} {loss:.5g}", file=sys.stderr)
 
 
 def descend(
@@ -89,6 +89,7 @@ def descend(
     progress: Progress | bool,
     project: Callable[[Any, Any], Any] | None = None,
     every: int = 100,
+    name: str = "risk",
 ) -> Iterator[Descent]:
     """Go on to step ``steps``, and yield the state after every few. Raises if the loss diverges."""
     while (done := len(state.losses)) < steps:
@@ -104,7 +105,7 @@ def descend(
         if callable(progress):
             progress(stop, steps)
         elif progress:
-            _show(stop, steps, losses[done:].mean())
+            _show(stop, steps, name, losses[done:].mean())
 
 
 def _check(losses: np.ndarray, trained: Any) -> None:

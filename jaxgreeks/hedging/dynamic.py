@@ -1,28 +1,24 @@
-"""Rebalance along simulated paths, and train a policy on the result."""
+"""Rebalance along simulated paths."""
 
-import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float
 
-from jaxgreeks.hedging import checkpoint as checkpoints
+from jaxgreeks._base.arrays import is_traced
 from jaxgreeks.hedging.books import only_assets
-from jaxgreeks.hedging.descent import begin, descend
+from jaxgreeks.hedging.learned import LearnedPrices, check_pricers, on_trading_date
 from jaxgreeks.hedging.problem import Problem
-from jaxgreeks.hedging.risk_measures import Profits, RiskMeasure
-from jaxgreeks.hedging.valuation import asset_paths, payoffs, present_value
+from jaxgreeks.hedging.risk_measures import Profits
+from jaxgreeks.hedging.valuation import asset_paths, market_at, nested, payoffs, present_value
 from jaxgreeks.model.market import Market
-from jaxgreeks.pricing.request import Progress
 from jaxgreeks.sampling.options import whole_number
 
-_NESTED_PATHS = 64
+NESTED_PATHS = 64
 _PATHS_AT_ONCE = 512
-_OPTIMISER = optax.adam(lambda step: 0.02 / (1 + step / 200), eps=1e-12)
 
 
 class State(eqx.Module):
@@ -42,113 +38,188 @@ class State(eqx.Module):
 Policy = Callable[[Problem, State], Float[Array, " instruments"]]
 
 
-def _trading_profit(
-    problem: Problem, policy: Policy, assets: Array, final: Array, key: Array
-) -> Float[Array, ""]:
-    """The discounted gain of a self-financing account on one path.
+class Paths(NamedTuple):
+    """All that happens whatever the policy does. The last date is maturity."""
 
-    Discounting every cash flow is the same as paying interest on the account's cash.
+    assets: Float[Array, "paths steps+1 assets"]
+    prices: Float[Array, "paths steps+1 instruments"]
+    payoff: Float[Array, " paths"]
+    keys: Array
+
+
+class Backtest(eqx.Module):
+    """What a policy did on each path, and what came of it.
+
+    ``profit`` is the portfolio's own discounted profit, plus ``gain``, less the discounted
+    ``costs``. ``prices`` and ``costs`` are in the money of their date.
+
+    Attributes:
+        times: The trading dates in years from today, and then maturity.
+        assets: The external assets at those times.
+        prices: The instruments' prices; at maturity, their payoffs.
+        holdings: The units held after trading on each date.
+        trades: The units bought on each date; negative if sold.
+        costs: What those trades cost.
+        gain: The discounted gain from trading, before costs.
+        profit: The discounted profit of the hedged portfolio, as from :func:`profit_and_loss`.
     """
-    today, steps = problem.market, problem.steps
 
-    def trade(account: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
-        holdings, cash = account
-        time = today.maturity * step / steps
-        market = eqx.tree_at(
-            lambda m: (m.spot, m.maturity), today, (assets[step], today.maturity - time)
-        )
-        policy_key, price_key = jax.random.split(jax.random.fold_in(key, step))
-        prices = problem.prices
-        if steps > 1 or only_assets(problem.instruments):
-            later = present_value(
-                problem.instruments, problem.network, market, **nested(price_key, _NESTED_PATHS)
-            )
-            prices = jnp.where(step == 0, prices, jnp.exp(-today.rate * time) * later)
-        wanted = jnp.asarray(policy(problem, State(market, holdings, policy_key)), holdings.dtype)
+    times: Float[Array, " steps+1"]
+    assets: Float[Array, "paths steps+1 assets"]
+    prices: Float[Array, "paths steps+1 instruments"]
+    holdings: Float[Array, "paths steps instruments"]
+    trades: Float[Array, "paths steps instruments"]
+    costs: Float[Array, "paths steps instruments"]
+    gain: Profits
+    profit: Profits
+    _problem: Problem
+    _paths: Paths
+
+    def replay(self, policy: Policy) -> "Backtest":
+        """Another policy on the same paths and prices, which are not simulated again."""
+        check_pricers(self._problem, policy)
+        return _finite(_backtest(self._problem, policy, self._paths))
+
+
+def _times(problem: Problem) -> Float[Array, " steps+1"]:
+    maturity = problem.market.maturity
+    return maturity * jnp.arange(problem.steps + 1, dtype=maturity.dtype) / problem.steps
+
+
+def _keys(key: Array, step: Array) -> Array:
+    """A key for the policy and one for the prices. A policy must not know the prices' noise."""
+    return jax.random.split(jax.random.fold_in(key, step))
+
+
+def _for_each_path(function: Callable[..., Any], *arrays: Array) -> Any:
+    batch = min(len(arrays[0]), _PATHS_AT_ONCE)
+    return jax.lax.map(lambda path: function(*path), arrays, batch_size=batch)
+
+
+@eqx.filter_jit
+def draw_paths(
+    problem: Problem, key: Array, paths: int, pricer: LearnedPrices | None, nested_paths: int
+) -> Paths:
+    """Simulate the assets, and price the instruments on every date of every path."""
+    network, today, steps = problem.network, problem.market, problem.steps
+    assets = asset_paths(network, today, problem.drift, key, paths, steps)
+    payoff, final = payoffs((problem.portfolio, problem.instruments), network, assets[:, -1])
+    keys, left = (
+        jax.random.split(jax.random.fold_in(key, 1), paths),
+        today.maturity - _times(problem),
+    )
+
+    def prices_along(assets: Array, key: Array) -> Array:
+        def prices_at(step: Array) -> Array:
+            if pricer is not None and not only_assets(problem.instruments):
+                return on_trading_date(pricer, problem, assets[step], left[step])[1:]
+            market = market_at(today, assets[step], left[step])
+            options = nested(_keys(key, step)[1], nested_paths)
+            return present_value(problem.instruments, network, market, **options)
+
+        return jax.lax.map(prices_at, jnp.arange(1, steps))
+
+    first = jnp.broadcast_to(problem.prices, (paths, 1, len(problem.prices)))
+    between = [_for_each_path(prices_along, assets, keys)] if steps > 1 else []
+    prices = jnp.concatenate([first, *between, final[:, None].astype(first.dtype)], axis=1)
+    return Paths(assets, prices, payoff.astype(first.dtype), keys)
+
+
+def _holdings(problem: Problem, policy: Policy, assets: Array, key: Array) -> Array:
+    """The holdings after each date of one path."""
+    today, left = problem.market, problem.market.maturity - _times(problem)
+
+    def trade(holdings: Array, step: Array) -> tuple[Array, Array]:
+        state = State(market_at(today, assets[step], left[step]), holdings, _keys(key, step)[0])
+        wanted = jnp.asarray(policy(problem, state), holdings.dtype)
         if wanted.shape != holdings.shape:
             raise ValueError(
                 f"the policy gave shape {wanted.shape}, but there are {len(holdings)} instruments"
             )
-        bought = (wanted - holdings) * prices
-        return (wanted, cash - jnp.sum(bought + problem.cost * jnp.abs(bought))), None
+        return wanted, wanted
 
-    empty = jnp.zeros_like(problem.prices), jnp.zeros_like(problem.value)
-    (holdings, cash), _ = jax.lax.scan(trade, empty, jnp.arange(steps))
-    return cash + jnp.sum(holdings * final)
+    return jax.lax.scan(trade, jnp.zeros_like(problem.prices), jnp.arange(problem.steps))[1]
 
 
-def nested(key: Array, paths: int) -> dict[str, Any]:
-    """Sampling arguments for a small simulation inside a path, too small to shard."""
-    return {"key": key, "paths": paths, "devices": jax.local_devices()[:1]}
+def trade_along(problem: Problem, policy: Policy, paths: Paths) -> Backtest:
+    """Keep a self-financing account on each path.
+
+    Discounting every cash flow is the same as paying interest on the account's cash.
+    """
+    holdings = _for_each_path(lambda *x: _holdings(problem, policy, *x), paths.assets, paths.keys)
+    times = _times(problem)
+    discount = jnp.exp(-problem.market.rate * times)[None, :, None]
+    trades = jnp.diff(holdings, axis=1, prepend=0.0)
+    costs = problem.cost[None, None] * jnp.abs(trades * paths.prices[:, :-1])
+    gain = jnp.sum(holdings * jnp.diff(discount * paths.prices, axis=1), axis=(1, 2))
+    unhedged = discount[0, -1, 0] * paths.payoff - problem.value
+    profit = unhedged + gain - jnp.sum(discount[:, :-1] * costs, axis=(1, 2))
+    records = (paths.assets, paths.prices, holdings, trades, costs, gain, profit)
+    return Backtest(times, *records, problem, paths)
+
+
+_backtest = eqx.filter_jit(trade_along)
 
 
 @eqx.filter_jit
-def _profits(problem: Problem, policy: Policy, key: Array, paths: int) -> Profits:
-    network, market = problem.network, problem.market
-    assets = asset_paths(network, market, problem.drift, key, paths, problem.steps)
-    discount = jnp.exp(-market.rate * market.maturity)
-    held, traded = payoffs((problem.portfolio, problem.instruments), network, assets[:, -1])
-    trading = jax.lax.map(
-        lambda path: _trading_profit(problem, policy, *path),
-        (assets, discount * traded, jax.random.split(jax.random.fold_in(key, 1), paths)),
-        batch_size=min(paths, _PATHS_AT_ONCE),
-    )
-    return discount * held - problem.value + trading
+def _profit(problem: Problem, policy: Policy, paths: Paths) -> Profits:
+    return trade_along(problem, policy, paths).profit
 
 
-def profit_and_loss(problem: Problem, policy: Policy, *, key: Array, paths: int = 4096) -> Profits:
+def _finite(result: Any) -> Any:
+    profit = result.profit if isinstance(result, Backtest) else result
+    if not is_traced(profit) and not jnp.isfinite(profit).all():
+        raise RuntimeError("the policy or the portfolio gave NaN or infinity on some paths")
+    return result
+
+
+def _checked_paths(
+    problem: Problem, policy: Policy, key: Array, paths: int, pricer: Any, nested_paths: int
+) -> Paths:
+    check_pricers(problem, policy, pricer)
+    paths, nested_paths = whole_number(paths, "paths"), whole_number(nested_paths, "nested_paths")
+    return draw_paths(problem, key, paths, pricer, nested_paths)
+
+
+def profit_and_loss(
+    problem: Problem,
+    policy: Policy,
+    *,
+    key: Array,
+    paths: int = 4096,
+    pricer: LearnedPrices | None = None,
+    nested_paths: int = NESTED_PATHS,
+) -> Profits:
     """The discounted profit of the hedged portfolio on each of ``paths`` independent paths.
 
     The portfolio is bought at today's price and settled by network clearing. The same key gives
     the same asset paths for every policy.
 
     Args:
+        problem: The hedging task.
         policy: Any function of the problem and a :class:`State` that gives the new holdings.
+        key: A JAX random key. Judge a policy with another one than it was trained with.
+        paths: The number of paths.
+        pricer: Learned prices at which equity and debt trade after today, in place of the engine's.
+            They are fast, but flatter a policy that has learned their errors.
+        nested_paths: The Sobol paths from which the engine prices each date of each path.
     """
-    profit = _profits(problem, policy, key, whole_number(paths, "paths"))
-    if not isinstance(profit, jax.core.Tracer) and not jnp.isfinite(profit).all():
-        raise RuntimeError("the policy or the portfolio gave NaN or infinity on some paths")
-    return profit
+    drawn = _checked_paths(problem, policy, key, paths, pricer, nested_paths)
+    return _finite(_profit(problem, policy, drawn))
 
 
-def _training_risk(policy: Policy, data: tuple[Problem, RiskMeasure, int], key: Array) -> Array:
-    problem, risk, paths = data
-    return risk(_profits(problem, policy, key, paths))
-
-
-def train(
+def backtest(
     problem: Problem,
-    policy: Any,
-    risk: RiskMeasure,
+    policy: Policy,
     *,
     key: Array,
-    iterations: int = 2000,
-    paths: int = 512,
-    optimiser: optax.GradientTransformation | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    progress: Progress | bool = True,
-) -> tuple[Any, Float[Array, " iterations"]]:
-    """Fit the arrays of ``policy`` to minimise ``risk``, on new paths at each iteration.
+    paths: int = 4096,
+    pricer: LearnedPrices | None = None,
+    nested_paths: int = NESTED_PATHS,
+) -> Backtest:
+    """The prices, holdings, trades and costs along the paths of :func:`profit_and_loss`.
 
-    Args:
-        optimiser: Any Optax optimiser; by default Adam with a falling rate.
-        checkpoint: A file that is saved every 100 iterations. If it exists, training resumes from
-            it and ends where an unbroken run would; :func:`load_policy` reads it.
-        progress: Whether to report to standard error, or a function of the iterations done and
-            planned.
-
-    Returns:
-        The trained policy, and the risk at each iteration.
+    The arguments are the same. To compare policies, use :meth:`Backtest.replay`.
     """
-    optimiser = _OPTIMISER if optimiser is None else optimiser
-    iterations = whole_number(iterations, "iterations")
-    data = (problem, risk, whole_number(paths, "paths"))
-    state = begin(policy, optimiser)
-    settings = checkpoints.describe(problem, risk, key, paths)
-    if checkpoint is not None:
-        state = checkpoints.resume(checkpoint, state, settings)
-    first = state
-    for state in descend(_training_risk, first, data, optimiser, key, iterations, progress):
-        if checkpoint is not None:
-            checkpoints.save(checkpoint, state, settings)
-    return state.trained, jnp.asarray(state.losses)
+    drawn = _checked_paths(problem, policy, key, paths, pricer, nested_paths)
+    return _finite(_backtest(problem, policy, drawn))

@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import as_floats, to_device
+from jaxgreeks._base.arrays import as_floats, matmul, to_device
 from jaxgreeks.assets.lognormal import lognormal_put
 from jaxgreeks.assets.market import make_law
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.clearing.system import assemble, unpack
 from jaxgreeks.estimators.controls import merton
 from jaxgreeks.hedging.books import Book, is_linear
-from jaxgreeks.hedging.delta import minimum_variance
-from jaxgreeks.hedging.dynamic import Policy, State, nested
+from jaxgreeks.hedging.delta import deltas_from, minimum_variance
+from jaxgreeks.hedging.dynamic import Policy, State
+from jaxgreeks.hedging.learned import LearnedPrices, check_pricers, on_trading_date
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.static import outcomes
-from jaxgreeks.hedging.valuation import present_value, spots
+from jaxgreeks.hedging.valuation import nested, present_value, spots
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.results import Claims
 from jaxgreeks.model.validation import check_range
@@ -69,19 +70,35 @@ class MertonDelta(eqx.Module):
             debt = law.discount * (system.debt - mean.loss).reshape(network.debt.shape)
             return book(market.spot, Claims(equity, debt, equity + jnp.atleast_2d(debt).sum(0)))
 
-        return minimum_variance(problem, state.market, value).holdings
+        deltas = deltas_from(value, problem, state.market)
+        return minimum_variance(problem, state.market, deltas).holdings
+
+
+def _learned_deltas(pricer: LearnedPrices, problem: Problem, market: Market) -> Array:
+    assets = spots(problem.network, market)
+    return jax.jacrev(lambda x: on_trading_date(pricer, problem, x, market.maturity))(assets)
 
 
 class NetworkDelta(eqx.Module):
-    """The hedge of :func:`delta_hedge` at every date, from ``paths`` nested Sobol paths."""
+    """The hedge of :func:`delta_hedge` at every date.
+
+    Attributes:
+        paths: The nested Sobol paths from which the engine finds the Deltas.
+        pricer: Learned prices, whose Deltas take the engine's place.
+    """
 
     paths: int = eqx.field(static=True, default=64)
+    pricer: LearnedPrices | None = None
 
     def __call__(self, problem: Problem, state: State) -> Holdings:
         def value(book: Book, market: Market) -> Array:
             return present_value(book, problem.network, market, **nested(state.key, self.paths))
 
-        return minimum_variance(problem, state.market, value).holdings
+        if self.pricer is None:
+            deltas = deltas_from(value, problem, state.market)
+        else:
+            deltas = _learned_deltas(self.pricer, problem, state.market)
+        return minimum_variance(problem, state.market, deltas).holdings
 
 
 class NoTradeBand(eqx.Module):
@@ -103,18 +120,76 @@ class NoTradeBand(eqx.Module):
         return jnp.clip(state.holdings, target - width, target + width)
 
 
+class _DeltaView(eqx.Module):
+    """The portfolio's Delta on each date, in terms of the instruments.
+
+    Attributes:
+        hedges: Today's hedge of a Delta of 1 in each asset, ``[instruments, assets]``.
+    """
+
+    pricer: LearnedPrices
+    hedges: Float[Array, "instruments assets"]
+
+    def __init__(self, problem: Problem, pricer: LearnedPrices) -> None:
+        check_pricers(problem, None, pricer)
+        self.pricer, self.hedges = pricer, _unit_hedges(problem, pricer)
+
+    def __call__(self, problem: Problem, market: Market) -> tuple[Holdings, Holdings]:
+        """The holdings that today's instruments would offset it with, and their prices' moves."""
+
+        def prices(assets: Array) -> tuple[Array, Array]:
+            found = on_trading_date(self.pricer, problem, assets, market.maturity)
+            return found[0], found[1:]
+
+        delta, now = jax.grad(prices, has_aux=True)(market.spot)
+        size = jnp.abs(now) + jnp.abs(problem.prices)
+        moves = 2 * (now - problem.prices) / jnp.where(size > 0, size, 1)
+        return jax.lax.stop_gradient((matmul(self.hedges, delta), moves))
+
+
+@eqx.filter_jit
+def _unit_hedges(problem: Problem, pricer: LearnedPrices) -> Float[Array, "instruments assets"]:
+    deltas = _learned_deltas(pricer, problem, problem.market)
+
+    def hedge(delta: Array) -> Holdings:
+        return minimum_variance(problem, problem.market, deltas.at[0].set(delta)).holdings
+
+    return jax.vmap(hedge, out_axes=1)(jnp.eye(deltas.shape[1], dtype=deltas.dtype))
+
+
 class NeuralPolicy(eqx.Module):
     """A multilayer perceptron that sets a no-trade band for each instrument.
 
-    It sees the assets' standardised returns since today and the time left, and no Greeks. The band
-    is closed for instruments that trade without cost.
+    It sees the assets' standardised returns since today and the time left. The band is closed for
+    instruments that trade without cost.
+
+    Args:
+        problem: The hedging task.
+        key: A JAX random key for the initial weights.
+        width: The units in each hidden layer.
+        depth: The number of hidden layers.
+        pricer: Learned prices. With them the policy also sees the instruments' prices and the
+            portfolio's network Delta, and it starts near the Delta hedge.
     """
 
     layers: eqx.nn.MLP
     unit: Float[Array, " instruments"]
+    _delta: _DeltaView | None = None
 
-    def __init__(self, problem: Problem, *, key: Array, width: int = 32, depth: int = 2) -> None:
-        inputs, outputs = problem.network.n_assets + 2, 2 * len(problem.prices)
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        key: Array,
+        width: int = 32,
+        depth: int = 2,
+        pricer: LearnedPrices | None = None,
+    ) -> None:
+        count = len(problem.prices)
+        inputs, outputs = problem.network.n_assets + 2, 2 * count
+        self._delta = None if pricer is None else _DeltaView(problem, pricer)
+        if pricer is not None:
+            inputs, outputs = inputs + 2 * count, outputs + count
         self.layers = eqx.nn.MLP(inputs, outputs, width, depth, jax.nn.silu, key=key)
         self.unit = outcomes(problem, jax.random.key(0), 4096)[2]
 
@@ -125,7 +200,14 @@ class NeuralPolicy(eqx.Module):
         returns = jnp.log(growth) / jnp.where(scale > 0, today.volatility * today.maturity**0.5, 1)
         left = now.maturity / today.maturity
         features = jnp.append(returns, jnp.stack([2 * left - 1, 3 * jnp.sqrt(left) - 2]))
-        centre, width = self.layers(features).reshape(2, -1)
-        width = jnp.where(problem.cost > 0, jax.nn.softplus(width - 3), 0)
         unit = jax.lax.stop_gradient(self.unit)
+        if self._delta is None:
+            centre, width = self.layers(features).reshape(2, -1)
+        else:
+            hedge, moves = self._delta(problem, now)
+            hedge = hedge / jnp.where(unit > 0, unit, 1)
+            features = jnp.concatenate([features, jnp.arcsinh(hedge), moves])
+            centre, width, gain = self.layers(features).reshape(3, -1)
+            centre = centre + (1 + gain) * hedge
+        width = jnp.where(problem.cost > 0, jax.nn.softplus(width - 3), 0)
         return jnp.clip(state.holdings, unit * (centre - width), unit * (centre + width))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, broadcast, to_device
 from jaxgreeks.hedging.books import Book, Instruments
-from jaxgreeks.hedging.valuation import present_value
+from jaxgreeks.hedging.valuation import present_values
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market, aligned
@@ -67,9 +67,12 @@ class Problem(eqx.Module):
         if drift is not None:
             drift = by_name(drift, "drift", asset_names(network))
             self.drift = per_item(drift, "drift", network.n_assets, "asset")
-        self.value, self.prices = (
-            present_value(book, network, market, key=jax.random.key(0), paths=_PRICING_PATHS)
-            for book in (portfolio, self.instruments)
+        self.value, self.prices = present_values(
+            (portfolio, self.instruments),
+            network,
+            market,
+            key=jax.random.key(0),
+            paths=_PRICING_PATHS,
         )
         if jnp.ndim(self.value) != 0 or jnp.ndim(self.prices) != 1:
             raise ValueError(

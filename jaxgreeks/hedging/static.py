@@ -8,13 +8,13 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxgreeks._base.arrays import as_floats, matmul
+from jaxgreeks._base.arrays import matmul
 from jaxgreeks.hedging.delta import Hedge
 from jaxgreeks.hedging.descent import begin, descend
+from jaxgreeks.hedging.limits import read_limits
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import RiskMeasure
 from jaxgreeks.hedging.valuation import asset_paths, payoffs
-from jaxgreeks.model.labels import by_name
 from jaxgreeks.sampling.options import whole_number
 
 _OPTIMISER = optax.adam(optax.exponential_decay(0.05, 1000, 0.1), b2=0.99, eps=1e-12)
@@ -53,26 +53,6 @@ def _within_limits(position: Array, sample: _Sample) -> Array:
     return jnp.clip(position, sample.lower, sample.upper)
 
 
-def _limits(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
-    size = len(problem.prices)
-    labels = getattr(problem.instruments, "labels", None)
-    given = [
-        as_floats(by_name(x, key, labels), key) for key, x in (("lower", lower), ("upper", upper))
-    ]
-    if any(limit.shape not in ((), (size,)) for limit in given):
-        raise ValueError(
-            f"lower and upper must be one number or one for each of {size} instruments"
-        )
-    lower, upper = (np.broadcast_to(limit, (size,)) for limit in given)
-    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
-        label = getattr(problem.instruments, "labels", range(size))[i]
-        raise ValueError(
-            f"the limits of instrument {label!r} are infeasible: no position lies between lower "
-            f"{lower[i]:g} and upper {upper[i]:g}"
-        )
-    return lower, upper
-
-
 def static_hedge(
     problem: Problem,
     risk: RiskMeasure,
@@ -95,7 +75,7 @@ def static_hedge(
         optimiser: Any Optax optimiser; by default Adam with a falling rate. It sees positions in
             units that are as risky as the portfolio, and risk relative to that without a hedge.
     """
-    lower, upper = _limits(problem, lower, upper)
+    lower, upper = read_limits(problem, lower, upper)
     iterations = whole_number(iterations, "iterations")
     unhedged, gains, unit = outcomes(problem, key, whole_number(paths, "paths"))
     unit = jnp.where(unit > 0, unit, 1)

@@ -53,6 +53,26 @@ def present_value(
     return expectation(_custom_payoff, request, extra=custom).mean
 
 
+def present_values(
+    books: tuple[Book, ...], network: Network, market: Market, **options: Unpack[SamplingOptions]
+) -> tuple[Array, ...]:
+    """The value of each book today. Those that are sums of claims share one simulation."""
+    if not all(map(is_linear, books)):
+        return tuple(present_value(book, network, market, **options) for book in books)
+    claims = price(network, market, **options)
+    return tuple(book(spots(network, market), claims) for book in books)
+
+
+def market_at(today: Market, assets: Array, left: Array) -> Market:
+    """The market on a later date, with ``left`` years to maturity."""
+    return eqx.tree_at(lambda m: (m.spot, m.maturity), today, (assets, left))
+
+
+def nested(key: Array, paths: int) -> dict[str, Any]:
+    """Sampling arguments for a small simulation inside a path, too small to shard."""
+    return {"key": key, "paths": paths, "devices": jax.local_devices()[:1]}
+
+
 def payoffs(books: tuple[Book, ...], network: Network, assets: Array) -> tuple[Array, ...]:
     """What each book pays at maturity on each row of ``assets``."""
     cleared = clear(network, assets)

@@ -1,0 +1,204 @@
+"""Learned prices as an object: what they give, which task they serve, and their file."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxgreeks._base.arrays import as_floats, is_traced
+from jaxgreeks.hedging import archive
+from jaxgreeks.hedging.books import Book, is_linear
+from jaxgreeks.hedging.price_model import PriceModel
+from jaxgreeks.hedging.problem import Problem
+from jaxgreeks.hedging.valuation import payoffs
+from jaxgreeks.model import validation
+from jaxgreeks.model.labels import by_name
+from jaxgreeks.model.market import Market
+from jaxgreeks.model.network import Network, asset_names
+
+_FORMAT, _VERSION = "jaxgreeks-prices", 1
+DATES = 64  # states lie on this many dates before maturity
+_LARGE_PRICE_ERROR, _LARGE_DELTA_ERROR = 0.05, 0.25
+
+
+class LearnedPrices(eqx.Module):
+    """The prices of a problem's portfolio and instruments, from :func:`learn_prices`.
+
+    Both errors list the portfolio first and then each instrument. They are root mean squares
+    against the engine, on states that the fit did not see.
+
+    Attributes:
+        price_error: As a share of that price's standard deviation over the states.
+        delta_error: As a share of the root mean square of that Delta.
+    """
+
+    price_error: Float[Array, " prices"]
+    delta_error: Float[Array, " prices"]
+    _model: PriceModel
+    _moments: Float[Array, "2 prices"]
+    _today: Float[Array, " prices"]
+    _network: Network
+    _market: Market
+    _books: tuple[Book, Book]
+
+    def __call__(self, assets: Any, time_left: Any) -> tuple[Array, Array]:
+        """The portfolio's price and the instruments' prices, differentiable in both arguments.
+
+        Args:
+            assets: The external assets then, ``[..., assets]``.
+            time_left: Years until maturity, from 0 to the market's; it broadcasts to ``[...]``.
+        """
+        count = self._network.n_assets
+        assets = as_floats(by_name(assets, "assets", asset_names(self._network)), "assets")
+        left = as_floats(time_left, "time_left")
+        if assets.shape[-1:] != (count,):
+            raise ValueError(f"assets has shape {assets.shape}, but there are {count} assets")
+        validation.check_range(assets, "assets", validation.asset_label)
+        if not is_traced(self._market.maturity):
+            longest = float(self._market.maturity) * (1 + 1e-6)
+            validation.check_range(left, "time_left", lambda i: f"state {i}", 0, longest)
+        batch = np.broadcast_shapes(assets.shape[:-1], left.shape)
+        assets, left = jnp.broadcast_to(assets, (*batch, count)), jnp.broadcast_to(left, batch)
+        prices = _until_maturity(self, assets.reshape(-1, count), left.ravel()).reshape(*batch, -1)
+        return prices[..., 0], prices[..., 1:]
+
+    def _fitted(self, assets: Array, left: Array) -> Float[Array, " prices"]:
+        return self._model(self._network, self._market, self._books, self._moments, assets, left)
+
+    def save(self, path: archive.File) -> None:
+        """Write a file for :func:`load_prices`."""
+        layers = self._model.layers
+        content = {
+            "task": _task(self._network, self._market, self._books),
+            "shape": [self._model.rounds, layers.width_size, layers.depth],
+            **archive.numbered("prices", _stored(self)),
+        }
+        archive.write(Path(path), _FORMAT, _VERSION, content)
+
+
+def _stored(pricer: LearnedPrices) -> tuple:
+    return pricer.price_error, pricer.delta_error, pricer._model, pricer._moments, pricer._today
+
+
+@eqx.filter_jit
+def _until_maturity(pricer: LearnedPrices, assets: Array, left: Array) -> Array:
+    """The fitted prices, which after the last fitted date pass smoothly into the exact payoff."""
+    fitted = jax.vmap(pricer._fitted)
+    weight = jnp.maximum(1 - left * DATES / pricer._market.maturity, 0)[:, None] ** 2
+    exact = jnp.column_stack(payoffs(pricer._books, pricer._network, assets))
+    blend = fitted(assets, left) + weight * (exact - fitted(assets, 0 * left))
+    return jnp.where(left[:, None] > 0, blend, exact)
+
+
+def on_trading_date(
+    pricer: LearnedPrices, problem: Problem, assets: Array, left: Array
+) -> Float[Array, " prices"]:
+    """The portfolio's price and then the instruments', without clearing if no date needs it."""
+    if problem.steps <= DATES:
+        return pricer._fitted(assets, left)
+    return _until_maturity(pricer, assets[None], left[None])[0]
+
+
+def _task(network: Network, market: Market, books: tuple[Book, Book]) -> str:
+    """A digest of what prices depend on. Costs, drift and trading dates are no part of it."""
+    linear = [getattr(book, "labels", None) if is_linear(book) else "custom" for book in books]
+    return archive.digest(linear, (network, market, books))
+
+
+def _today(problem: Problem) -> Array:
+    return jnp.append(problem.value, problem.prices)
+
+
+def _prices_alike(pricer: LearnedPrices, problem: Problem) -> bool:
+    """A function has no digest, but another one will hardly have the same price today."""
+    ours, theirs = np.asarray(pricer._today), np.asarray(_today(problem))
+    return ours.shape == theirs.shape and np.allclose(
+        ours, theirs, rtol=1e-5, atol=0.05 * np.asarray(pricer._moments[1])
+    )
+
+
+def _is_pricer(node: Any) -> bool:
+    return isinstance(node, LearnedPrices)
+
+
+def split_pricers(policy: Any) -> tuple[Any, Any]:
+    """``policy`` without the learned prices inside it, and those alone."""
+    return eqx.partition(policy, lambda node: not _is_pricer(node), is_leaf=_is_pricer)
+
+
+def join_pricers(policy: Any, pricers: Any) -> Any:
+    """Undo :func:`split_pricers`."""
+    return eqx.combine(policy, pricers, is_leaf=_is_pricer)
+
+
+def check_pricers(problem: Problem, policy: Any, pricer: Any = None) -> None:
+    """Refuse prices, given or inside ``policy``, that were learned for another task."""
+    inside = filter(_is_pricer, jax.tree.leaves(policy, is_leaf=_is_pricer))
+    for found in [*inside, *([] if pricer is None else [pricer])]:
+        _check_pricer(found, problem)
+
+
+def _check_pricer(pricer: Any, problem: Problem) -> None:
+    if not isinstance(pricer, LearnedPrices):
+        raise TypeError(f"pricer must come from learn_prices, not be {type(pricer).__name__}")
+    if is_traced((pricer, problem)):
+        return
+    task = _task(problem.network, problem.market, (problem.portfolio, problem.instruments))
+    same = task == _task(pricer._network, pricer._market, pricer._books)
+    if not (same and _prices_alike(pricer, problem)):
+        raise ValueError(
+            "the pricer was learned for another network, market, portfolio or instruments; call "
+            "learn_prices on this problem"
+        )
+
+
+def warn_if_poor(pricer: LearnedPrices) -> None:
+    """Name the price whose error is furthest beyond what a hedge can bear."""
+    errors = np.array([pricer.price_error, pricer.delta_error])
+    excess = (errors / [[_LARGE_PRICE_ERROR], [_LARGE_DELTA_ERROR]]).max(axis=0)
+    if not (excess <= 1).all():
+        worst = int(np.argmax(excess))
+        labels = getattr(pricer._books[1], "labels", range(len(excess)))
+        name = f"instrument {labels[worst - 1]!r}" if worst else "the portfolio"
+        warnings.warn(
+            f"the learned prices are poor: for {name}, the price is off by {errors[0, worst]:.0%} "
+            f"of its spread and the Delta by {errors[1, worst]:.0%}. Learn from more states, "
+            "paths or iterations, and judge any policy without the pricer",
+            stacklevel=3,
+        )
+
+
+def unfitted(problem: Problem, rounds: int, width: int, depth: int, key: Array) -> LearnedPrices:
+    """Prices for ``problem`` before any learning."""
+    today, books = _today(problem), (problem.portfolio, problem.instruments)
+    model = PriceModel(problem.network, len(today), rounds, width, depth, key)
+    blank = jnp.zeros((2, len(today)))
+    return LearnedPrices(
+        blank[0], blank[1], model, blank, today, problem.network, problem.market, books
+    )
+
+
+def load_prices(path: archive.File, problem: Problem) -> LearnedPrices:
+    """The prices that :meth:`LearnedPrices.save` wrote.
+
+    Args:
+        path: The file.
+        problem: The task they were learned for; its costs, dates and drift may differ.
+    """
+    content = archive.read(path, _FORMAT, _VERSION, "file of learned prices")
+    other = ValueError(f"{path} was learned for another network, market, portfolio or instruments")
+    books = (problem.portfolio, problem.instruments)
+    if str(content["task"]) != _task(problem.network, problem.market, books):
+        raise other
+    rounds, width, depth = content["shape"].tolist()
+    like = unfitted(problem, rounds, width, depth, jax.random.key(0))
+    pricer = eqx.tree_at(_stored, like, archive.fill(_stored(like), content, "prices", path))
+    if not _prices_alike(pricer, problem):
+        raise other
+    warn_if_poor(pricer)
+    return pricer

@@ -1,0 +1,87 @@
+"""Limits on positions."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxgreeks._base.arrays import as_floats
+from jaxgreeks.hedging.dynamic import Policy, State
+from jaxgreeks.hedging.problem import Problem
+from jaxgreeks.model.labels import by_name
+
+_LEAK = 0.01
+
+
+def read_limits(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Check the least and the greatest position, and give one of each for each instrument."""
+    size, labels = len(problem.prices), getattr(problem.instruments, "labels", None)
+    given = [
+        as_floats(by_name(x, key, labels), key) for key, x in (("lower", lower), ("upper", upper))
+    ]
+    if any(limit.shape not in ((), (size,)) for limit in given):
+        raise ValueError(
+            f"lower and upper must be one number or one for each of {size} instruments"
+        )
+    lower, upper = (np.broadcast_to(limit, (size,)) for limit in given)
+    for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ValueError(
+            f"the limits of instrument {(labels or range(size))[i]!r} are infeasible: no position "
+            f"lies between lower {lower[i]:g} and upper {upper[i]:g}"
+        )
+    return lower, upper
+
+
+class PositionLimits(eqx.Module):
+    """Keep another policy's holdings between ``lower`` and ``upper``, which are never trained.
+
+    Args:
+        problem: The hedging task.
+        policy: Any policy; :func:`train` fits it within the limits.
+        lower: The least position: one number, or one for each instrument.
+        upper: The greatest position.
+    """
+
+    policy: Policy
+    lower: tuple[float, ...] = eqx.field(static=True)
+    upper: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, problem: Problem, policy: Policy, *, lower: Any = -np.inf, upper: Any = np.inf
+    ) -> None:
+        self.policy = policy
+        self.lower, self.upper = (tuple(x.tolist()) for x in read_limits(problem, lower, upper))
+
+    def __call__(self, problem: Problem, state: State) -> Float[Array, " instruments"]:
+        return self._clip(jnp.asarray(self.policy(problem, state), state.holdings.dtype))
+
+    def _clip(self, wanted: Array) -> Array:
+        if wanted.shape != (len(self.lower),):
+            raise ValueError(
+                f"the policy gave shape {wanted.shape}, but there are {len(self.lower)} limits"
+            )
+        return jnp.clip(wanted, *(jnp.asarray(x, wanted.dtype) for x in (self.lower, self.upper)))
+
+
+class _Leaky(eqx.Module):
+    """The same holdings, with a small slope beyond the limits."""
+
+    limits: PositionLimits
+
+    def __call__(self, problem: Problem, state: State) -> Float[Array, " instruments"]:
+        policy = with_leaky_limits(self.limits.policy)
+        wanted = jnp.asarray(policy(problem, state), state.holdings.dtype)
+        held = self.limits._clip(wanted)
+        return held + _LEAK * (wanted - held - jax.lax.stop_gradient(wanted - held))
+
+
+def with_leaky_limits(policy: Policy) -> Policy:
+    """``policy`` for training: one that starts beyond a limit would get no gradient back."""
+
+    def is_limits(node: Any) -> bool:
+        return type(node) is PositionLimits
+
+    return jax.tree.map(lambda x: _Leaky(x) if is_limits(x) else x, policy, is_leaf=is_limits)
