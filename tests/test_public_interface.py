@@ -18,7 +18,8 @@ PUBLIC = {
         State Variance allocate_capital creditor_risk delta_hedge evaluate load_policy
         profit_and_loss static_hedge train Backtest LearnedPrices PositionLimits backtest
         learn_prices load_prices project_network""",
-    "jaxgreeks.io": "BalanceSheets loans_frame matrix_frame read_portfolio to_frame write_table",
+    "jaxgreeks.io": """BalanceSheets loans_frame matrix_frame read_portfolio to_frame write_table
+        read_fire_sales""",
     "jaxgreeks.networks": """core_periphery erdos_renyi from_networkx maximum_entropy
         minimum_density ring scale_free star symmetric to_networkx""",
     "jaxgreeks.report": """html_report plot_delta plot_links plot_network plot_ranking

@@ -16,6 +16,7 @@ from jaxgreeks.hedging.archive import File
 from jaxgreeks.hedging.descent import Descent
 from jaxgreeks.hedging.learned import join_pricers, split_pricers
 from jaxgreeks.hedging.problem import Problem
+from jaxgreeks.model.market import jump_kinds
 
 T = TypeVar("T")
 
@@ -28,7 +29,14 @@ def describe(problem: Problem, risk: Any, key: Array, paths: int, learned: bool)
     inputs = (network, market, problem.portfolio, problem.cost, problem.drift, risk)
     kind = getattr(risk, "__name__", type(risk).__name__)
     labels = getattr(problem.instruments, "labels", None)
-    words = (kind, labels, problem.steps, int(paths), *(["learned prices"] if learned else []))
+    words: tuple = (
+        kind,
+        labels,
+        problem.steps,
+        int(paths),
+        *(["learned prices"] if learned else []),
+    )
+    words += tuple(kind.common for kind in jump_kinds(market))
     return archive.digest(words, inputs, np.asarray(jax.random.key_data(key)).tobytes())
 
 

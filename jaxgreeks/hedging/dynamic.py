@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import is_traced
+from jaxgreeks._base.arrays import is_traced, standard_promotion
 from jaxgreeks.hedging.books import only_assets
 from jaxgreeks.hedging.learned import LearnedPrices, check_pricers, on_trading_date
 from jaxgreeks.hedging.problem import Problem
@@ -97,6 +97,7 @@ def _for_each_path(function: Callable[..., Any], *arrays: Array) -> Any:
 
 
 @eqx.filter_jit
+@standard_promotion
 def draw_paths(
     problem: Problem, key: Array, paths: int, pricer: LearnedPrices | None, nested_paths: int
 ) -> Paths:
@@ -141,6 +142,7 @@ def _holdings(problem: Problem, policy: Policy, assets: Array, key: Array) -> Ar
     return jax.lax.scan(trade, jnp.zeros_like(problem.prices), jnp.arange(problem.steps))[1]
 
 
+@standard_promotion
 def trade_along(problem: Problem, policy: Policy, paths: Paths) -> Backtest:
     """Keep a self-financing account on each path.
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import as_floats, is_traced
+from jaxgreeks._base.arrays import as_floats, is_traced, standard_promotion
 from jaxgreeks.hedging import archive
 from jaxgreeks.hedging.books import Book, is_linear
 from jaxgreeks.hedging.price_model import PriceModel
@@ -18,7 +18,7 @@ from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.valuation import payoffs
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name
-from jaxgreeks.model.market import Market
+from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.network import Network, asset_names
 
 _FORMAT, _VERSION = "jaxgreeks-prices", 1
@@ -86,6 +86,7 @@ def _stored(pricer: LearnedPrices) -> tuple:
 
 
 @eqx.filter_jit
+@standard_promotion
 def _until_maturity(pricer: LearnedPrices, assets: Array, left: Array) -> Array:
     """The fitted prices, which after the last fitted date pass smoothly into the exact payoff."""
     fitted = jax.vmap(pricer._fitted)
@@ -107,7 +108,8 @@ def on_trading_date(
 def _task(network: Network, market: Market, books: tuple[Book, Book]) -> str:
     """A digest of what prices depend on. Costs, drift and trading dates are no part of it."""
     linear = [getattr(book, "labels", None) if is_linear(book) else "custom" for book in books]
-    return archive.digest(linear, (network, market, books))
+    common = [kind.common for kind in jump_kinds(market)]
+    return archive.digest((linear, common), (network, market, books))
 
 
 def _today(problem: Problem) -> Array:
@@ -176,7 +178,7 @@ def warn_if_poor(pricer: LearnedPrices) -> None:
 def unfitted(problem: Problem, rounds: int, width: int, depth: int, key: Array) -> LearnedPrices:
     """Prices for ``problem`` before any learning."""
     today, books = _today(problem), (problem.portfolio, problem.instruments)
-    model = PriceModel(problem.network, len(today), rounds, width, depth, key)
+    model = PriceModel(problem.network, problem.market, len(today), rounds, width, depth, key)
     blank = jnp.zeros((2, len(today)))
     return LearnedPrices(
         blank[0], blank[1], model, blank, today, problem.network, problem.market, books

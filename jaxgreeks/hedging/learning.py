@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import float_type
+from jaxgreeks._base.arrays import float_type, standard_promotion
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.learned import DATES, LearnedPrices, unfitted, warn_if_poor
 from jaxgreeks.hedging.price_model import PriceModel, rounds_needed
@@ -34,6 +34,7 @@ class _States(NamedTuple):
 
 
 @eqx.filter_jit
+@standard_promotion
 def _draw_states(problem: Problem, key: Array, count: int, widen: bool) -> _States:
     """One date of each of ``count`` paths. To widen, the assets come from a later date."""
     path_key, date_key, move_key = jax.random.split(key, 3)
@@ -51,6 +52,7 @@ def _draw_states(problem: Problem, key: Array, count: int, widen: bool) -> _Stat
 
 
 @eqx.filter_jit
+@standard_promotion
 def _label_some(problem: Problem, states: _States, key: Array, paths: int) -> Array:
     def label(state: _States, key: Array) -> Array:
         def prices(assets: Array) -> Array:
@@ -79,6 +81,7 @@ def _label(
 
 
 @eqx.filter_jit
+@standard_promotion
 def _predict(pricer: LearnedPrices, states: _States) -> Float[Array, "states 2 prices"]:
     def one(state: _States) -> Array:
         return jnp.stack(
@@ -88,6 +91,7 @@ def _predict(pricer: LearnedPrices, states: _States) -> Float[Array, "states 2 p
     return jax.vmap(one)(states)
 
 
+@standard_promotion
 def _scales(labels: Array) -> Float[Array, "2 prices"]:
     """The spread of each price and the size of its derivative; a constant gets a small floor."""
     prices, slopes = labels[:, 0], labels[:, 1]
@@ -96,6 +100,7 @@ def _scales(labels: Array) -> Float[Array, "2 prices"]:
     return jnp.where(scales > 0, scales, 1)
 
 
+@standard_promotion
 def _misfit(model: PriceModel, data: tuple, key: Array) -> Array:
     pricer, states, labels, weights = data
     rows = jax.random.randint(key, (_BATCH,), 0, len(labels))
@@ -105,6 +110,7 @@ def _misfit(model: PriceModel, data: tuple, key: Array) -> Array:
     return jnp.sqrt(jnp.mean(error**2, axis=(0, 1)) + 1e-8).mean()
 
 
+@standard_promotion
 def _measure(pricer: LearnedPrices, problem: Problem, key: Array, paths: int) -> LearnedPrices:
     """Add the errors. Products of misses against independent labels are free of their noise."""
     state_key, *label_keys = jax.random.split(key, 5)

@@ -12,27 +12,32 @@ claims it holds. Equity and debt then have Black-Scholes prices, which are other
 the next round. Before the last round a perceptron that sees all firms shifts each mean and scales
 each deviation. The lognormal shape is only the start of the fit: ``a``, ``b``, ``c`` and the
 perceptron are learned from the engine, and all corrections vanish with the time left.
+
+With jumps, each firm's prices are the mean over two regimes: its assets jump before maturity, or
+they do not. As far as jumps are common, its debtors are in the same regime as it is.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import safe_sqrt
+from jaxgreeks._base.arrays import safe_sqrt, standard_promotion
+from jaxgreeks.assets.lognormal import normal_cdf
 from jaxgreeks.clearing.system import System, assemble, unpack
 from jaxgreeks.hedging.books import Book, is_linear
 from jaxgreeks.hedging.valuation import spots
-from jaxgreeks.model.market import Market
+from jaxgreeks.model.jumps import Jumps
+from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims
 
-Column = Float[Array, "firms 1"]
+Column = Float[Array, "firms regimes"]
 
 _FAR = 30.0  # standard deviations from default that count as certain
 
@@ -43,10 +48,6 @@ class _Outlook(NamedTuple):
     payouts: list[Column]
     deviations: list[Column]
     distance: Column
-
-
-def _normal_cdf(x: Array) -> Array:
-    return jax.lax.erfc(x * -(0.5**0.5)) / 2
 
 
 def _quick_cdf(x: Array) -> Array:
@@ -97,14 +98,58 @@ def _received(system: System, claims: list[Column]) -> Column:
     return jnp.zeros_like(claims[0]) + system.income(claims)
 
 
+class _Regimes(NamedTuple):
+    """The external assets in each regime, and the share of jumps that other firms have too."""
+
+    probability: Column
+    forward: Column
+    deviation: Column
+    common: Array | float
+
+    def mean(self, x: Column) -> Float[Array, "firms 1"]:
+        return x if x.shape[1] == 1 else jnp.sum(self.probability * x, axis=1, keepdims=True)
+
+
+def _ratio(top: Array, bottom: Array, otherwise: Array | float) -> Array:
+    return jnp.where(bottom > 1e-30, top / jnp.where(bottom > 1e-30, bottom, 1), otherwise)
+
+
+def _regimes(system: System, market: Market, forward: Array, left: Array) -> _Regimes:
+    """One regime, or with jumps two, each with the exact mean and a matched variance."""
+    zero, total = jnp.zeros_like(forward), system.external(forward[:, None])
+    variance, kinds = market.volatility**2 * left + zero, jump_kinds(market)
+    if not kinds:
+        deviation = system.external((forward * safe_sqrt(variance))[:, None])
+        return _Regimes(jnp.ones_like(total), total, deviation, 0.0)
+
+    def expected(size: Callable[[Jumps], Any]) -> Array:
+        """The mean sum of ``size`` over the jumps until maturity."""
+        return sum((kind.intensity * left * size(kind) for kind in kinds), zero)
+
+    def by_firm(*columns: Array) -> Array:
+        """The mean over each firm's assets, weighted by their value."""
+        values = system.external(forward[:, None] * jnp.stack(columns, axis=1))
+        return _ratio(values, total, jnp.eye(1, len(columns)))
+
+    count, tilted = expected(lambda _: 1), expected(lambda j: jnp.exp(j.mean + j.deviation**2 / 2))
+    chance, mean = -jnp.expm1(-count), expected(lambda j: j.mean)
+    square = expected(lambda j: j.mean**2 + j.deviation**2) + mean**2
+    added = _ratio(square, chance, 0) - _ratio(mean, chance, 0) ** 2  # given at least one jump
+    probability = by_firm(jnp.exp(-count), chance)
+    means = total * _ratio(by_firm(jnp.exp(-tilted), -jnp.expm1(-tilted)), probability, 1)
+    widths = by_firm(safe_sqrt(variance), safe_sqrt(variance + added))
+    common = by_firm(_ratio(expected(lambda j: float(j.common)), count, 0))
+    return _Regimes(probability, means, means * widths, common)
+
+
 class PriceModel(eqx.Module):
     """Prices of ``books`` as a function of the assets and the time left.
 
     Attributes:
         weights: For each firm ``a``, ``b``, ``c``, and the logit of the part of its income that
             counts as random.
-        layers: Gives each firm's two corrections, and the standardised prices of books that are
-            not sums of claims.
+        layers: Gives each firm's two corrections in each regime, and the standardised prices of
+            books that are not sums of claims.
         rounds: How many times prices are passed through the network.
     """
 
@@ -113,16 +158,25 @@ class PriceModel(eqx.Module):
     rounds: int = eqx.field(static=True)
 
     def __init__(
-        self, network: Network, prices: int, rounds: int, width: int, depth: int, key: Array
+        self,
+        network: Network,
+        market: Market,
+        prices: int,
+        rounds: int,
+        width: int,
+        depth: int,
+        key: Array,
     ) -> None:
         firms = network.n_firms
-        self.weights = jnp.ones((4, firms, 1)) * jnp.array([1, 0.3, 0.4, -2])[:, None, None]
+        self.weights = jnp.ones((4, firms, 1)) * jnp.array([1.0, 0.3, 0.4, -2.0])[:, None, None]
         inputs = firms + network.n_assets + 2
-        layers = eqx.nn.MLP(inputs, 2 * firms + prices, width, depth, jax.nn.silu, key=key)
+        corrections = 2 * firms * (2 if jump_kinds(market) else 1)
+        layers = eqx.nn.MLP(inputs, corrections + prices, width, depth, jax.nn.silu, key=key)
         last = jax.tree.map(jnp.zeros_like, layers.layers[-1])  # start with no correction
         self.layers = eqx.tree_at(lambda mlp: mlp.layers[-1], layers, last)
         self.rounds = rounds
 
+    @standard_promotion
     def __call__(
         self,
         network: Network,
@@ -138,16 +192,18 @@ class PriceModel(eqx.Module):
             market: Today's.
             moments: The typical level and spread of each price.
         """
-        system, firms = assemble(unpack(network)), network.n_firms
-        growth = jnp.exp(market.rate * left)
-        forward = system.external((growth * assets)[:, None])
-        own = system.external((growth * assets * market.volatility * safe_sqrt(left))[:, None])
+        system, growth = assemble(unpack(network)), jnp.exp(market.rate * left)
+        regimes = _regimes(system, market, growth * assets, left)
+        _, forward, own, common = regimes
         a, b, c, logit = self.weights
 
         def step(
             last: _Outlook, cdf: Callable, shift: Array | float = 0.0, scale: Array | float = 1.0
         ) -> _Outlook:
             income, inherited = _received(system, last.payouts), _received(system, last.deviations)
+            if jump_kinds(market):
+                alike = common * (income - regimes.mean(income))
+                income = _received(system, list(map(regimes.mean, last.payouts))) + alike
             deviation = safe_sqrt((a * own + b * inherited) ** 2 + (c * inherited) ** 2)
             uncertain = jax.nn.sigmoid(logit) * income
             random = forward + uncertain
@@ -157,7 +213,7 @@ class PriceModel(eqx.Module):
             )
 
         zero = jnp.zeros_like(forward)
-        start = _Outlook([zero, *system.debt], [zero] * (1 + len(system.debt)), zero)
+        start = _Outlook([zero, *(system.debt + zero)], [zero] * (1 + len(system.debt)), zero)
         outlook = jax.lax.scan(
             lambda last, _: (step(last, _quick_cdf), None), start, length=self.rounds
         )[0]
@@ -169,11 +225,11 @@ class PriceModel(eqx.Module):
             jnp.arcsinh((assets - spot) / jnp.where(spot > 0, typical, 1)) / 2,
             jnp.stack([2 * share - 1, 3 * safe_sqrt(share) - 2]),
         )
-        shift, scale, free = jnp.split(self.layers(jnp.concatenate(features)), [firms, 2 * firms])
-        equity, *ranks = step(
-            outlook, _normal_cdf, shift[:, None] / 4, jnp.exp(scale[:, None] / 4)
-        ).payouts
-        equity, debt = equity[:, 0] / growth, jnp.stack(ranks)[..., 0] / growth
+        corrections, free = jnp.split(self.layers(jnp.concatenate(features)), [2 * forward.size])
+        shift, scale = corrections.reshape(2, *forward.shape) / 4
+        payouts = step(outlook, normal_cdf, shift, jnp.exp(scale)).payouts
+        prices = jnp.stack([regimes.mean(payout)[:, 0] for payout in payouts]) / growth
+        equity, debt = prices[0], prices[1:]
         claims = Claims(equity, debt.reshape(network.debt.shape), equity + debt.sum(axis=0))
         others = jnp.split(moments[0] + moments[1] * free, [1])
         return jnp.hstack(
@@ -185,6 +241,7 @@ class PriceModel(eqx.Module):
 
 
 @eqx.filter_jit
+@standard_promotion
 def rounds_needed(network: Network, assets: Float[Array, "states assets"], most: int) -> Array:
     """After how many rounds of clearing the firms' values move little, next to their spread."""
     system = replace(assemble(unpack(network)), recovery=None)

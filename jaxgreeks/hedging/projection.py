@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgreeks._base import guards
-from jaxgreeks._base.arrays import epsilon
+from jaxgreeks._base.arrays import epsilon, standard_promotion
 from jaxgreeks.model.network import Holdings, Network, claim_holdings
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 
@@ -105,6 +105,7 @@ def _with_totals(matrix: Holdings, model: Holdings, debt: Array) -> tuple[Holdin
 
 
 @jax.jit
+@standard_promotion
 def _project(network: Network, totals: Network | None) -> tuple[Network, guards.Fault]:
     equity, *ranks = claim_holdings(network)
     debt = jnp.maximum(network.debt, 0) if totals is None else totals.debt

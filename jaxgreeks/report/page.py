@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -12,11 +13,13 @@ from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market, aligned
 from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.pricing.greeks import greeks, total_greeks
-from jaxgreeks.report import markup, plots, summary, text
+from jaxgreeks.report import fire_sales as selling
+from jaxgreeks.report import markup, plots, scenarios, summary, text
 from jaxgreeks.report.diagram import plot_network
 from jaxgreeks.risk.links import link_importance
 from jaxgreeks.sampling.options import SamplingOptions
-from jaxgreeks.stress import shocked, stress_test
+from jaxgreeks.stress import FireSales, shocked, stress_test
+from jaxgreeks.stress.fire_sales import in_order_of
 
 MOST_FIRMS = 1000
 _TOP = 25
@@ -53,12 +56,46 @@ def _firms_table(before: pd.DataFrame, after: pd.DataFrame) -> str:
     return markup.table("Firm", [str(name) for name in before.index], columns)
 
 
-def _stress_section(network: Network, spot: np.ndarray, shock: np.ndarray) -> str:
+def _fire_sales_section(
+    network: Network, spot: np.ndarray, shock: np.ndarray, sales: FireSales
+) -> str:
+    costly = network.recovery_external is not None
+    model, name = (
+        ("rogers_veraart", "Rogers-Veraart") if costly else ("eisenberg_noe", "Eisenberg-Noe")
+    )
+    sales = in_order_of(network, sales)
+    result = stress_test(network, spot, shock, model, fire_sales=sales)
+    frame = pd.DataFrame(jax.device_get(result._columns()), network.names)
+    markets = selling.markets_frame(result, sales)
+    firms, losses = scenarios.loss_table(frame)
+    tables = [
+        markup.table("Market", list(markets.index), selling.market_columns(markets)),
+        markup.table("Firm", firms[:_TOP], {key: cells[:_TOP] for key, cells in losses.items()}),
+    ]
+    if markets["sold"].any():
+        sold = selling.sold_frame(result, sales, frame.index)
+        tables.append(markup.table("Seller", *selling.sellers(sold, _TOP)))
+    remarks = selling.remarks(result, sales, network.debt, "best")
+    return markup.section(
+        "Fire sales",
+        f"After the shock, {selling.leverage_text(sales)}. Their sales lower the prices of "
+        f"securities for all holders, and loans are valued as in {name}. "
+        f"{scenarios.loss_summary(frame)} "
+        + "".join(f"{remark[0].upper()}{remark[1:]}. " for remark in remarks)
+        + f"The tables show the markets, up to {_TOP} firms with the largest losses beyond the "
+        "shock, and the largest sales at today's prices. The Greeks leave out fire sales.",
+        *tables,
+    )
+
+
+def _stress_section(
+    network: Network, spot: np.ndarray, shock: np.ndarray, sales: FireSales | None
+) -> str:
     models = {"Eisenberg-Noe": "eisenberg_noe"}
     if network.recovery_external is not None:
         models["Rogers-Veraart"] = "rogers_veraart"
     models |= {"Furfine": "furfine", "Linear DebtRank": "linear_debtrank"}
-    steps = np.linspace(0, 1, 121)
+    steps, omitted = np.linspace(0, 1, 121), ""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* has no recovery")
         # Go on until the shock alone would fell most firms.
@@ -69,12 +106,20 @@ def _stress_section(network: Network, spot: np.ndarray, shock: np.ndarray) -> st
             label: stress_test(network, spot, np.outer(shares, spot), model)
             for label, model in models.items()
         }
+        if sales is not None:
+            label = "Eisenberg-Noe" if network.recovery_external is None else "Rogers-Veraart"
+            try:
+                results[f"{label} with fire sales"] = stress_test(
+                    network, spot, np.outer(shares, spot), models[label], fire_sales=sales
+                )
+            except ValueError as error:  # a larger shock than the user's can exhaust a market
+                omitted = f" There is no curve with fire sales, since at some shock {error}."
     return markup.section(
         "Stress curve",
         "Every firm loses the same share of its external assets, and loans are revalued until the "
         "losses settle. Under Eisenberg-Noe, creditors share what a failed firm has left; under "
         "Furfine they lose the whole loan; under DebtRank a loan loses value in step with the "
-        "borrower's net worth. The gap above the dotted line is contagion.",
+        "borrower's net worth. The gap above the dotted line is contagion." + omitted,
         markup.image("Defaults against the shock", plots.plot_stress_curve, shares, results),
         markup.image("Network losses", plots.plot_stress_curve, shares, results, losses=True),
     )
@@ -99,6 +144,7 @@ def html_report(
     market: Market,
     *,
     shock: Any = None,
+    fire_sales: FireSales | None = None,
     title: str = "Systemic risk report",
     notes: Mapping[str, str] | None = None,
     progress: Callable[[int, int], None] | None = None,
@@ -110,6 +156,7 @@ def html_report(
 
     Args:
         shock: The amounts lost in the scenario that is compared with today; by default 5% of spot.
+        fire_sales: Adds a section on the fire sales after that shock, and a stress curve with them.
         notes: More rows for the table of assumptions, such as where the data came from.
         progress: Called with the stages done and their number.
     """
@@ -121,15 +168,16 @@ def html_report(
     advance = progress or (lambda *_: None)
     market, shock = aligned(market, network), by_name(shock, "shock", names)
     after_market = shocked(market, 0.05 * market.spot if shock is None else shock)
+    spot = np.broadcast_to(market.spot, (n,))
+    lost = spot - np.asarray(after_market.spot)
+    sales = [] if fire_sales is None else [_fire_sales_section(network, spot, lost, fire_sales)]
     totals, later = (total_greeks(network, state, **options) for state in (market, after_market))
     advance(2, _STAGES)
     full = greeks(network, market, **options)
     advance(3, _STAGES)
     links = _links_section(network, market, options)
     advance(4, _STAGES)
-    spot = np.broadcast_to(market.spot, (n,))
-    lost = spot - np.asarray(after_market.spot)
-    curve = _stress_section(network, spot, lost)
+    curve = _stress_section(network, spot, lost, fire_sales)
     advance(5, _STAGES)
 
     frame = summary.firms_frame(network, market, totals)
@@ -178,6 +226,7 @@ def html_report(
         ),
         links,
         curve,
+        *sales,
         markup.section(
             "All firms",
             "In order of total Delta today.",

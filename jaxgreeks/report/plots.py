@@ -99,6 +99,10 @@ def plot_links(
     return ax
 
 
+def _beyond_shock(result: StressResult) -> Any:
+    return result.network_loss + (0 if result.fire_sale_loss is None else result.fire_sale_loss)
+
+
 def plot_stress_curve(
     shocks: Any,
     results: Mapping[str, StressResult],
@@ -106,7 +110,7 @@ def plot_stress_curve(
     losses: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Defaults, or network ``losses``, against the size of a uniform shock.
+    """Defaults, or ``losses`` from the network and fire sales, against a uniform shock.
 
     Args:
         shocks: The share of external assets lost in each scenario.
@@ -115,8 +119,9 @@ def plot_stress_curve(
     if not results or any(r.net_worth.shape[:-1] != np.shape(shocks) for r in results.values()):
         raise ValueError("give at least one result, each with one scenario for each shock")
     ax = axes(ax, 3.6)
+    selling = any(result.fire_sale_loss is not None for result in results.values())
     curves = {
-        label: result.network_loss if losses else result.defaulted
+        label: _beyond_shock(result) if losses else result.defaulted
         for label, result in results.items()
     }
     for k, (label, curve) in enumerate(curves.items()):
@@ -129,7 +134,8 @@ def plot_stress_curve(
     ax.ticklabel_format(axis="y", scilimits=(-4, 9), useOffset=False)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set_xlabel("Loss on all external assets")
-    ax.set_ylabel("Losses through the network" if losses else "Firms in default")
+    through = "Losses beyond the shock" if selling else "Losses through the network"
+    ax.set_ylabel(through if losses else "Firms in default")
     ax.grid(color=GREY, alpha=0.3)
     for entry in ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
         entry.set_parse_math(False)

@@ -8,6 +8,12 @@ import pandas as pd
 from jaxgreeks.model.network import Network
 from jaxgreeks.report import summary, text
 
+_LOSSES = {
+    "first_round_loss": "First round",
+    "network_loss": "Network",
+    "fire_sale_loss": "Fire sales",
+}
+
 
 def loans_text(loans: pd.DataFrame) -> str:
     """The largest loans."""
@@ -77,34 +83,41 @@ def stress_assumptions(
 def stress_totals(frame: pd.DataFrame) -> dict[str, Any]:
     """The system's losses and defaults."""
     return {
-        "first_round_loss": float(frame["first_round_loss"].sum()),
-        "network_loss": float(frame["network_loss"].sum()),
+        **{key: float(frame[key].sum()) for key in frame if key in _LOSSES},
         "first_round_defaults": int(frame["first_round_defaulted"].sum()),
         "defaults": int(frame["defaulted"].sum()),
     }
 
 
-def stress_text(frame: pd.DataFrame, stated: str) -> str:
-    """Each firm's losses, with the largest network loss first."""
-    frame = frame.sort_values("network_loss", ascending=False, kind="stable")
-    titles = {
-        "initial_net_worth": "Net worth",
-        "first_round_loss": "First round",
-        "network_loss": "Network",
-        "net_worth": "After",
-    }
-    columns = {title: text.amounts(frame[key]) for key, title in titles.items()}
+def loss_table(frame: pd.DataFrame) -> tuple[list[str], dict[str, list[str]]]:
+    """The firms and their losses as text, with the largest loss beyond the shock first."""
+    beyond = frame["network_loss"] + frame.get("fire_sale_loss", 0)
+    frame = frame.loc[beyond.sort_values(ascending=False, kind="stable").index]
+    titles = {"initial_net_worth": "Net worth", **_LOSSES, "net_worth": "After"}
+    columns = {title: text.amounts(frame[key]) for key, title in titles.items() if key in frame}
     cause = np.where(frame["first_round_defaulted"], "shock", "contagion")
     columns["Default"] = list(np.where(frame["defaulted"], cause, "no"))
+    return list(map(str, frame.index)), columns
+
+
+def loss_summary(frame: pd.DataFrame) -> str:
+    """The system's losses and defaults in two sentences."""
     totals = stress_totals(frame)
-    first, network = (text.amounts(totals[key])[0] for key in ("first_round_loss", "network_loss"))
-    closing = (
-        f"Losses are {first} in the first round and {network} through the network. "
+    first, network, *sales = (text.amounts(totals[key])[0] for key in _LOSSES if key in totals)
+    later = f" and {network} through the network"
+    if sales:
+        later = f", {network} through the network and {sales[0]} from fire sales"
+    return (
+        f"Losses are {first} in the first round{later}. "
         f"{totals['defaults']:,} of {len(frame):,} firms default, "
         f"{totals['first_round_defaults']:,} of them from the shock alone."
     )
-    table = text.table(list(frame.index), columns)
-    return "\n\n".join([text.paragraph(stated), table, text.paragraph(closing)])
+
+
+def stress_text(frame: pd.DataFrame, stated: str) -> str:
+    """Each firm's losses, between the assumptions and the totals."""
+    table = text.table(*loss_table(frame))
+    return "\n\n".join([text.paragraph(stated), table, text.paragraph(loss_summary(frame))])
 
 
 def shift_text(frame: pd.DataFrame, assumptions: dict[str, str]) -> str:

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from enum import IntEnum
 from functools import partial
 from typing import Any, Literal
 
@@ -13,13 +12,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxgreeks._base import guards
-from jaxgreeks._base.arrays import as_floats, broadcast, epsilon, float_type
+from jaxgreeks._base.arrays import as_floats, broadcast, epsilon, float_type, standard_promotion
+from jaxgreeks._base.causes import Explainer, cause
 from jaxgreeks.clearing.equation import exceeds
+from jaxgreeks.clearing.faults import network_checks
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.network import Network, asset_names
-from jaxgreeks.stress.fire_sales import FireSales, in_order_of, market_label
+from jaxgreeks.stress.fire_sales import FireSales, in_order_of
 from jaxgreeks.stress.fixed_point import MOST_STEPS, State
 from jaxgreeks.stress.losses import Losses, book_net_worth
 from jaxgreeks.stress.valuations import (
@@ -32,18 +33,33 @@ from jaxgreeks.stress.valuations import (
     linear_debtrank,
 )
 
-
-class _Code(IntEnum):
-    """What can go wrong in the compiled test."""
-
-    SHOCK = 101
-    SECURITIES = 102
-    LEVERAGE = 103
-    IMPACT = 104
-    WORTHLESS = 105
-    VALUATION = 106
-    UNSETTLED = 107
-    DERIVATIVE = 108
+_SHOCK = cause(ValueError, "the shock to firm {name} is more than its external assets")
+_SECURITIES = cause(
+    ValueError,
+    "the securities of firm {name} must be a part of its external assets, but they are more than "
+    "those, or negative; check that both are in the same unit",
+)
+_LEVERAGE = cause(ValueError, "max_leverage must be at least 1")
+_IMPACT = cause(ValueError, "the impact gave market {name} a negative discount, or NaN")
+_WORTHLESS = cause(
+    ValueError,
+    "the discount in market {name} reaches 100%: more is sold than the impact can price. Check "
+    "that its coefficient suits the unit of the securities, or use an exponential impact",
+)
+_VALUATION = cause(
+    ValueError, "the valuation of a loan to firm {name} is not a number between 0 and 1"
+)
+_UNSETTLED = cause(
+    RuntimeError,
+    f"the losses did not settle in {MOST_STEPS:,} rounds. A valuation must not fall as net worth "
+    "rises, nor a discount as more is sold; for debt that is almost wholly held inside the "
+    "network, use clear",
+)
+_NO_DERIVATIVE = cause(
+    RuntimeError,
+    "the stress test has no finite derivative here: the smallest further loss would set off a "
+    "cascade, or a valuation or impact of your own has the slope NaN",
+)
 
 
 class StressResult(eqx.Module):
@@ -87,22 +103,22 @@ class StressResult(eqx.Module):
 
 def _first_fault(losses: Losses, state: State, unsettled: Array) -> guards.Fault:
     ceiling, sales = losses.external * (1 + 16 * epsilon()), losses.sales
-    bad = {_Code.SHOCK: ~(losses.shock <= ceiling).all(axis=1)}
+    checks = [*network_checks(losses.system), (~(losses.shock <= ceiling).all(axis=1), _SHOCK)]
     if sales is not None:
         # Finite differences may take a holding of 0 a little below it.
         negative = (sales.securities < -1e-4 * ceiling).any(axis=1)
-        bad[_Code.SECURITIES] = negative | ~(sales.securities.sum(axis=1) <= ceiling[:, 0])
-        bad[_Code.LEVERAGE] = ~(sales.max_leverage >= 1)
-        bad[_Code.IMPACT] = ~(state[1] >= 0).all(axis=1)
-        bad[_Code.WORTHLESS] = (state[1] >= 1).any(axis=1)
+        checks += [
+            (negative | ~(sales.securities.sum(axis=1) <= ceiling[:, 0]), _SECURITIES),
+            (~(sales.max_leverage >= 1), _LEVERAGE),
+            (~(state[1] >= 0).all(axis=1), _IMPACT),
+            ((state[1] >= 1).any(axis=1), _WORTHLESS),
+        ]
     values = jnp.stack(losses.loan_values(state))
-    bad[_Code.VALUATION] = ~((values >= 0) & (values <= 1)).all(axis=(0, 2))
-    bad[_Code.UNSETTLED] = unsettled | ~jnp.isfinite(losses.net_worth(state)).all()
-    fault = None
-    for code, where in bad.items():
-        fault = guards.fault_if(where, int(code), fault)
-    assert fault is not None
-    return fault
+    return guards.first_fault(
+        *checks,
+        (guards.outside(values, 0, 1).any(axis=(0, 2)), _VALUATION),
+        (unsettled | ~jnp.isfinite(losses.net_worth(state)).all(), _UNSETTLED),
+    )
 
 
 def _differ(losses: Losses, one: State, other: State) -> Bool[Array, " scenarios"]:
@@ -115,6 +131,7 @@ def _differ(losses: Losses, one: State, other: State) -> Bool[Array, " scenarios
 
 
 @eqx.filter_jit
+@standard_promotion
 def _propagate(
     valuation: Valuation,
     worst: Array,
@@ -159,39 +176,7 @@ def _propagate(
 def _explain(
     names: tuple[str, ...] | None, markets: tuple[str, ...] | None, code: int, index: int
 ) -> Exception:
-    firm, market = validation.firm_label(names), market_label(markets)
-    match code:
-        case _Code.SHOCK:
-            return ValueError(f"the shock to {firm(index)} is more than its external assets")
-        case _Code.SECURITIES:
-            return ValueError(
-                f"the securities of {firm(index)} must be a part of its external assets, but they "
-                "are more than those, or negative; check that both are in the same unit"
-            )
-        case _Code.LEVERAGE:
-            return ValueError("max_leverage must be at least 1")
-        case _Code.IMPACT:
-            return ValueError(f"the impact gave {market(index)} a negative discount, or NaN")
-        case _Code.WORTHLESS:
-            return ValueError(
-                f"the discount in {market(index)} reaches 100%: more is sold than the impact can "
-                "price. Check that its coefficient suits the unit of the securities, or use an "
-                "exponential impact"
-            )
-        case _Code.VALUATION:
-            return ValueError(
-                f"the valuation of a loan to {firm(index)} is not a number between 0 and 1"
-            )
-        case _Code.DERIVATIVE:
-            return RuntimeError(
-                "the stress test has no finite derivative here: the smallest further loss would "
-                "set off a cascade, or a valuation or impact of your own has the slope NaN"
-            )
-    return RuntimeError(
-        f"the losses did not settle in {MOST_STEPS:,} rounds. A valuation must not fall as net "
-        "worth rises, nor a discount as more is sold; for debt that is almost wholly held inside "
-        "the network, use clear"
-    )
+    return Explainer(markets if code in (_IMPACT, _WORTHLESS) else names)(code, index)
 
 
 def _vector(value: Any, argument: str, size: int, label: Any, high: float = np.inf) -> Any:
@@ -277,8 +262,8 @@ def stress_test(
     terms = _terms(network, valuation, volatility, maturity, recovery)
 
     explain = partial(_explain, network.names, None if fire_sales is None else fire_sales.markets)
-    cause: Any = np.array([_Code.DERIVATIVE, 0], np.int32)
+    failure: Any = np.array([_NO_DERIVATIVE, 0], np.int32)
     arrays, rest = eqx.partition((inputs, assets, shock, terms, fire_sales), eqx.is_array)
-    arguments = eqx.combine(guards.watch_cotangents(arrays, cause, explain), rest)
+    arguments = eqx.combine(guards.watch_cotangents(arrays, failure, explain), rest)
     result, fault = _propagate(valuation, jnp.asarray(equilibrium == "worst"), *arguments)
-    return guards.watch_tangents(guards.checked(result, fault, explain), cause, explain)
+    return guards.watch_tangents(guards.checked(result, fault, explain), failure, explain)

@@ -22,7 +22,7 @@ from jaxgreeks.model.network import Network
 Impact = Callable[[Float[Array, " markets"]], Float[Array, " markets"]]
 
 
-def market_label(names: Names | None) -> validation.Label:
+def _market_label(names: Names | None) -> validation.Label:
     """How messages refer to a market: by name if it has one, else by index."""
     return lambda i: f"market {i}" if names is None else f"market {names[i]!r}"
 
@@ -41,7 +41,7 @@ class _Impact(eqx.Module):
             raise ValueError(
                 f"coefficient must be one number or have shape [markets], not {coefficient.shape}"
             )
-        validation.check_range(coefficient, "coefficient", market_label(self.markets))
+        validation.check_range(coefficient, "coefficient", _market_label(self.markets))
         self.curve, self.coefficient = curve, to_device(coefficient)
 
     def __call__(self, amount: Any) -> Array:
@@ -139,7 +139,7 @@ class FireSales(eqx.Module):
             )
         firm = validation.firm_label(self._firms)
         if not is_traced(securities):
-            validation.check_entries(securities, "securities", firm, market_label(self.markets))
+            validation.check_entries(securities, "securities", firm, _market_label(self.markets))
         validation.check_range(limit, "max_leverage", firm, low=-np.inf)
         if not is_traced(limit) and (limit < 1).any():
             raise ValueError(

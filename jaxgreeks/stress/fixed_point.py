@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxgreeks._base.arrays import epsilon, float_type
+from jaxgreeks._base.arrays import epsilon, float_type, standard_promotion
 from jaxgreeks.clearing.iteration import iterate
 
 State = tuple[Array, ...]
@@ -25,6 +25,7 @@ def _tolerance() -> Array:
     return jnp.asarray(max(1e-13, 8 * epsilon()), float_type())
 
 
+@standard_promotion
 def _sum_rounds(residual: Callable[[Array], Array], first: Array) -> Array:
     """Solve ``residual(x) = first`` for ``residual = I - J``; NaN if the series diverges."""
 
@@ -39,6 +40,7 @@ def _sum_rounds(residual: Callable[[Array], Array], first: Array) -> Array:
     return jnp.where(moving | jnp.isinf(total), jnp.nan, total)
 
 
+@standard_promotion
 def _solve_tangent(residual: Map, push: State) -> State:
     """As one vector, since JAX cannot transpose a solve of which some part is a constant."""
     flat, unravel = ravel_pytree(push)

@@ -120,6 +120,17 @@ def test_ranks_stakes_and_default_costs():
 
 
 @pytest.mark.slow
+def test_own_jumps_and_a_crash():
+    jumps = [jg.Jumps(0.5, -0.1, 0.1), jg.Jumps(0.2, -0.4, 0.1, common=True)]
+    market = jg.Market(MARKET.spot, 0.15, 0.03, correlation=0.3, jumps=jumps)
+    pricer = h.learn_prices(in_shares(market=market), **QUICK)
+    assert pricer.price_error.max() < 0.02
+    engine = jg.price(NETWORK, market, key=KEY, paths=16384)
+    expected = [engine.debt[0], *engine.equity]
+    np.testing.assert_allclose(np.hstack(pricer(market.spot, 1.0)), expected, atol=2e-3)
+
+
+@pytest.mark.slow
 def test_a_digital_payoff_is_learned_and_a_short_fit_warns():
     firm, market = jg.Network(1.0), jg.Market([1.0], 0.3)
     problem = h.Problem(firm, market, lambda assets, cleared: 1.0 * cleared.solvent[0], steps=4)

@@ -6,12 +6,14 @@ from typing import Annotated
 import typer
 
 from jaxgreeks.cli import options, output
+from jaxgreeks.cli.fire_sales import Sales
 
 
 def command(
     files: options.Files,
     law: options.Assets,
     costs: options.Recoveries,
+    selling: Sales,
     out: Annotated[Path, typer.Option(metavar="PATH", help="The page to write.")] = Path(
         "report.html"
     ),
@@ -36,7 +38,9 @@ def command(
 
     import jaxgreeks as jg
 
-    output.check_destination(out, *files.paths, law.correlation)
+    output.check_destination(
+        out, *files.paths, law.correlation, selling.securities, selling.markets
+    )
     sheets = files.read()
     network = costs.network(sheets)
     market = law.market(sheets)
@@ -48,11 +52,17 @@ def command(
         "Firms": files.firms.name,
         "Holdings": ", ".join(path.name for path in files.holdings or ()) or "no file",
     }
+    sales = selling.read(sheets)
+    if selling.securities and selling.markets:
+        notes["Fire sales"] = (
+            f"{selling.securities.name}, {selling.markets.name}; {selling.assumptions}"
+        )
     with output.progress_bar("stages") as progress:
         page = jg.report.html_report(
             network,
             market,
             shock=amounts,
+            fire_sales=sales,
             title=title,
             notes=notes,
             progress=progress,

@@ -1,10 +1,11 @@
 """``jaxgreeks stress``."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 from jaxgreeks.cli import options, output
+from jaxgreeks.cli.fire_sales import Sales
 
 
 def command(
@@ -12,6 +13,7 @@ def command(
     law: options.Assets,
     costs: options.Recoveries,
     to: options.Destination,
+    selling: Sales,
     model: options.Model = "eisenberg_noe",
     shock: Annotated[
         float | None,
@@ -20,6 +22,10 @@ def command(
             "Replaces the column 'shock', which holds amounts or percentages."
         ),
     ] = None,
+    equilibrium: Annotated[
+        Literal["best", "worst"],
+        typer.Option(help="Of several equilibria, the one with the least losses or the most."),
+    ] = "best",
     greeks: Annotated[
         bool | None,
         typer.Option(
@@ -31,13 +37,17 @@ def command(
     paths: options.Paths = 4096,
     seed: options.Seed = 0,
 ) -> None:
-    """Shock the external assets, and show first-round and network losses."""
+    """Shock the external assets, and show the losses from the network and fire sales."""
+    import warnings
+
     import jax
 
     import jaxgreeks as jg
-    from jaxgreeks.report import scenarios, summary
+    from jaxgreeks.report import fire_sales, scenarios, summary
 
-    output.check_destination(to.out, *files.paths, law.correlation)
+    output.check_destination(
+        to.out, *files.paths, law.correlation, selling.securities, selling.markets
+    )
     sheets = files.read()
     assets, names = sheets.external_assets, sheets.names
     amounts = options.shock_amounts(sheets, shock)
@@ -47,13 +57,38 @@ def command(
     sigma = sheets.column("volatility", law.volatility) if needed else None
     network = costs.network(sheets)
     recovered = sheets.recovery(None, costs.recovery) if exante else None
+    sales = selling.read(sheets)
     result = jg.stress.stress_test(
-        network, assets, amounts, model, recovery=recovered, volatility=sigma, maturity=law.maturity
+        network,
+        assets,
+        amounts,
+        model,
+        recovery=recovered,
+        volatility=sigma,
+        maturity=law.maturity,
+        fire_sales=sales,
+        equilibrium=equilibrium,
     )
     frame = jg.io.to_frame(result, names)
     stated = scenarios.stress_assumptions(model, network, assets, amounts, recovered)
     fields: dict[str, Any] = {"model": model, "system": scenarios.stress_totals(frame)}
+    if sales is not None:
+        stated += f" Fire sales have {selling.assumptions}; {fire_sales.leverage_text(sales)}."
+    if equilibrium == "worst":
+        stated += " This is the worst equilibrium."
+    fields["equilibrium"] = equilibrium
     parts = [scenarios.stress_text(frame, stated)]
+
+    if sales is not None:
+        sold = fire_sales.sold_frame(result, sales, frame.index)
+        markets = fire_sales.markets_frame(result, sales)
+        frame = frame.join(sold.add_prefix("sold_"))
+        fields["markets"] = markets.reset_index().to_dict("records")
+        fields["equilibria_differ"] = result.equilibria_differ
+        parts.append(fire_sales.sales_text(markets, sold))
+        for remark in fire_sales.remarks(result, sales, network.debt, equilibrium):
+            advice = "; choose with --equilibrium" if "equilibria" in remark else ""
+            warnings.warn(remark + advice, stacklevel=2)
 
     if greeks is None:  # with default costs, only assets that move have Greeks
         greeks = sigma is not None and bool(
@@ -61,12 +96,14 @@ def command(
         )
     if greeks:
         market = jg.Market(assets, sigma, **law.arguments(sheets))
-        markets = {"before": market, "after": jg.stress.shocked(market, amounts)}
-        for when, state in markets.items():
+        states = {"before": market, "after": jg.stress.shocked(market, amounts)}
+        for when, state in states.items():
             with output.progress_bar() as progress:
                 key = jax.random.key(seed)
                 totals = jg.total_greeks(network, state, key=key, paths=paths, progress=progress)
             frame = frame.join(summary.firms_frame(network, state, totals).add_prefix(f"{when}_"))
             fields[when] = summary.system_fields(totals)
         parts.append(scenarios.shift_text(frame, summary.assumptions(network, market)))
+        if sales is not None:
+            parts.append("These Greeks leave out fire sales.")
     output.emit(to, frame, lambda: "\n\n".join(parts), fields=fields)
