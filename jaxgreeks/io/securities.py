@@ -101,6 +101,9 @@ def _wide_table(grid: Grid, markets: Table, dialect: Dialect) -> Table:
             raise ValueError(
                 f"{grid.source}: the header has the {_unknown_market(heading, markets)}"
             )
+    for column, (market,) in schema.numeric.items():
+        if sum(schema.column(heading) == column for heading in layout.headings) > 1:
+            raise ValueError(f"{grid.source} has more than one column for the market {market!r}")
     table = find_table(grid, schema, dialect)
     assert table is not None
     if "name" not in table and not table.headings[0]:
