@@ -63,12 +63,14 @@ def _in_shares(title: str, problem: h.Problem, paths: int, digits: int, **traini
         "Best static hedge: 95% expected shortfall",
         _text(h.evaluate(SHORTFALL, static.profit), digits),
     )
-    policies = {
-        "No hedge": h.NoHedge(),
-        "Merton Delta, blind to the network": h.MertonDelta(),
-        "Network Delta": h.NetworkDelta(pricer=pricer),
-        "Trained": trained,
-    }
+    # Shares of a firm in default hardly move, so Delta hedges in them grow without bound.
+    most = 2 * float(jnp.abs(held).max())
+    deltas = {"Merton Delta": h.MertonDelta(), "Network Delta": h.NetworkDelta(pricer=pricer)}
+    policies = {"No hedge": h.NoHedge(), **deltas}
+    for label, delta in deltas.items():
+        limited = h.PositionLimits(problem, delta, lower=-most, upper=most)
+        policies[f"{label}, up to twice the largest static position"] = limited
+    policies["Trained"] = trained
     for label, policy in policies.items():
         record = static.replay(policy)
         risk = _text(h.evaluate(SHORTFALL, record.profit), digits)
