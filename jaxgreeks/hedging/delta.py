@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import matmul
+from jaxgreeks._base.arrays import matmul, standard_promotion
 from jaxgreeks.assets.market import make_law
 from jaxgreeks.hedging.books import Book
 from jaxgreeks.hedging.problem import Problem
@@ -27,6 +27,7 @@ class Hedge(eqx.Module):
     risk_after: Float[Array, ""]
 
 
+@standard_promotion
 def deltas_from(
     value: Callable[[Book, Market], Array], problem: Problem, market: Market
 ) -> Float[Array, "1+instruments assets"]:
@@ -39,6 +40,7 @@ def deltas_from(
     return jnp.vstack([delta(problem.portfolio), delta(problem.instruments)])
 
 
+@standard_promotion
 def minimum_variance(
     problem: Problem, market: Market, deltas: Float[Array, "1+instruments assets"]
 ) -> Hedge:

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from jaxgreeks._base.arrays import standard_promotion
 from jaxgreeks.pricing.request import Progress
 
 Loss = Callable[[Any, Any, Array], Array]
@@ -36,6 +37,7 @@ def begin(trained: Any, optimiser: optax.GradientTransformation) -> Descent:
 
 
 @eqx.filter_jit
+@standard_promotion
 def _advance(
     loss: Loss,
     optimiser: optax.GradientTransformation,

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import standard_promotion
 from jaxgreeks.clearing.clear import clear
 from jaxgreeks.clearing.system import assemble, unpack
 from jaxgreeks.hedging.descent import begin, descend
@@ -54,6 +55,7 @@ def _recapitalise(network: Network, market: Market, capital: Array) -> tuple[Net
 
 
 @eqx.filter_jit
+@standard_promotion
 def _creditor_profit(
     network: Network, market: Market, capital: Array, key: Array, paths: int
 ) -> Profits:
@@ -99,6 +101,7 @@ def _objective(weights: Array, data: tuple, key: Array) -> Array:
     return jnp.sum(jnp.exp(-market.rate * market.maturity) * network.debt - debt)
 
 
+@standard_promotion
 def allocate_capital(
     network: Network,
     market: Market,

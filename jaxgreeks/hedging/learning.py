@@ -123,6 +123,7 @@ def _measure(pricer: LearnedPrices, problem: Problem, key: Array, paths: int) ->
     return eqx.tree_at(lambda p: (p.price_error, p.delta_error), pricer, tuple(errors))
 
 
+@standard_promotion
 def learn_prices(
     problem: Problem,
     *,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import as_floats, matmul, to_device
+from jaxgreeks._base.arrays import as_floats, matmul, standard_promotion, to_device
 from jaxgreeks.assets.lognormal import lognormal_put
 from jaxgreeks.assets.market import make_law
 from jaxgreeks.clearing.clear import settle
@@ -52,6 +52,7 @@ class MertonDelta(eqx.Module):
     with the weighted mean of their volatilities. It is blind to jumps too.
     """
 
+    @standard_promotion
     def __call__(self, problem: Problem, state: State) -> Holdings:
         network = problem.network
         system = replace(assemble(unpack(network)), recovery=None)
@@ -90,6 +91,7 @@ class NetworkDelta(eqx.Module):
     paths: int = eqx.field(static=True, default=64)
     pricer: LearnedPrices | None = None
 
+    @standard_promotion
     def __call__(self, problem: Problem, state: State) -> Holdings:
         def value(book: Book, market: Market) -> Array:
             return present_value(book, problem.network, market, **nested(state.key, self.paths))
@@ -115,6 +117,7 @@ class NoTradeBand(eqx.Module):
         check_range(width, "width", lambda i: f"instrument {i}")
         self.policy, self.width = policy, to_device(width)
 
+    @standard_promotion
     def __call__(self, problem: Problem, state: State) -> Holdings:
         target, width = self.policy(problem, state), jnp.abs(self.width)
         return jnp.clip(state.holdings, target - width, target + width)
@@ -134,6 +137,7 @@ class _DeltaView(eqx.Module):
         check_pricers(problem, None, pricer)
         self.pricer, self.hedges = pricer, _unit_hedges(problem, pricer)
 
+    @standard_promotion
     def __call__(self, problem: Problem, market: Market) -> tuple[Holdings, Holdings]:
         """The holdings that today's instruments would offset it with, and their prices' moves."""
 
@@ -193,6 +197,7 @@ class NeuralPolicy(eqx.Module):
         self.layers = eqx.nn.MLP(inputs, outputs, width, depth, jax.nn.silu, key=key)
         self.unit = outcomes(problem, jax.random.key(0), 4096)[2]
 
+    @standard_promotion
     def __call__(self, problem: Problem, state: State) -> Holdings:
         today, now = problem.market, state.market
         scale = today.spot * today.volatility

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import standard_promotion
 from jaxgreeks.model.results import Estimate
 
 Profits = Float[Array, " paths"]
@@ -38,6 +39,7 @@ class ExpectedShortfall(eqx.Module):
         if not 0 <= self.level < 1:
             raise ValueError(f"level is {self.level}; it must be at least 0 and below 1")
 
+    @standard_promotion
     def __call__(self, profit: Profits) -> Float[Array, ""]:
         tail = (1 - self.level) * len(profit)
         weight = jnp.clip(tail - jnp.arange(len(profit)), 0, 1)
@@ -58,6 +60,7 @@ class EntropicRisk(eqx.Module):
         return (jax.nn.logsumexp(-self.aversion * profit) - jnp.log(len(profit))) / self.aversion
 
 
+@standard_promotion
 def evaluate(risk: RiskMeasure, profit: Profits) -> Estimate:
     """Any risk measure of independent profits, with a delete-a-group jackknife standard error."""
     profit = jnp.asarray(profit)

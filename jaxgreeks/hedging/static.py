@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from jaxgreeks._base.arrays import matmul
+from jaxgreeks._base.arrays import matmul, standard_promotion
 from jaxgreeks.hedging.delta import Hedge
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.limits import read_limits
@@ -33,6 +33,7 @@ class _Sample(NamedTuple):
 
 
 @eqx.filter_jit
+@standard_promotion
 def outcomes(problem: Problem, key: Array, paths: int) -> tuple[Array, Array, Array]:
     """Discounted profits of the portfolio and of each instrument, and a natural position size."""
     market = problem.market
@@ -53,6 +54,7 @@ def _within_limits(position: Array, sample: _Sample) -> Array:
     return jnp.clip(position, sample.lower, sample.upper)
 
 
+@standard_promotion
 def static_hedge(
     problem: Problem,
     risk: RiskMeasure,
