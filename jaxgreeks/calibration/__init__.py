@@ -1,5 +1,7 @@
-"""External assets and their volatilities from observed equity, through the network."""
+"""External assets, their volatilities, jumps and correlation from market data."""
 
-from jaxgreeks.calibration.fit import Calibration, calibrate
+from jaxgreeks.calibration.fit import calibrate
+from jaxgreeks.calibration.history import calibrate_history
+from jaxgreeks.calibration.result import Calibration
 
-__all__ = ["Calibration", "calibrate"]
+__all__ = ["Calibration", "calibrate", "calibrate_history"]
