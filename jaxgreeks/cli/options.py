@@ -186,7 +186,8 @@ class Terms:
     correlation: Annotated[
         str | None,
         typer.Option(
-            metavar="X|FILE", help="One correlation for all pairs of assets, or a matrix."
+            metavar="X|FILE", help="One correlation for all pairs of assets, a matrix, or a table of loadings. "
+            "Replaces the columns loading_1, loading_2, ..."
         ),
     ] = None
     rate: Annotated[
@@ -199,13 +200,56 @@ class Terms:
             "--nearest-correlation", help="If the matrix is not valid, take the nearest that is."
         ),
     ] = field(default=False, metadata=RARE)
+    jump_intensity: Annotated[
+        float | None, number_option("Each firm's own jumps a year; replaces the column.")
+    ] = None
+    jump_mean: Annotated[
+        float | None, number_option("The mean of such a jump's logarithm; -0.3 loses 26%.")
+    ] = None
+    jump_deviation: Annotated[float | None, number_option("Its standard deviation.")] = None
+    crash_intensity: Annotated[
+        float | None, number_option("Crashes a year, in which all assets jump together.")
+    ] = None
+    crash_mean: Annotated[float | None, number_option("The mean of a crash's logarithm.")] = None
+    crash_deviation: Annotated[float | None, number_option("Its standard deviation.")] = None
+    drift: Annotated[
+        float | None,
+        annual_option(
+            "--drift", 0.5, "The assets' yearly growth, for real-world figures; replaces the column."
+        ),
+    ] = None
+
+    def dependence(self, sheets: "BalanceSheets") -> Any:
+        """The correlation, as a market takes it."""
+        source = _number_or_path(self.correlation)
+        return sheets.correlation(source, nearest=self.nearest_correlation)
+
+    def jumps(self, sheets: "BalanceSheets", own: bool = True) -> Any:
+        """The crash and, unless they are to be fitted, the firms' ``own`` jumps."""
+        from jaxgreeks.io import law
+
+        kinds = [
+            sheets.jumps(self.jump_intensity, self.jump_mean, self.jump_deviation) if own else None,
+            sheets.jumps(self.crash_intensity, self.crash_mean, self.crash_deviation, common=True),
+        ]
+        law.check_frequency([kind for kind in kinds if kind], self.maturity, sheets.names)
+        return law.together(*kinds)
+
+    def growth(self, sheets: "BalanceSheets") -> Any:
+        """``--drift``, else its column, else ``None`` for risk-neutral figures only."""
+        known = self.drift is not None or "drift" in sheets
+        return sheets.column("drift", self.drift) if known else None
+
+    def refuse(self, reason: str, *stems: str) -> None:
+        """Refuse the options that start with one of ``stems``, since they would have no effect."""
+        for name, value in vars(self).items():
+            if name.startswith(stems) and value is not None:
+                raise ValueError(f"--{name.replace('_', '-')} cannot be used here: {reason}")
 
     def arguments(self, sheets: "BalanceSheets") -> dict[str, Any]:
-        """``rate``, ``maturity`` and ``correlation``, as a market takes them."""
-        correlation = sheets.correlation(
-            _number_or_path(self.correlation), nearest=self.nearest_correlation
-        )
-        return {"rate": self.rate, "maturity": self.maturity, "correlation": correlation}
+        """``rate``, ``maturity``, ``correlation`` and ``jumps``, as a market takes them."""
+        terms = {"rate": self.rate, "maturity": self.maturity}
+        return terms | {"correlation": self.dependence(sheets), "jumps": self.jumps(sheets)}
 
 
 @dataclass(frozen=True)
@@ -221,7 +265,10 @@ class Assets(Terms):
 
     def market(self, sheets: "BalanceSheets") -> "Market":
         """The market of the firms' external assets."""
-        return sheets.market(volatility=self.volatility, **self.arguments(sheets))
+        from jaxgreeks import Market
+
+        spot, volatility = sheets.external_assets, sheets.column("volatility", self.volatility)
+        return Market(spot, volatility, **self.arguments(sheets), names=sheets.names)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from jaxgreeks.io.balance_sheets import BalanceSheets
 from jaxgreeks.io.frames import loans_frame, matrix_frame, to_frame
+from jaxgreeks.io.history import read_history
 from jaxgreeks.io.positions import read_portfolio
 from jaxgreeks.io.securities import read_fire_sales
 from jaxgreeks.io.writing import write_table
@@ -11,6 +12,7 @@ __all__ = [
     "loans_frame",
     "matrix_frame",
     "read_fire_sales",
+    "read_history",
     "read_portfolio",
     "to_frame",
     "write_table",

@@ -11,16 +11,22 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.io import ledger, names
+from jaxgreeks.io import law, ledger, names
 from jaxgreeks.io.correlation import read_correlation
 from jaxgreeks.io.firms import FIRMS, firms_table
 from jaxgreeks.io.frames import loans_frame
 from jaxgreeks.io.grid import Dialect, Source, from_frame, read_grid
+from jaxgreeks.io.history import read_history
 from jaxgreeks.io.holdings import EQUITY, HOLDINGS, has_holdings, read_holdings
-from jaxgreeks.model.market import Market
+from jaxgreeks.model.factors import Factors
+from jaxgreeks.model.jumps import Jumps
+from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.network import Network
 
-_LIKELY_PERCENT = {"volatility": 1, "equity_volatility": 3}  # above these, without the sign
+# Above these, a number without a percent sign probably lacks one.
+_LIKELY_PERCENT = {"volatility": 1, "equity_volatility": 3, "drift": 0.5, "cds_spread": 0.2}
+_SIGNED = ("drift", "jump_mean", "crash_mean", "loading")
+_WITH_OPTION = ("volatility", "equity_volatility", "shock", "drift", "jump_", "crash_")
 
 
 def _checked_columns(columns: Mapping[str, str]) -> dict[str, str]:
@@ -125,14 +131,18 @@ class BalanceSheets:
             )
             return equity
         flag = f"; add it, or give --{name.replace('_', '-')}"
-        table.require(name, advice=flag if "volatility" in name or name == "shock" else "")
+        table.require(name, advice=flag if name.startswith(_WITH_OPTION) else "")
         if name == "shock":
             return self._shocks()
-        high = 1 if name.startswith("recovery") else np.inf
-        values = table.numbers(name, high=high, may_be_empty=blank is not None)
+        low = -np.inf if name.startswith(_SIGNED) else 0
+        high = 1 if name.startswith(("recovery", "default_probability")) else np.inf
+        values = table.numbers(name, low, high, may_be_empty=blank is not None)
+        if name == "cds_spread":
+            cause = "is 100% a year or more; for basis points, head the column 'cds_spread (bp)'"
+            table.refuse(name, values >= 1, cause)
         values = values if blank is None else np.nan_to_num(values, nan=blank)
         if name in _LIKELY_PERCENT:
-            doubtful = (values > _LIKELY_PERCENT[name]) & ~table.written(name, True)[1]
+            doubtful = (np.abs(values) > _LIKELY_PERCENT[name]) & ~table.written(name, True)[1]
             for row in np.flatnonzero(doubtful)[:1].tolist():
                 warnings.warn(
                     f"{table.where(name)(row)}: {values[row]:g} is read as {values[row]:.0%} a "
@@ -215,19 +225,47 @@ class BalanceSheets:
         """A matrix from a file or DataFrame in the order of ``names``; other values unchanged.
 
         The matrix may be one triangle, and may have more firms. If rounding has made it invalid,
-        the nearest valid one is taken, with a notice.
+        the nearest valid one is taken, with a notice. A table of loadings gives
+        :class:`jaxgreeks.Factors`, and so does ``None`` if the firms have columns of them.
 
         Args:
             nearest: Whether to take that one however large the defect is, for an array too.
         """
-        if source is None or isinstance(source, Real):
+        if law.loading_columns(self._table):
+            if source is None:
+                return Factors(law.read_loadings(self._table))
+            self._replaces("correlation", "loadings")
+        if source is None or isinstance(source, Real | Factors):
             return source
         if not isinstance(source, str | os.PathLike | pd.DataFrame):
             if not nearest or np.ndim(source) != 2:
                 return np.asarray(source)
             source = pd.DataFrame(np.asarray(source))
         grid, _ = read_grid(source, self._dialect, "correlation")
-        return read_correlation(grid, self.names, self._dialect, nearest)
+        factors = law.factors_in(grid, self.names, self._dialect)
+        return factors or read_correlation(grid, self.names, self._dialect, nearest)
+
+    def _replaces(self, given: str, columns: str) -> None:
+        message = f"{self._table.grid.source}: the {given} replaces the {columns} in the table"
+        warnings.warn(message, stacklevel=3)
+
+    def jumps(
+        self, intensity: Any = None, mean: Any = None, deviation: Any = None, common: bool = False
+    ) -> Jumps | None:
+        """The firms' own jumps, or if ``common`` their crash; ``None`` if they have none.
+
+        Values that are not given come from the columns ``jump_intensity``, ``jump_mean`` and
+        ``jump_deviation``, or from ``crash_intensity`` and so on.
+        """
+        given = dict(zip(law.JUMP_FIELDS, (intensity, mean, deviation), strict=True))
+        return law.read_jumps(self._table, "crash" if common else "jump", given, self.column)
+
+    def history(self, source: Source, *, day_first: bool | None = None) -> pd.DataFrame:
+        """The firms' market values by date; see :func:`read_history`."""
+        if "equity_volatility" in self:
+            self._replaces("history", "equity volatilities")
+        dialect: dict[str, Any] = {key: getattr(self._dialect, key) for key in ("encoding", "decimal")}
+        return read_history(source, self.names, day_first=day_first, **dialect)
 
     def market(
         self,
@@ -236,9 +274,17 @@ class BalanceSheets:
         rate: float = 0.0,
         maturity: float = 1.0,
         correlation: Any = None,
+        jumps: Jumps | Sequence[Jumps] | None = None,
     ) -> Market:
-        """The market of the firms' external assets. ``volatility`` defaults to its column."""
+        """The market of the firms' external assets.
+
+        ``volatility``, ``correlation`` and ``jumps`` default to their columns. An empty list of
+        jumps sets those aside.
+        """
         spot, volatility = self.external_assets, self.column("volatility", volatility)
-        return Market(
-            spot, volatility, rate, maturity, self.correlation(correlation), names=self.names
-        )
+        if jumps is None:
+            jumps = law.together(self.jumps(), self.jumps(common=True))
+        terms = (rate, maturity, self.correlation(correlation))
+        market = Market(spot, volatility, *terms, jumps=jumps, names=self.names)
+        law.check_frequency(jump_kinds(market), maturity, self.names)
+        return market

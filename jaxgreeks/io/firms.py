@@ -27,6 +27,11 @@ FIRMS = Schema(
         "recovery_external": (),
         "recovery_interbank": (),
         "shock": (),
+        "cds_spread": ("cds", "cds_spread_bp", "cds_spread_bps", "cds_bp", "cds_bps"),
+        "default_probability": ("probability_of_default",),
+        "drift": (),
+        "loading": ("factor_loading",),
+        **{f"{kind}_{x}": () for kind in ("jump", "crash") for x in ("intensity", "mean", "deviation")},
     },
 )
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxgreeks.io import layout, names, notes, numbers
 from jaxgreeks.io.grid import Dialect, Grid
 from jaxgreeks.io.schema import HEADER_WITHIN
-from jaxgreeks.io.totals import says_total
+from jaxgreeks.io.totals import differ, says_total
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,42 @@ def _has_row_labels(header: Grid | None, body: Grid, firms: Sequence[str]) -> bo
     return bool(known.all()) and (body.cells.shape[1] > len(firms) or not numeric)
 
 
+def _check_margins(
+    matrix: Matrix, whole: Grid, down: np.ndarray, across: np.ndarray, first: int, mark: str
+) -> None:
+    """Point out a total that is not the sum of its row or column: an entry may be wrong or lost.
+
+    Args:
+        whole: The body with its margins, which are what ``down`` and ``across`` leave of it.
+        first: Its first column of numbers.
+    """
+    rows = np.setdiff1d(np.arange(len(whole.rows)), down)
+    columns = np.setdiff1d(np.arange(first, whole.cells.shape[1]), across)
+    for side, margins, kept in (("row", columns, across), ("column", rows, down)):
+        entries = np.nan_to_num(matrix.values if side == "row" else matrix.values.T)
+        start = 0
+        for margin in margins:
+            cells = whole.take(down, [margin]) if side == "row" else whole.take([margin], across)
+            try:
+                stated = numbers.parse(cells, mark, str, ~numbers.is_number(cells), matrix.unit.parts)
+            except ValueError:
+                continue
+            end = int(np.searchsorted(kept, margin))
+            # A subtotal covers the entries since the last one.
+            wrong = [differ(stated[0].ravel(), x) for x in (entries, entries[:, start:end])]
+            start = end
+            if wrong[0].any() and wrong[1].any():
+                k = int(wrong[0].argmax())
+                line = whole.rows[down[k] if side == "row" else margin]
+                place = (margin if side == "row" else across[k]) + 1
+                warnings.warn(
+                    f"{whole.source}, row {line}, column {place}: the total {cells.cells.flat[k]} "
+                    f"is not the sum of its {side}, which is {entries[k].sum():.10g}; the entries "
+                    "are used, so check that none is wrong or missing",
+                    stacklevel=3,
+                )
+
+
 def _match(
     labels: np.ndarray, firms: Sequence[str], where: numbers.Where, others: bool
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +170,7 @@ def read_matrix(
     if labelled:
         lines = body.rows
         down, rows = match(body.cells[:, 0], lambda i: f"{source}, row {lines[i]}, column 1")
-    body = body.take(down, across)
+    whole, body = body, body.take(down, across)
     if rows is None or columns is None:
         order = next((side for side in (rows, columns) if side is not None), np.arange(n))
         if body.cells.shape != (len(order),) * 2:
@@ -155,4 +191,7 @@ def read_matrix(
     unit = notes.merged([notes.read_note(corner), *notes.clauses(captions)])
     mark = numbers.decimal_mark(body, dialect, where)
     values, percent = numbers.parse(body, mark, where, numbers.is_blank(body), unit.parts)
-    return Matrix(values, percent, rows, columns, corner, captions, unit, body, where)
+    matrix = Matrix(values, percent, rows, columns, corner, captions, unit, body, where)
+    if not other_firms:
+        _check_margins(matrix, whole, down, across, int(labelled), mark)
+    return matrix

@@ -110,6 +110,12 @@ PERIODS = set(["daily", "weekly", "monthly", "quarterly"])
 _OTHER_AMOUNTS = "weighted rwa change growth log ratio short long current liquid"
 # For the first of these that a column's name contains, the words that make it another quantity.
 _CHANGES = {
+    "loading": "squared",
+    "jump_": "variance",
+    "crash_": "variance",
+    "drift": "log excess",
+    "cds_spread": "change log upfront",
+    "default_probability": f"change log {' '.join(sorted(_ANNUAL))}",
     "equity_volatility": "variance squared asset assets",
     "volatility": "variance squared equity stock share",
     "recovery": "lgd loss haircut",
@@ -172,7 +178,7 @@ class Note:
     def changes(self, column: str) -> set[str]:
         """The words that make the numbers something other than ``column``."""
         words = set(next(words for part, words in _CHANGES.items() if part in column).split())
-        if "volatility" in column and not self.words & _ANNUAL:
+        if column.endswith(("volatility", "intensity", "drift")) and not self.words & _ANNUAL:
             words |= PERIODS
         return words & self.words
 

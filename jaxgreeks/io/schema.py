@@ -13,6 +13,7 @@ from jaxgreeks.io.notes import in_brackets, squeeze
 HEADER_WITHIN = 50  # rows
 _MOST_COLUMNS = 1000
 _RANKED = re.compile(r"(debt|externalliabilities)(?:rank)?0*([0-9]{1,3})")
+_LOADING = re.compile(r"(?:factor)?loadings?(.+)|(.+?)(?:factor)?loadings?|factor([0-9]+)")
 
 
 def mapping_advice(column: str) -> str:
@@ -48,6 +49,9 @@ class Schema:
         word = squeeze(heading)
         if (ranked := _RANKED.fullmatch(word)) and ranked[1] in self.spellings:
             return f"{self.spellings[ranked[1]]}_{ranked[2]}"
+        if word not in self.spellings and "loading" in self.numeric and "stderr" not in word:
+            factor = _LOADING.fullmatch(word[:100])
+            return f"loading_{''.join(factor.groups(''))}" if factor else None
         return self.spellings.get(word)
 
     def column(self, heading: str) -> str | None:

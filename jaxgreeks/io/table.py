@@ -15,7 +15,8 @@ from jaxgreeks.io.notes import PERIODS, Note, clauses, in_brackets, merged, read
 from jaxgreeks.io.schema import Schema, mapping_advice
 from jaxgreeks.io.unused import check_unused
 
-_SHARES = ("volatility", "recovery", "fraction", "shock")
+_LAW = ("jump_", "crash_", "loading", "drift", "cds_spread", "default_probability")
+_SHARES = ("volatility", "recovery", "fraction", "shock", *_LAW)
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,12 @@ class Table:
     def where(self, column: str) -> numbers.Where:
         """How messages refer to the cells of a column."""
         heading = self.heading(column)
-        return lambda i: f"{self.grid.source}, row {self.grid.rows[i]}, column {heading!r}"
+
+        def where(i: int) -> str:
+            firm = f" (firm {self.text('name')[i]!r})" if column.startswith(_LAW) else ""
+            return f"{self.grid.source}, row {self.grid.rows[i]}, column {heading!r}{firm}"
+
+        return where
 
     def require(self, *choices: str, advice: str = "") -> str:
         """The first of the columns that is present."""
@@ -79,7 +85,8 @@ class Table:
 
     def _captions_about(self, column: str) -> list[Note]:
         """The clauses that name the column, such as "volatility in %"."""
-        noun = column.rstrip("_0123456789").split("_")[0 if "recovery" in column else -1]
+        leading = column.startswith(("recovery", "loading"))
+        noun = column.rstrip("_0123456789").split("_")[0 if leading else -1]
         forms = {noun, noun.removesuffix("s"), f"{noun}s", f"{noun[:-1]}ies"}
         return [clause for clause in self.captions if forms & clause.words]
 
@@ -119,9 +126,10 @@ class Table:
         source, note = self.grid.source, self.notes[self.columns[column]]
         changes, vouched = note.changes(column), column in self.schema.own
         if periods := changes & PERIODS:
+            root = "square root of the " if "volatility" in column else ""
             raise ValueError(
                 f"{source}: the column {note.text!r} is {min(periods)}, but {column!r} is annual; "
-                "multiply it by the square root of the periods in a year"
+                f"multiply it by the {root}periods in a year"
             )
         if changes and not vouched:
             raise ValueError(
@@ -177,7 +185,8 @@ class Table:
         self.check_meaning(column)
         if column in self.amounts:
             self.refuse(column, percent, "is a percentage, but the column needs an amount")
-        self.refuse(column, values < low, "is negative; it must not be")
+        cause = f"is less than {low:g}" if low else "is negative; it must not be"
+        self.refuse(column, values < low, cause)
         self.refuse(column, values > high, f"is more than {high:g}, that is {high:.0%}")
         return values
 
@@ -194,8 +203,9 @@ def _listed(currencies: set[str]) -> str:
 
 
 def _note(heading: str, remark: str, schema: Schema) -> Note:
-    """In a heading that the user has mapped, a unit needs no brackets: "assets_eur_bn"."""
-    words = heading if schema.column(heading) in schema.own else in_brackets(heading)
+    """A unit needs no brackets in a heading that the user has mapped, nor in "cds_bp"."""
+    column = schema.column(heading)
+    words = heading if column in schema.own or column == "cds_spread" else in_brackets(heading)
     return read_note(f"{words}, {remark}", f"{heading} ({remark})" if remark else heading)
 
 

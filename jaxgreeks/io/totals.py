@@ -51,6 +51,15 @@ def _equals(amounts: np.ndarray, sums: np.ndarray) -> np.ndarray:
     return (blank | close).all(axis=-1) & ~blank.all(axis=-1)
 
 
+def differ(totals: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """Which totals are not the sums of their rows of ``entries``, beyond what rounding explains."""
+    exact = (d for d in range(10) if np.allclose(entries, entries.round(d), 1e-12, 0))
+    # Rounding errors of up to half the last digit add like independent ones.
+    slack = 10.0 ** -next(exact, 10) * np.sqrt(np.count_nonzero(entries, axis=1))
+    slack = np.minimum(slack, 0.02 * np.abs(totals)) + _ROUNDING * np.abs(totals)
+    return np.abs(totals - entries.sum(axis=1)) > slack
+
+
 def _find(labels: dict[int, str], amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which of the labelled rows are totals, and which rows equal the sum of all the others."""
     totals, start = np.zeros(len(amounts), bool), 0

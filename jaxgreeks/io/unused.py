@@ -46,6 +46,12 @@ def _advice(word: str, schema: Schema) -> str | None:
         return f"the {word} is a separate option"
     if _LOSSES.search(word):  # if it is missed, everything is recovered
         return "default costs are read from the firms' column 'recovery', which is 1 less the loss"
+    if "stderr" in word or word.endswith("error") or "realworld" in word:  # this program's output
+        return None
+    if "cds_spread" in schema.numeric and re.match("cds|pd$|pd[0-9]", word):
+        return "jumps are fitted to a column 'cds_spread' or 'default_probability'"
+    if "loading" in schema.numeric and word.startswith("factor"):
+        return "loadings are read from columns such as 'loading_banks'"
     close = difflib.get_close_matches(word, schema.spellings, 1, 0.88)
     if not close and word in ("vol", "sigma", "vola"):
         close = ["volatility"]

@@ -31,6 +31,10 @@ MARKET = {
     "maturity": 1.0,
     "correlation": 0.0,
 }
+JUMPS = {
+    kind: dict.fromkeys((f"{kind}_intensity", f"{kind}_mean", f"{kind}_deviation"), _REQUIRED)
+    for kind in ("jump", "crash")
+}
 
 Cell = dict[str, Any]
 """One point of the grid: a value for every parameter."""
@@ -46,7 +50,9 @@ class Config:
         network: ``generator``, the name of a function of :mod:`jaxgreeks.networks` that draws the
             debt holdings, and its arguments; optionally ``debt``, ``recovery_external``,
             ``recovery_interbank``, and ``equity_weight`` for a second draw as equity holdings.
-        market: The arguments of :class:`jaxgreeks.Market`, each the same for all assets.
+        market: The arguments of :class:`jaxgreeks.Market`, each the same for all assets. Jumps
+            are ``jump_intensity``, ``jump_mean`` and ``jump_deviation``, and a common crash is
+            ``crash_intensity``, ``crash_mean`` and ``crash_deviation``.
         networks: The number of networks in each cell.
         paths: The number of paths for each network.
         seed: With a cell's parameters, it decides that cell's random numbers.
@@ -75,7 +81,7 @@ class Config:
             if not isinstance(getattr(self, name), Mapping):
                 raise ValueError(f"{name} must be a table of parameters")
         object.__setattr__(self, "network", _network_axes(self.network))
-        object.__setattr__(self, "market", _axes("market", self.market, MARKET))
+        object.__setattr__(self, "market", _market_axes(self.market))
 
     def cells(self) -> list[Cell]:
         """Every combination of the parameters, in the order of the table's rows."""
@@ -113,6 +119,13 @@ def _network_axes(given: Mapping[str, Any]) -> dict[str, list[Any]]:
     own = generator_parameters(names[0])
     defaults = {"generator": names[0]} | {key: p.default for key, p in own.items()} | BALANCE_SHEET
     return _axes("network", given, defaults, [key for key, p in own.items() if p.annotation is int])
+
+
+def _market_axes(given: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Jumps are settings only if given: a cell's seed and stored name come from its settings."""
+    _refuse_unknown("market", given, [*MARKET, *itertools.chain(*JUMPS.values())])
+    used = [settings for settings in JUMPS.values() if settings.keys() & given.keys()]
+    return _axes("market", given, MARKET | {key: x for kind in used for key, x in kind.items()})
 
 
 def _axes(

@@ -10,11 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgreeks.assets.jumps import MOST_EXPECTED
+from jaxgreeks.model.jumps import Jumps
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Greeks
 from jaxgreeks.pricing.greeks import total_greeks
-from jaxgreeks.sweep.config import GENERATORS, MARKET, Cell, generator_parameters
+from jaxgreeks.sweep.config import GENERATORS, JUMPS, MARKET, Cell, generator_parameters
 from jaxgreeks.version import __version__
 
 
@@ -58,10 +60,20 @@ def draw_network(cell: Cell, rng: np.random.Generator) -> Network:
     )
 
 
+def _make_jumps(cell: Cell, kind: str) -> Jumps | None:
+    intensity, mean, deviation = (cell.get(name, 0.0) for name in JUMPS[kind])
+    limits = [(0, MOST_EXPECTED / (cell["maturity"] or 1)), (-10, 1), (0, 2)]
+    for name, (low, high) in zip(JUMPS[kind], limits, strict=True):
+        if name in cell and not low <= cell[name] <= high:
+            raise ValueError(f"{name} is {cell[name]:g}; it must be between {low:g} and {high:g}")
+    return Jumps(intensity, mean, deviation, common=kind == "crash") if intensity else None
+
+
 def make_market(cell: Cell) -> Market:
     """The cell's market, for the cell's number of firms."""
     arguments = {name: cell[name] for name in MARKET}
     arguments["spot"] = np.full(cell["firms"], cell["spot"])
+    arguments["jumps"] = [jumps for kind in JUMPS if (jumps := _make_jumps(cell, kind))]
     return Market(**arguments | {"correlation": cell["correlation"] or None})
 
 

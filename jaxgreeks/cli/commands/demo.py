@@ -60,7 +60,7 @@ def command(
     import numpy as np
 
     import jaxgreeks as jg
-    from jaxgreeks.report import summary, text
+    from jaxgreeks.report import defaults, summary, text
 
     output.check_destination(to.out)
     sheets = _system()
@@ -94,4 +94,5 @@ def command(
 
     fields = {"system": summary.system_fields(totals), "paths": totals.paths, "seed": seed}
     frame = summary.firms_frame(network, market, totals)
+    fields |= {"measures": defaults.measures(frame)}
     output.emit(to, frame, table, fields=fields | {"w_formula_difference": gaps})

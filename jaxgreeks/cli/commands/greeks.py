@@ -33,21 +33,24 @@ def command(
     import jax
 
     import jaxgreeks as jg
-    from jaxgreeks.report import matrices, summary
+    from jaxgreeks.report import defaults, matrices, summary
 
     output.check_destination(to.out, *files.paths, law.correlation)
     sheets = files.read()
     network, market = costs.network(sheets), law.market(sheets)
+    drift = law.growth(sheets)
     run: dict[str, Any] = {"key": jax.random.key(seed), "paths": paths, "sampling": sampling}
     run |= {"target_error": target_error, "max_paths": max_paths}
     with output.progress_bar() as progress:
         # The matrices come first, since they may be refused for their size.
         each = jg.greeks(network, market, progress=progress, **run) if full else None
         totals = jg.total_greeks(network, market, progress=progress, **run)
+        real = defaults.real_world(network, market, drift, progress=progress, **run)
 
-    frame = summary.firms_frame(network, market, totals)
+    frame = summary.firms_frame(network, market, totals).assign(**real)
     fields = {"system": summary.system_fields(totals), "paths": totals.paths, "seed": seed}
-    fields |= {"sampling": sampling, "assumptions": summary.assumptions(network, market)}
+    fields |= {"sampling": sampling, "assumptions": summary.assumptions(network, market, drift)}
+    fields |= {"measures": defaults.measures(frame)}
     names = list(frame.index)
     if each is not None:
         if output.chosen_format(to) == "json":
@@ -56,7 +59,7 @@ def command(
             frame = frame.join(matrices.wide_frame(each, names))
 
     def table() -> str:
-        ranking = summary.greeks_text(network, market, totals)
+        ranking = summary.greeks_text(network, market, totals, drift, real)
         return ranking if each is None else f"{ranking}\n\n{matrices.as_text(each, names)}"
 
     output.emit(to, frame, table, fields=fields)

@@ -36,14 +36,16 @@ def command(
 
     import jaxgreeks as jg
     from jaxgreeks.networks.reconstruction import maximum_entropy, minimum_density
-    from jaxgreeks.report import scenarios
+    from jaxgreeks.report import defaults, scenarios, summary, text
 
     output.check_destination(to.out, *files.paths, law.correlation)
     if ensemble is not None and method == "maximum_entropy":
         raise ValueError("maximum entropy gives one network only; leave out --method or --ensemble")
     sheets = files.read()
     totals, names = sheets.interbank_totals(), sheets.names
+    law.refuse("an ensemble's figures are risk-neutral; save its loans and run greeks", "drift")
     if ensemble is None:
+        law.refuse("the loans do not depend on it; add --ensemble for Greeks", "jump", "crash")
         method = method or "maximum_entropy"
         if method == "minimum_density":
             loans = jg.io.loans_frame(minimum_density(*totals, seed=seed, names=names), names)
@@ -75,4 +77,9 @@ def command(
     compared = [column for column in baseline if f"{column}_mean" in frame]
     frame = frame.join(baseline[compared].add_suffix("_maximum_entropy"))
     fields = {"networks": ensemble, "seed": seed, "paths": result.members[0].paths}
-    output.emit(to, frame, lambda: scenarios.ensemble_text(frame, ensemble), fields=fields)
+    stated = summary.assumptions(network, market)
+    fields |= {"assumptions": stated, "measures": defaults.measures(frame)}
+    note = text.paragraph(f"With {summary.in_words(stated)}; probabilities are risk-neutral.")
+    output.emit(
+        to, frame, lambda: f"{scenarios.ensemble_text(frame, ensemble)}\n\n{note}", fields=fields
+    )
