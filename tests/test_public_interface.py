@@ -12,14 +12,14 @@ PUBLIC = {
         SystemTotals analytic calibration clear default_probability greeks hedging io networks price
         report risk second_order_greeks stress sweep total_greeks Factors Jumps""",
     "jaxgreeks.analytic": "greeks merton symmetric w_matrix",
-    "jaxgreeks.calibration": "Calibration calibrate",
+    "jaxgreeks.calibration": "Calibration calibrate calibrate_history",
     "jaxgreeks.hedging": """Allocation BuyAndHold EntropicRisk ExpectedLoss ExpectedShortfall Hedge
         Instruments MertonDelta NetworkDelta NeuralPolicy NoHedge NoTradeBand Portfolio Problem
         State Variance allocate_capital creditor_risk delta_hedge evaluate load_policy
         profit_and_loss static_hedge train Backtest LearnedPrices PositionLimits backtest
         learn_prices load_prices project_network""",
     "jaxgreeks.io": """BalanceSheets loans_frame matrix_frame read_portfolio to_frame write_table
-        read_fire_sales""",
+        read_fire_sales read_history""",
     "jaxgreeks.networks": """core_periphery erdos_renyi from_networkx maximum_entropy
         minimum_density ring scale_free star symmetric to_networkx""",
     "jaxgreeks.report": """html_report plot_delta plot_links plot_network plot_ranking

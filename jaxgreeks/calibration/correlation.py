@@ -1,44 +1,10 @@
-"""The correlation of external assets from the returns of equity.
-
-Equity moves by ``dE = Delta dS``, so a firm's holdings correlate its shares with the others'. The
-inverse takes that out: ``dS = Delta^-1 dE``, on each date with that date's market values.
-"""
+"""A correlation matrix, or factor loadings, from returns with gaps."""
 
 import numpy as np
 
-from jaxgreeks.calibration.returns import FEWEST, History
+from jaxgreeks.calibration.returns import FEWEST
 
-_NEGLIGIBLE = 0.05  # of a firm's own move
 _OWN = 1e-3  # the least share of variance left to an asset, so that all have a density
-
-
-def asset_moves(history: History, delta: np.ndarray | None, equity: np.ndarray) -> np.ndarray:
-    """The moves of each firm's external assets, ``[dates, firms]``, each up to a scale.
-
-    A move is NaN if the firm's return is missing, or those of firms that matter to it.
-
-    Args:
-        delta: That of equity; ``None`` for no holdings.
-        equity: Today's market values; 0 for a firm whose moves reach no other. Each history is
-            scaled to end there, so it may be in another unit, or a share price.
-    """
-    returns = history.returns()
-    if delta is None:
-        return returns
-    listed, weights = np.ix_(*[np.flatnonzero(equity)] * 2), np.eye(len(equity))
-    weights[listed] = np.linalg.inv(delta[listed])
-    weights = weights / weights.diagonal()[:, None] - np.eye(len(equity))
-
-    dates, levels = np.arange(len(history.values)), np.ones_like(history.values)
-    for firm in np.flatnonzero(equity):
-        known = ~np.isnan(values := history.values[:, firm])
-        levels[:, firm] = np.interp(dates, dates[known], values[known] / values[known][-1])
-        levels[:, firm] *= equity[firm]
-    levels, missing = np.sqrt(levels[1:] * levels[:-1]), np.isnan(returns)
-    moves = returns + (np.nan_to_num(returns) * levels) @ weights.T / levels
-    variance = np.nansum(returns**2, axis=0) / np.maximum(np.sum(~missing, axis=0), 1)
-    unseen = (missing * variance * levels**2) @ weights.T**2 / levels**2
-    return np.where(unseen > _NEGLIGIBLE**2 * variance, np.nan, moves)
 
 
 def pairwise(moves: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxgreeks.calibration.problem import Problem, listed, make_problem
 from jaxgreeks.calibration.result import Calibration, as_calibration, check_fit
 from jaxgreeks.calibration.returns import FEWEST, History, make_history
 from jaxgreeks.calibration.solver import Progress, Solution, solve
+from jaxgreeks.calibration.unmixing import make_unmixing
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.network import Network
 
@@ -26,29 +27,31 @@ def _estimate(pairs: np.ndarray, factors: int | None, near: np.ndarray | None = 
     return correlation.as_loadings(pairs, factors, near)
 
 
-def _moves(history: History, problem: Problem, delta: Any) -> np.ndarray:
-    traded = ~problem.absent & ~np.isnan(history.values).all(axis=0)
-    return correlation.asset_moves(history, delta, problem.equity * traded)
-
-
 def _fit_together(
     history: History, problem: Problem, factors: int | None, progress: Progress | None
 ) -> tuple[Problem, Solution, np.ndarray]:
     """Delta depends on the correlation, and the correlation on Delta: find each in turn."""
-    pairs, start = correlation.pairwise(history.returns()), None
-    estimate = None
+    pairs, start, estimate = correlation.pairwise(history.returns()), None, None
     for _ in range(_MOST_ROUNDS):
         estimate = _estimate(pairs, factors, estimate)
         problem = problem.with_correlation(estimate if factors is None else Factors(estimate))
         solution = solve(problem, progress, start)
         if solution.seen is None:
             break
-        before, start = pairs, solution.unknowns
-        pairs = correlation.pairwise(_moves(history, problem, solution.seen.greeks.delta.equity))
+        delta = np.asarray(solution.seen.greeks.delta.equity)
+        unmixing = make_unmixing(history, problem)
+        before, pairs = pairs, correlation.pairwise(unmixing.moves(delta))
+        volatility = unmixing.volatility_today(delta)
+        volatility = np.where(problem.absent, problem.equity_volatility, volatility)
+        changes = np.r_[np.ravel(pairs - before), volatility / problem.equity_volatility - 1]
         # A tenth of the sampling error of one correlation.
-        if (change := np.nanmax(np.abs(pairs - before))) < 0.1 / np.sqrt(len(history.dates)):
+        if (change := np.nanmax(np.abs(changes))) < 0.1 / np.sqrt(len(history.dates)):
             break
+        # A firm that the last round could not fit is no good start.
+        start = solution.unknowns if solution.met(problem)[:2].all() else None
+        solved, problem = problem, replace(problem, equity_volatility=volatility)
     else:
+        problem = solved
         warnings.warn(
             f"the assets' correlation has not settled: its last change was {change:.2g}",
             RuntimeWarning,
@@ -68,9 +71,7 @@ def _fit_together(
     return problem, solution, estimate
 
 
-def _bootstrap(
-    moves: list[np.ndarray], factors: int | None, estimate: np.ndarray
-) -> np.ndarray:
+def _bootstrap(moves: list[np.ndarray], factors: int | None, estimate: np.ndarray) -> np.ndarray:
     """The scatter of the estimate over resampled dates, each time with the next of ``moves``."""
     rng, dates, sums = np.random.default_rng(0), len(moves[0]), np.zeros((2, *estimate.shape))
     for k in range(_RESAMPLES):
@@ -82,9 +83,8 @@ def _bootstrap(
 
 def _refuse_unobserved(network: Network, missing: np.ndarray, cause: str) -> None:
     if missing.any():
-        raise ValueError(
-            f"{cause.format(listed(network, missing))}; to leave such firms out, allow a partial fit"
-        )
+        message = cause.format(listed(network, missing))
+        raise ValueError(f"{message}; to leave such firms out, allow a partial fit")
 
 
 def calibrate_history(
@@ -101,7 +101,8 @@ def calibrate_history(
     """:func:`calibrate`, with equity volatilities and the assets' correlation from a history.
 
     Holdings correlate equities even if the external assets are independent. That part is taken out
-    through today's Delta matrix, so the market's correlation is that of the assets alone.
+    through today's Delta matrix, so the market's correlation is that of the assets alone. The
+    volatility of a holder's equity is restated for the weight that its holdings have today.
 
     Args:
         network: The firms, each with one external asset of its own.
@@ -150,15 +151,18 @@ def calibrate_history(
         problem, solution, estimate = _fit_together(past, problem, factors, progress)
     check_fit(problem, solution, partial)
     noise = scatter(problem, solution, progress)
+    today = np.where(problem.absent, volatility, problem.equity_volatility)
     result = as_calibration(
         problem,
         solution,
         noise.stderr,
-        equity_volatility=volatility,
-        equity_volatility_stderr=volatility_stderr,
+        equity_volatility=today,
+        equity_volatility_stderr=volatility_stderr * today / volatility,
         equity_correlation=correlation.pairwise(past.returns()),
     )
     if given:
         return result
-    moves = [_moves(past, problem, delta) for delta in noise.deltas or [None]]
+    moves = [past.returns()]
+    if noise.deltas:
+        moves = list(map(make_unmixing(past, problem).moves, noise.deltas))
     return replace(result, correlation_stderr=_bootstrap(moves, factors, estimate))

@@ -157,6 +157,16 @@ def invert(
     return _value(firms, series, equity, width), width
 
 
+def deltas_along(firms: Firms, equity: np.ndarray, equity_width: np.ndarray) -> np.ndarray:
+    """Equity's Delta without jumps at the prices ``[dates, firms]``, given its last width."""
+    firms, rows = replace(firms, given=()), np.tile(np.arange(equity.shape[1]), len(equity))
+    width = invert(firms, equity[-1], equity_width, np.zeros_like(equity_width))[1][rows]
+    firms = firms.take(rows)
+    series = firms.series(np.zeros_like(width))
+    value = _value(firms, series, equity.ravel(), width)
+    return firms.call(series, value, width)[1].reshape(equity.shape)
+
+
 def expected_jumps(
     firms: Firms, equity: np.ndarray, equity_width: np.ndarray, probability: np.ndarray
 ) -> np.ndarray:

@@ -49,7 +49,7 @@ class Observation:
 
 
 def risk(delta: np.ndarray, market: Market) -> tuple[np.ndarray, np.ndarray]:
-    """The annual deviation between jumps of claims with this Delta, and each asset's share in it."""
+    """The annual deviation between jumps of claims with this Delta, and each asset's share."""
     loading = np.asarray(delta) * np.asarray(market.spot) * np.asarray(market.volatility)
     correlation = 0.0 if market.correlation is None else market.correlation
     if isinstance(correlation, Factors):
@@ -66,11 +66,15 @@ def risk(delta: np.ndarray, market: Market) -> tuple[np.ndarray, np.ndarray]:
 
 def observe(problem: Problem, unknowns: np.ndarray, options: SamplingOptions) -> Observation:
     """Run the engine at ``unknowns``."""
-    network, market = problem.network, problem.market(*np.exp(unknowns[:2]), unknowns[2])
+    network, market = problem.network, problem.market(unknowns)
     result = drifting = jax.device_get(greeks(network, market, **options))
     if problem.drift is not None:
         drifting = greeks(network, with_drift(market, network, problem.drift), **options)
-    levels = [result.price.equity, risk(result.delta.equity, market)[0], drifting.default_probability]
+    levels = [
+        result.price.equity,
+        risk(result.delta.equity, market)[0],
+        drifting.default_probability,
+    ]
     noise = np.asarray(drifting.stderr.default_probability)
     return Observation(market, result, np.maximum(np.array(levels, float), _TINY), noise)
 

@@ -66,8 +66,9 @@ class Problem:
             given.append((intensity * self.maturity, merton.Size(*size)))
         return merton.Firms(debt * np.exp(-rate * self.maturity), growth, self.size, tuple(given))
 
-    def market(self, spot: np.ndarray, volatility: np.ndarray, expected: np.ndarray) -> Market:
-        """The market with these unknowns. The fitted jumps come before the given ones."""
+    def market(self, unknowns: np.ndarray) -> Market:
+        """The market with these log spots, log volatilities and expected numbers of jumps."""
+        (spot, volatility), expected = np.exp(unknowns[:2]), unknowns[2]
         terms, jumps = self.terms, self.terms.jumps
         if self.probability is not None:
             own = Jumps(expected / self.maturity, *self.size)
@@ -168,7 +169,9 @@ def make_problem(
 ) -> Problem:
     """Check the arguments of :func:`jaxgreeks.calibration.calibrate`."""
     observed = (equity, equity_volatility, cds_spread, cds_recovery, default_probability, drift)
-    if is_traced((network, observed, rate, maturity, correlation, jump_mean, jump_deviation, jumps)):
+    if is_traced(
+        (network, observed, rate, maturity, correlation, jump_mean, jump_deviation, jumps)
+    ):
         raise ValueError("calibrate cannot run under jit, vmap or grad")
     for name in options.keys() - SamplingOptions.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {name!r}")

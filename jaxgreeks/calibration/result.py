@@ -141,7 +141,7 @@ def as_calibration(
             "default_fitted": met.all(axis=0),
             "default_probability_error": errors[2],
         }
-    market, fitted = problem.market(spot, volatility, expected), met[:2].all(axis=0)
+    market, fitted = problem.market(solution.unknowns), met[:2].all(axis=0)
     return Calibration(
         market, fitted, errors[0], errors[1], spot * stderr[0], volatility * stderr[1], **more
     )

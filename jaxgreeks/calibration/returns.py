@@ -108,11 +108,29 @@ def _point_out_leaps(history: History, network: Network) -> None:
             12 * np.median(sizes), np.sqrt(np.sum(sizes**2) / 3)
         ):
             k = sizes.argmax()
-            leaps[firm], notes[firm] = True, f"{np.expm1(moves[k]):+.0%} on {history.dates[rows[k + 1]]}"
+            leaps[firm], notes[firm] = (
+                True,
+                f"{np.expm1(moves[k]):+.0%} on {history.dates[rows[k + 1]]}",
+            )
     if leaps.any():
         warnings.warn(
             f"one move makes over a third of the variance of {listed(network, leaps, notes)}; if "
             "it is a split, a merger, a jump or an error, correct it or start the history after it",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
+def _point_out_trends(history: History, network: Network) -> None:
+    """Equity is more volatile when it is small beside the debt."""
+    logs = np.log(history.values / history.latest)
+    typical = np.exp(np.nansum(logs, axis=0) / np.maximum(np.sum(~np.isnan(logs), axis=0), 1))
+    if (far := (typical > 2) | (typical < 1 / 2)).any():
+        notes = (f"{ratio:.2g} times today's" for ratio in typical)
+        warnings.warn(
+            f"the typical market value in the history is far from today's for "
+            f"{listed(network, far, notes)}; if leverage has changed that much, so has volatility, "
+            "and a shorter history is better",
             RuntimeWarning,
             stacklevel=4,
         )
@@ -156,8 +174,11 @@ def make_history(history: Any, dates: Any, network: Network) -> History:
             f"the history's values change on {len(dates)} dates; it needs at least {FEWEST + 1}"
         )
     last = _last_known(values)[-1]
-    stale = (len(dates) - 1 - last > _STALE_DATES) & ((dates[-1] - dates[last]).astype(int) > _STALE_DAYS)
+    stale = (len(dates) - 1 - last > _STALE_DATES) & (
+        (dates[-1] - dates[last]).astype(int) > _STALE_DAYS
+    )
     latest = np.where(stale | worthless, np.nan, filled[-1])
     result = History(dates, values, _trading_years(dates), latest)
     _point_out_leaps(result, network)
+    _point_out_trends(result, network)
     return result

@@ -43,7 +43,9 @@ class Solution:
     def allowed(self, problem: Problem) -> np.ndarray:
         """The errors within which a firm is fitted. A probability is met no better than known."""
         allowed = np.full_like(self.levels, problem.tolerance)
-        allowed[2] = np.clip(self.noise / self.levels[2], problem.tolerance, 0.1 + problem.tolerance)
+        allowed[2] = np.clip(
+            self.noise / self.levels[2], problem.tolerance, 0.1 + problem.tolerance
+        )
         return allowed
 
     def met(self, problem: Problem) -> np.ndarray:
@@ -102,7 +104,12 @@ def solve(problem: Problem, progress: Progress | None, start: np.ndarray | None 
             progress(done, MOST_STEPS)
         if (hopeless := (x > 0) & (x >= ceiling - 1e-9) & (residual < 0)).any():
             ceiling[hopeless] = 0  # no jumps explain these firms: start again without them
-            x, best, least, stalls = np.where(hopeless.any(axis=0), _start(problem, alone), x), None, np.inf, 0
+            x, best, least, stalls = (
+                np.where(hopeless.any(axis=0), _start(problem, alone), x),
+                None,
+                np.inf,
+                0,
+            )
             x[hopeless] = 0
             continue
 

@@ -186,8 +186,9 @@ class Terms:
     correlation: Annotated[
         str | None,
         typer.Option(
-            metavar="X|FILE", help="One correlation for all pairs of assets, a matrix, or a table of loadings. "
-            "Replaces the columns loading_1, loading_2, ..."
+            metavar="X|FILE",
+            help="One correlation for all pairs of assets, a matrix, or a table of loadings. "
+            "Replaces the columns loading_1, loading_2, ...",
         ),
     ] = None
     rate: Annotated[
@@ -215,7 +216,9 @@ class Terms:
     drift: Annotated[
         float | None,
         annual_option(
-            "--drift", 0.5, "The assets' yearly growth, for real-world figures; replaces the column."
+            "--drift",
+            0.5,
+            "The assets' yearly growth, for real-world figures; replaces the column.",
         ),
     ] = None
 

@@ -264,7 +264,9 @@ class BalanceSheets:
         """The firms' market values by date; see :func:`read_history`."""
         if "equity_volatility" in self:
             self._replaces("history", "equity volatilities")
-        dialect: dict[str, Any] = {key: getattr(self._dialect, key) for key in ("encoding", "decimal")}
+        dialect: dict[str, Any] = {
+            key: getattr(self._dialect, key) for key in ("encoding", "decimal")
+        }
         return read_history(source, self.names, day_first=day_first, **dialect)
 
     def market(

@@ -31,7 +31,11 @@ FIRMS = Schema(
         "default_probability": ("probability_of_default",),
         "drift": (),
         "loading": ("factor_loading",),
-        **{f"{kind}_{x}": () for kind in ("jump", "crash") for x in ("intensity", "mean", "deviation")},
+        **{
+            f"{kind}_{x}": ()
+            for kind in ("jump", "crash")
+            for x in ("intensity", "mean", "deviation")
+        },
     },
 )
 

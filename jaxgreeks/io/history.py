@@ -20,7 +20,11 @@ def _header_row(grid: Grid, firms: Sequence[str]) -> int | None:
     head = grid.cells[:HEADER_WITHIN]
     counts = [names.are_known(names.clean_all(row), firms).sum() for row in head]
     top = int(np.argmax(counts))
-    return top if counts[top] and _date_column(grid.take(slice(top, None)), firms) is not None else None
+    return (
+        top
+        if counts[top] and _date_column(grid.take(slice(top, None)), firms) is not None
+        else None
+    )
 
 
 def _date_column(grid: Grid, firms: Sequence[str]) -> int | None:
@@ -35,7 +39,9 @@ def _date_column(grid: Grid, firms: Sequence[str]) -> int | None:
 def _values(body: Grid, dialect: Dialect, where: numbers.Where) -> np.ndarray:
     marked = pd.Series(body.cells.ravel(), dtype="str").str.fullmatch(_MISSING).to_numpy(bool)
     missing = numbers.is_blank(body) | marked.reshape(body.cells.shape)
-    values, percent = numbers.parse(body, numbers.decimal_mark(body, dialect, where), where, missing)
+    values, percent = numbers.parse(
+        body, numbers.decimal_mark(body, dialect, where), where, missing
+    )
     for cell in np.flatnonzero(percent | (values < 0))[:1].tolist():
         raise ValueError(
             f"{where(cell)}: {body.cells.flat[cell][:60]!r} is no market value; a history holds "
@@ -63,7 +69,10 @@ def _frame(
 def _from_table(
     grid: Grid, top: int, firms: Sequence[str], dialect: Dialect, day_first: bool | None
 ) -> pd.DataFrame:
-    labels, column = names.clean_all(grid.cells[top]), _date_column(grid.take(slice(top, None)), firms)
+    labels, column = (
+        names.clean_all(grid.cells[top]),
+        _date_column(grid.take(slice(top, None)), firms),
+    )
     assert column is not None
     known = np.flatnonzero(names.are_known(labels, firms))
     names.check_distinct(labels[known], lambda _: f"{grid.source}, row {grid.rows[top]}")
@@ -73,7 +82,7 @@ def _from_table(
     if numbers.is_number(body.take(slice(start), known)).any():
         message = f"{grid.source}, row {body.rows[0]}: skipped what stands above the first date"
         warnings.warn(message, stacklevel=3)
-    wanted = {labels[place]: place for place in known}
+    wanted = {labels[place]: place for place in known.tolist()}
     return _frame(body.take(slice(start, None)), column, wanted, dialect, day_first)
 
 

@@ -42,7 +42,9 @@ def read_jumps(
     if given["intensity"] is None and column not in table:
         message = f"add a column {column!r}, or give --{kind}-intensity"
         if any(value is not None for value in given.values()):
-            raise ValueError(f"the size of a {kind} is given, but not how often it comes; {message}")
+            raise ValueError(
+                f"the size of a {kind} is given, but not how often it comes; {message}"
+            )
         if any(f"{kind}_{field}" in table for field in JUMP_FIELDS):
             message = f"{table.grid.source}: the size of a {kind} is not used; {message}"
             warnings.warn(message, stacklevel=3)
@@ -88,9 +90,9 @@ def check_frequency(jumps: Sequence[Jumps], maturity: float, firms: Sequence[str
         for firm in np.flatnonzero(intensity * maturity > MOST_EXPECTED)[:1].tolist():
             owner = f" of firm {firms[firm]!r}" if intensity.ndim else ""
             raise ValueError(
-                f"{'crash' if kind.common else 'jump'}_intensity{owner} is {intensity.flat[firm]:g} "
-                f"a year, which is more than {MOST_EXPECTED} jumps before maturity; jumps that "
-                "frequent are better given as volatility"
+                f"{'crash' if kind.common else 'jump'}_intensity{owner} is "
+                f"{intensity.flat[firm]:g} a year, which is more than {MOST_EXPECTED} jumps before "
+                "maturity; jumps that frequent are better given as volatility"
             )
 
 
@@ -106,9 +108,9 @@ def read_loadings(table: Table) -> np.ndarray:
     explained = np.sum(loadings**2, axis=1)
     for firm in np.flatnonzero(explained > 1 + 1e-12)[:1].tolist():
         raise ValueError(
-            f"{table.grid.source}, row {table.grid.rows[firm]}: the squares of the loadings of firm "
-            f"{table.text('name')[firm]!r} sum to {explained[firm]:.6g}; factors cannot explain "
-            "more than all of its variance, so the most is 1"
+            f"{table.grid.source}, row {table.grid.rows[firm]}: the squares of the loadings of "
+            f"firm {table.text('name')[firm]!r} sum to {explained[firm]:.6g}; factors cannot "
+            "explain more than all of its variance, so the most is 1"
         )
     return loadings
 

@@ -105,7 +105,9 @@ def _check_margins(
         for margin in margins:
             cells = whole.take(down, [margin]) if side == "row" else whole.take([margin], across)
             try:
-                stated = numbers.parse(cells, mark, str, ~numbers.is_number(cells), matrix.unit.parts)
+                stated = numbers.parse(
+                    cells, mark, str, ~numbers.is_number(cells), matrix.unit.parts
+                )
             except ValueError:
                 continue
             end = int(np.searchsorted(kept, margin))

@@ -6,10 +6,14 @@ import pandas as pd
 from jaxgreeks.report import summary, text
 
 
-def _estimates(frame: pd.DataFrame, field: str, scale: float = 1, places: int | None = None) -> list[str]:
+def _estimates(
+    frame: pd.DataFrame, field: str, scale: float = 1, places: int | None = None
+) -> list[str]:
     """A column with its errors, unless it is exact."""
     if frame[f"{field}_stderr"].fillna(0).any():
-        return [cell.replace("±nan", "    ") for cell in summary.estimates(frame, field, scale, places)]
+        return [
+            cell.replace("±nan", "    ") for cell in summary.estimates(frame, field, scale, places)
+        ]
     return text.amounts(scale * frame[field], places)
 
 

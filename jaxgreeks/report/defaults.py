@@ -58,7 +58,10 @@ def _view(
 def defaults(network: Network, market: Market, drift: Any, **options: Any) -> View:
     """The probability of each number of defaults."""
     found = risk.default_distribution(network, market, drift=drift, **options)
-    columns = {"probability": np.asarray(found.mean), "probability_stderr": np.asarray(found.stderr)}
+    columns = {
+        "probability": np.asarray(found.mean),
+        "probability_stderr": np.asarray(found.stderr),
+    }
     frame = pd.DataFrame(columns).rename_axis("defaults")
 
     def table() -> str:
@@ -86,7 +89,10 @@ def pairs(network: Network, market: Market, drift: Any, **options: Any) -> View:
 
 def shortfall(network: Network, market: Market, drift: Any, **options: Any) -> View:
     """Each firm's contribution to the expected shortfall of all creditors, at ``level``."""
-    found, level = risk.expected_shortfall(network, market, drift=drift, **options), options["level"]
+    found, level = (
+        risk.expected_shortfall(network, market, drift=drift, **options),
+        options["level"],
+    )
     columns = {"contribution": found.contribution, "contribution_stderr": found.stderr.contribution}
     frame = pd.DataFrame({key: np.asarray(column) for key, column in columns.items()})
     frame = frame.set_axis(pd.Index(network.names, name="name"))
@@ -95,7 +101,9 @@ def shortfall(network: Network, market: Market, drift: Any, **options: Any) -> V
 
     def table() -> str:
         rows = frame.sort_values("contribution", ascending=False, kind="stable")
-        return text.table(list(rows.index), {"Contribution": summary.estimates(rows, "contribution")})
+        return text.table(
+            list(rows.index), {"Contribution": summary.estimates(rows, "contribution")}
+        )
 
     note = (
         f"In the worst {100 * (1 - level):.4g}% of outcomes, creditors lose at least "

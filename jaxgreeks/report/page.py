@@ -15,6 +15,7 @@ from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.pricing.greeks import greeks, total_greeks
 from jaxgreeks.report import fire_sales as selling
 from jaxgreeks.report import markup, plots, scenarios, summary, text
+from jaxgreeks.report.defaults import real_world
 from jaxgreeks.report.diagram import plot_network
 from jaxgreeks.risk.links import link_importance
 from jaxgreeks.sampling.options import SamplingOptions
@@ -53,6 +54,9 @@ def _firms_table(before: pd.DataFrame, after: pd.DataFrame) -> str:
         "Spread bp": _estimates(before, "spread", 1e4, 1),
         "Equity": _estimates(before, "equity"),
     }
+    if summary.REAL_WORLD in before:
+        columns["Real-world default %"] = _estimates(before, summary.REAL_WORLD, 100, 2)
+        columns["Real-world after shock"] = _estimates(after, summary.REAL_WORLD, 100, 2)
     return markup.table("Firm", [str(name) for name in before.index], columns)
 
 
@@ -145,6 +149,7 @@ def html_report(
     *,
     shock: Any = None,
     fire_sales: FireSales | None = None,
+    drift: Any = None,
     title: str = "Systemic risk report",
     notes: Mapping[str, str] | None = None,
     progress: Callable[[int, int], None] | None = None,
@@ -157,6 +162,7 @@ def html_report(
     Args:
         shock: The amounts lost in the scenario that is compared with today; by default 5% of spot.
         fire_sales: Adds a section on the fire sales after that shock, and a stress curve with them.
+        drift: As in :func:`jaxgreeks.default_probability`; it adds real-world probabilities.
         notes: More rows for the table of assumptions, such as where the data came from.
         progress: Called with the stages done and their number.
     """
@@ -180,11 +186,18 @@ def html_report(
     curve = _stress_section(network, spot, lost, fire_sales)
     advance(5, _STAGES)
 
-    frame = summary.firms_frame(network, market, totals)
+    drift = by_name(drift, "drift", names)
+    frame, frame_after = (
+        summary.firms_frame(network, state, found).assign(
+            **real_world(network, state, drift, **options)
+        )
+        for state, found in ((market, totals), (after_market, later))
+    )
     before, after = summary.system_fields(totals), summary.system_fields(later)
     shares = summary.span(np.round(100 * lost[spot > 0] / spot[spot > 0], 4) if spot.any() else 0)
     stated = {
-        key.capitalize(): value for key, value in summary.assumptions(network, market).items()
+        key.capitalize(): value
+        for key, value in summary.assumptions(network, market, drift).items()
     }
     stated |= {"Shock": f"{shares}% of external assets", "Paths": f"{totals.paths:,}"}
     stated |= {**(notes or {}), "Program": f"jaxgreeks {jaxgreeks.__version__}"}
@@ -200,8 +213,9 @@ def html_report(
         ),
         markup.section(
             "Assumptions",
-            "External assets are lognormal, and all debt is due at one maturity, in years. "
-            "Probabilities are risk-neutral: they price risk and are not forecasts.",
+            "External assets are lognormal between any jumps, and all debt is due at one maturity, "
+            "in years. Probabilities are risk-neutral unless they are marked real-world: they "
+            "price risk and are not forecasts.",
             markup.table("Assumption", list(stated), {"Value": list(stated.values())}),
         ),
         markup.section(
@@ -230,7 +244,7 @@ def html_report(
         markup.section(
             "All firms",
             "In order of total Delta today.",
-            _firms_table(frame, summary.firms_frame(network, after_market, later)),
+            _firms_table(frame, frame_after),
         ),
     ]
     opening = (

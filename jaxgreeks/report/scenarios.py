@@ -1,4 +1,4 @@
-"""Reconstructions, calibrations and stress tests, as the commands print them."""
+"""Reconstructions and stress tests, as the commands print them."""
 
 from typing import Any
 
@@ -48,20 +48,6 @@ def ensemble_text(frame: pd.DataFrame, networks: int) -> str:
         columns["Noise"] = [text.error(scale * error) for error in frame[f"{field}_stderr"]]
         parts.append(text.table(list(frame.index), columns, heading=heading))
     return "\n\n".join(parts)
-
-
-def calibration_text(frame: pd.DataFrame, observed: str | None) -> str:
-    """The assets and volatilities fitted to the column ``observed``, or else to book equity."""
-    errors = frame[["equity_error", "equity_volatility_error"]].abs().max(axis=1)
-    columns = {
-        "External assets": text.amounts(frame["external_assets"]),
-        "Volatility %": text.amounts(100 * frame["volatility"], 3),
-        "Misfit %": ["-" if np.isnan(error) else text.error(100 * error) for error in errors],
-        "Fitted": ["yes" if fitted else "no" for fitted in frame["fitted"]],
-    }
-    target = "their book equity" if observed is None else f"the column {observed!r}"
-    note = f"Fitted {frame['fitted'].sum():,} of {len(frame):,} firms to {target}."
-    return f"{text.table(list(frame.index), columns)}\n\n{note}"
 
 
 def stress_assumptions(
@@ -123,13 +109,16 @@ def stress_text(frame: pd.DataFrame, stated: str) -> str:
 def shift_text(frame: pd.DataFrame, assumptions: dict[str, str]) -> str:
     """The Greeks before and after a shock."""
     frame = frame.sort_values("after_total_delta", ascending=False, kind="stable")
-    stated = ", ".join(f"{key} {value}" for key, value in assumptions.items())
+    stated = summary.in_words(assumptions)
     parts = [text.paragraph(f"The network Greeks before and after the shock, with {stated}.")]
     for field, heading, scale, decimals in (
         ("total_delta", "Total Delta", 1, 4),
         ("total_vega", "Total vega", 1, None),
-        ("default_probability", "Default %", 100, 2),
+        ("default_probability", "Default %, risk-neutral", 100, 2),
+        (summary.REAL_WORLD, "Default %, real-world", 100, 2),
     ):
+        if f"before_{field}" not in frame:
+            continue
         columns = {
             when.capitalize(): summary.estimates(frame, f"{when}_{field}", scale, decimals)
             for when in ("before", "after")

@@ -6,14 +6,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.assets.market import correlation_matrix
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.model.factors import Factors
-from jaxgreeks.model.market import Market
+from jaxgreeks.model.jumps import Jumps
+from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Greeks
 from jaxgreeks.report import text
 
+REAL_WORLD = "real_world_default_probability"
 SYSTEM_LABELS = {
     "equity": "Equity",
     "debt": "Debt",
@@ -57,24 +58,46 @@ def span(values: Any) -> str:
     return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
 
 
-def assumptions(network: Network, market: Market) -> dict[str, str]:
-    """What a reader must know to interpret the results."""
-    market = jax.device_get(market)
-    correlation: Any = 0 if market.correlation is None else market.correlation
+def _correlation_span(correlation: Any) -> str:
     if isinstance(correlation, Factors):
-        correlation = np.asarray(correlation_matrix(correlation))
+        count = correlation.loadings.shape[1]
+        factors = "1 factor" if count == 1 else f"{count} factors"
+        return f"from {factors} with loadings {span(correlation.loadings)}"
     if np.ndim(correlation) and len(correlation) > 1:
         correlation = correlation[~np.eye(len(correlation), dtype=bool)]
+    return span(0 if correlation is None else correlation)
+
+
+def _jumps_span(kind: Jumps) -> str:
+    size = f"mean {span(kind.mean)}, deviation {span(kind.deviation)}"
+    return f"{span(kind.intensity)} a year ({size})"
+
+
+def assumptions(network: Network, market: Market, drift: Any = None) -> dict[str, str]:
+    """What a reader must know to interpret the results."""
+    market = jax.device_get(market)
     stated = {
         "volatility": span(market.volatility),
-        "correlation": span(correlation),
+        "correlation": _correlation_span(market.correlation),
         "rate": span(market.rate),
         "maturity": span(market.maturity),
     }
+    for key, common in (("jumps", False), ("crashes", True)):
+        if kinds := [kind for kind in jump_kinds(market) if kind.common == common]:
+            stated[key] = " and ".join(map(_jumps_span, kinds))
+    if market.jumps is None:
+        stated["jumps"] = "none"
+    if drift is not None:
+        stated["real-world drift"] = span(drift)
     if network.recovery_external is not None:
         stated["external recovery"] = span(np.asarray(network.recovery_external))
         stated["interbank recovery"] = span(np.asarray(network.recovery_interbank))
     return stated
+
+
+def in_words(stated: dict[str, str]) -> str:
+    """The assumptions as a part of a sentence."""
+    return ", ".join(f"{key} {value}" for key, value in stated.items())
 
 
 def ranked(frame: pd.DataFrame) -> pd.DataFrame:
@@ -90,16 +113,24 @@ def estimates(
     return text.estimates(scale * shown[field], scale * shown[f"{field}_stderr"], decimals)
 
 
-def greeks_text(network: Network, market: Market, totals: Greeks) -> str:
-    """The ranking, the prices and the system's totals."""
-    frame = ranked(firms_frame(network, market, totals))
+def greeks_text(
+    network: Network,
+    market: Market,
+    totals: Greeks,
+    drift: Any = None,
+    real_world: dict[str, Any] | None = None,
+) -> str:
+    """The ranking, the prices and the system's totals, and the columns that a ``drift`` adds."""
+    frame = ranked(firms_frame(network, market, totals).assign(**real_world or {}))
     names, costly = list(frame.index), network.recovery_external is not None
-    stated = ", ".join(f"{key} {value}" for key, value in assumptions(network, market).items())
+    stated = in_words(assumptions(network, market, drift))
     risk = {
         "Total Delta": estimates(frame, "total_delta", decimals=4),
         "Default %": estimates(frame, "default_probability", 100, 2),
         "Spread bp": estimates(frame, "spread", 1e4, 1),
     }
+    if real_world:
+        risk["Real-world default %"] = estimates(frame, REAL_WORLD, 100, 2)
     prices = {"Equity": estimates(frame, "equity"), "Debt": estimates(frame, "debt")}
     prices["Total vega"] = estimates(frame, "total_vega")
     if costly:
@@ -108,7 +139,8 @@ def greeks_text(network: Network, market: Market, totals: Greeks) -> str:
         text.paragraph(f"{len(names):,} firms, {totals.paths:,} paths; {stated}."),
         text.paragraph(
             "Ranked by systemic impact: total Delta is the change in the value of all firms for "
-            "one unit of this firm's external assets. ± is one standard error."
+            "one unit of this firm's external assets. Default % and expected defaults are "
+            "risk-neutral. ± is one standard error."
         ),
         text.table(names, risk),
         text.table(names, prices),

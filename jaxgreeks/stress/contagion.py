@@ -18,7 +18,7 @@ from jaxgreeks.clearing.equation import exceeds
 from jaxgreeks.clearing.faults import network_checks
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
 from jaxgreeks.model import validation
-from jaxgreeks.model.labels import by_name
+from jaxgreeks.model.labels import by_name, labels_of
 from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.stress.fire_sales import FireSales, in_order_of
 from jaxgreeks.stress.fixed_point import MOST_STEPS, State
@@ -252,8 +252,8 @@ def stress_test(
     valuation = MODELS[model] if isinstance(model, str) else model
     own = network.asset_holdings is None
     label = validation.firm_label(network.names) if own else validation.asset_label
+    shock = by_name(shock, "shock", asset_names(network) or labels_of(assets))
     assets = by_name(assets, "assets", asset_names(network))
-    shock = by_name(shock, "shock", asset_names(network))
     assets, shock = _vector(assets, "assets", network.n_assets, label), as_floats(shock, "shock")
     shock = broadcast(shock, assets.shape) if shock.ndim == 0 else shock
     if shock.shape[-1] != network.n_assets or shock.size == 0:

@@ -1,5 +1,6 @@
 """The Greeks in other states of the world: after a shock, and in other plausible networks."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
@@ -18,8 +19,18 @@ from jaxgreeks.sampling.options import SamplingOptions
 
 
 def shocked(market: Market, shock: Any) -> Market:
-    """The market after the amounts ``shock`` are subtracted from its spots."""
+    """The market after the amounts ``shock`` are subtracted from its spots.
+
+    A labelled shock is matched to the market's names. If it has none, a warning says so.
+    """
     names = market.names if market.spot.ndim else labels_of(shock)
+    labels = labels_of(shock)
+    if names is None and labels is not None and not all(map(str.isdigit, labels)):
+        warnings.warn(
+            f"the shock has labels, but the market has no names to match, so it is read by "
+            f"position, with {labels[0]!r} first; give the market names",
+            stacklevel=2,
+        )
     shock = as_floats(by_name(shock, "shock", names), "shock")
     if market.spot.ndim and shock.shape not in ((), market.spot.shape):
         raise ValueError(f"shock has shape {shock.shape}, but spot has {market.spot.shape}")

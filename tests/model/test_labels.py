@@ -118,3 +118,10 @@ def test_row_numbers_are_not_names():
         assert_array_equal(aligned(jg.Market(table["spot"], 0.2), network).spot, SPOT[SORTED])
     with pytest.warns(UserWarning, match="read by position"):
         aligned(jg.Market(table["spot"], 0.2), jg.Network(DEBT.values))
+
+
+def test_a_labelled_shock_without_names_to_match():
+    with pytest.warns(UserWarning, match="the market has no names.*by position"):
+        jg.stress.shocked(jg.Market(SPOT.values, 0.3), SPOT / 2)
+    result = jg.stress.stress_test(jg.Network(DEBT.values), SPOT, SPOT[BACKWARDS] / 10)
+    assert_allclose(result.first_round_loss, SPOT / 10)

@@ -46,7 +46,10 @@ class Past:
         """Refuse options that contradict each other, before the work starts."""
         from jaxgreeks.io.writing import TABLE_SUFFIXES
 
-        for flag, value in (("--factors", self.factors), ("--correlation-out", self.correlation_out)):
+        for flag, value in (
+            ("--factors", self.factors),
+            ("--correlation-out", self.correlation_out),
+        ):
             if value is not None and (self.history is None or terms.correlation is not None):
                 raise ValueError(
                     f"{flag} is for an estimated correlation; give --history and no --correlation"
@@ -90,7 +93,11 @@ def _jump_arguments(
     for name in ("jump_mean", "jump_deviation"):
         if (given := getattr(terms, name)) is not None or name in sheets:
             arguments[name] = sheets.column(name, given)
-    more = {"cds_recovery": cds_recovery} if column == "cds_spread" else {"drift": terms.growth(sheets)}
+    more = (
+        {"cds_recovery": cds_recovery}
+        if column == "cds_spread"
+        else {"drift": terms.growth(sheets)}
+    )
     return arguments | more | {"jumps": terms.jumps(sheets, own=False)}
 
 
@@ -124,14 +131,17 @@ def _save_correlation(result: "Calibration", names: tuple[str, ...], past: Past)
     """Write an estimated correlation, and return its fields for JSON."""
     import jaxgreeks as jg
 
-    estimate, fields = result.market.correlation, {"equity_correlation": result.equity_correlation}
+    estimate = result.market.correlation
+    fields: dict[str, Any] = {"equity_correlation": result.equity_correlation}
     if isinstance(estimate, jg.Factors):
         table = jg.io.to_frame(result, names).filter(regex="^loading_")
     else:
         table = jg.io.matrix_frame(estimate, names)
         fields |= {"correlation": estimate, "correlation_stderr": result.correlation_stderr}
     if past.correlation_out is not None:
-        jg.io.write_table(table.rename_axis("" if "name" in names else "name"), past.correlation_out)
+        jg.io.write_table(
+            table.rename_axis("" if "name" in names else "name"), past.correlation_out
+        )
     elif past.factors is None and len(names) > 1:
         warnings.warn(
             "the other commands will need the estimated correlation; save it for --correlation "
@@ -196,7 +206,9 @@ def command(
             observed = "market_cap" if "market_cap" in sheets else "equity"
             has_volatility = equity_volatility is not None or "equity_volatility" in sheets
             if observed not in sheets and not has_volatility:
-                raise ValueError(f"{files.firms}: there is no column 'market_cap' or 'equity' to fit")
+                raise ValueError(
+                    f"{files.firms}: there is no column 'market_cap' or 'equity' to fit"
+                )
             equity = sheets.column(observed, blank=blank)
             volatility = sheets.column("equity_volatility", equity_volatility, blank=blank)
             result = jg.calibration.calibrate(network, equity, volatility, **run)
@@ -210,7 +222,10 @@ def command(
             result = jg.calibration.calibrate_history(network, history, factors=past.factors, **run)
 
     drift = run["drift"] if "drift" in run else terms.growth(sheets)
-    frame, stated = _firms_table(result, network, drift), summary.assumptions(network, result.market)
+    frame, stated = (
+        _firms_table(result, network, drift),
+        summary.assumptions(network, result.market),
+    )
     del stated["volatility"]
     fields = {"observed": observed, "paths": paths, "seed": seed, "assumptions": stated}
     matched = None

@@ -1,7 +1,7 @@
 """``jaxgreeks hedge``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -51,7 +51,7 @@ def command(
 
     from jaxgreeks import hedging
     from jaxgreeks.io.positions import read_portfolio
-    from jaxgreeks.report import text
+    from jaxgreeks.report import defaults, summary, text
 
     output.check_destination(to.out, *files.paths, positions, law.correlation)
     sheets = files.read()
@@ -59,7 +59,8 @@ def command(
     market = law.market(sheets)
     portfolio = read_portfolio(positions, network, columns=files.columns, **files.dialect)
     instruments = hedging.Instruments(network, **_tradable(trade or [], sheets.names))
-    problem = hedging.Problem(network, market, portfolio, instruments)
+    drift = law.growth(sheets)
+    problem = hedging.Problem(network, market, portfolio, instruments, drift=drift)
     fitting, judging = jax.random.split(jax.random.key(seed))
     hedge = hedging.delta_hedge(problem, key=fitting, paths=paths)
 
@@ -87,6 +88,10 @@ def command(
     columns = {"fraction": hedge.holdings, "value": hedge.holdings * problem.prices}
     frame = pd.DataFrame(jax.device_get(columns), index=pd.Index(instruments.labels, name="name"))
 
+    fields: dict[str, Any] = {"value": problem.value, "risk": risk}
+    fields["measure"] = defaults.measure(drift)
+    fields["assumptions"] = summary.assumptions(network, market, drift)
+
     def table() -> str:
         ranked = frame.sort_values("value", key=abs, ascending=False)
         trades = {
@@ -111,8 +116,11 @@ def command(
                 text.table(list(ranked.index), trades, heading="Hedge"),
                 f"The portfolio is worth {text.amounts(problem.value)[0]}.",
                 text.table(measures, sides, heading="Risk"),
+                text.paragraph(
+                    f"Risk held to maturity is {fields['measure']}, with "
+                    f"{summary.in_words(fields['assumptions'])}."
+                ),
             ]
         )
 
-    fields = {"value": problem.value, "risk": risk}
     output.emit(to, frame, table, records="instruments", fields=fields)

@@ -46,4 +46,6 @@ def command(
     stated = summary.assumptions(network, market, drift)
     fields |= {"seed": seed, "sampling": sampling, "assumptions": stated}
     note = f"With {summary.in_words(stated)}; expectations are {fields['measure']}."
-    output.emit(to, frame, lambda: f"{table()}\n\n{text.paragraph(note)}", records=show, fields=fields)
+    output.emit(
+        to, frame, lambda: f"{table()}\n\n{text.paragraph(note)}", records=show, fields=fields
+    )

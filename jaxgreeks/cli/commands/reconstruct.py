@@ -1,6 +1,6 @@
 """``jaxgreeks reconstruct``."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -51,7 +51,7 @@ def command(
             loans = jg.io.loans_frame(minimum_density(*totals, seed=seed, names=names), names)
         else:
             loans = jg.io.loans_frame(maximum_entropy(*totals, names=names), names)
-        fields = {"method": method, "seed": seed}
+        fields: dict[str, Any] = {"method": method, "seed": seed}
         output.emit(
             to,
             loans,

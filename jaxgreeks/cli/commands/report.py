@@ -63,6 +63,7 @@ def command(
             market,
             shock=amounts,
             fire_sales=sales,
+            drift=law.growth(sheets),
             title=title,
             notes=notes,
             progress=progress,

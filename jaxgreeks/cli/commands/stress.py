@@ -43,7 +43,7 @@ def command(
     import jax
 
     import jaxgreeks as jg
-    from jaxgreeks.report import fire_sales, scenarios, summary
+    from jaxgreeks.report import defaults, fire_sales, scenarios, summary
 
     output.check_destination(
         to.out, *files.paths, law.correlation, selling.securities, selling.markets
@@ -55,6 +55,11 @@ def command(
     known = law.volatility is not None or "volatility" in sheets
     needed = exante or (known if greeks is None else greeks)
     sigma = sheets.column("volatility", law.volatility) if needed else None
+    if exante and law.jumps(sheets) is not None:
+        raise ValueError(
+            f"--model {model} values loans on lognormal assets, and cannot honour jumps; choose "
+            "another model, or give --jump-intensity 0 and --crash-intensity 0"
+        )
     network = costs.network(sheets)
     recovered = sheets.recovery(None, costs.recovery) if exante else None
     sales = selling.read(sheets)
@@ -94,16 +99,24 @@ def command(
         greeks = sigma is not None and bool(
             (sigma * (assets - amounts)).all() or network.recovery_external is None
         )
-    if greeks:
+    if not greeks:
+        reason = "it applies to the Greeks, which need a volatility; give --greeks"
+        law.refuse(reason, "drift", *(() if exante else ("jump", "crash")))
+    else:
+        drift = law.growth(sheets)
         market = jg.Market(assets, sigma, **law.arguments(sheets))
         states = {"before": market, "after": jg.stress.shocked(market, amounts)}
         for when, state in states.items():
             with output.progress_bar() as progress:
                 key = jax.random.key(seed)
                 totals = jg.total_greeks(network, state, key=key, paths=paths, progress=progress)
-            frame = frame.join(summary.firms_frame(network, state, totals).add_prefix(f"{when}_"))
+                real = defaults.real_world(network, state, drift, key=key, paths=paths)
+            firms = summary.firms_frame(network, state, totals).assign(**real)
+            frame = frame.join(firms.add_prefix(f"{when}_"))
             fields[when] = summary.system_fields(totals)
-        parts.append(scenarios.shift_text(frame, summary.assumptions(network, market)))
+        fields["assumptions"] = summary.assumptions(network, market, drift)
+        fields["measures"] = defaults.measures(frame)
+        parts.append(scenarios.shift_text(frame, fields["assumptions"]))
         if sales is not None:
             parts.append("These Greeks leave out fire sales.")
     output.emit(to, frame, lambda: "\n\n".join(parts), fields=fields)
