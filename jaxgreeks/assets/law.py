@@ -152,6 +152,14 @@ class Law:
         moved = jnp.exp(self.deviation * (mean - self.deviation * (1 - width**2) / 2))
         return self._forward_given_jumps(shocks) * moved, self.deviation * width
 
+    def given_others_moved(
+        self, shocks: Shocks, move: Block, groups: Groups
+    ) -> tuple[Block, Array]:
+        """The same after the correlated normals of each asset's own group change by ``move``."""
+        forward, deviation = self.given_others(shocks)
+        pull = self.correlation.precision_within(groups, move) * (deviation / self.deviation) ** 2
+        return forward * jnp.exp(self.deviation * (move - pull)), deviation
+
     def along(self, shocks: Shocks, direction: Array, groups: Groups) -> tuple[Block, Array]:
         """The Gaussian law of ``t`` when a group's log assets move by ``t * direction``.
 

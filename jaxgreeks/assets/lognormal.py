@@ -35,6 +35,11 @@ def normal_density(x: Array) -> Array:
     return jnp.exp(-x * x / 2) * (2 * np.pi) ** -0.5
 
 
+def lognormal_density(forward: Array, deviation: Array, x: Array) -> Array:
+    """The density of the asset at ``x``, which must be positive."""
+    return normal_density(jnp.log(x / forward) / deviation + deviation / 2) / (deviation * x)
+
+
 def certain_put(asset: Array, strike: Array) -> Put:
     """The same for an asset whose value is known."""
     below = (strike > 0) & (asset <= strike)

@@ -11,30 +11,72 @@ from jaxgreeks.clearing.system import System
 
 
 @record
+class Connected:
+    """A network that is treated as one component. It has the methods of :class:`Components`."""
+
+    def of_firms(self, x: Block) -> Block:
+        return jnp.sum(x, axis=0, keepdims=True)
+
+    of_assets = for_assets = for_firms = of_firms
+
+    def before(self, x: Block) -> Block:
+        return _sum_before(x)
+
+    def groups(self, assets: int) -> Labels:
+        return jnp.zeros(assets, int)
+
+
+def _sum_before(x: Block) -> Block:
+    return jnp.pad(jnp.cumsum(x[:-1], axis=0), ((1, 0), (0, 0)))
+
+
+@record
 class Components:
     """Each component is labelled by one of its firms.
 
     Attributes:
         firms: The label of each firm.
         assets: The label of each asset's holders; the number of firms if nobody holds it.
-        place: Each firm's position in its component.
-        size: The number of firms in it.
+        position: Each firm's position when the firms are sorted by label.
+        place: Its position within its component.
+        size: The number of firms in that.
     """
 
     firms: Labels
     assets: Labels
+    position: Int[Array, " firms"]
     place: Int[Array, "firms 1"]
     size: Int[Array, "firms 1"]
 
-    def groups(self) -> Labels:
-        """For each asset, the first asset of its component."""
-        index = jnp.arange(len(self.assets))
-        return jnp.full(len(self.firms) + 1, len(index)).at[self.assets].min(index)[self.assets]
-
-    def total(self, x: Block, rows: Labels, readers: Labels) -> Block:
-        """For each of ``readers``, the sum of the rows of ``x`` that have the same label."""
+    def _total(self, x: Block, rows: Labels, readers: Labels) -> Block:
         sums = jax.ops.segment_sum(x, rows, len(self.firms) + 1, mode="promise_in_bounds")
         return take(sums, readers)
+
+    def of_firms(self, x: Block) -> Block:
+        """For each firm, the sum of ``x`` over the firms of its component."""
+        return self._total(x, self.firms, self.firms)
+
+    def of_assets(self, x: Block) -> Block:
+        """For each asset, the sum over the assets of its component."""
+        return self._total(x, self.assets, self.assets)
+
+    def for_assets(self, x: Block) -> Block:
+        """For each asset, the sum over the firms."""
+        return self._total(x, self.firms, self.assets)
+
+    def for_firms(self, x: Block) -> Block:
+        """For each firm, the sum over the assets."""
+        return self._total(x, self.assets, self.firms)
+
+    def before(self, x: Block) -> Block:
+        """For each firm, the sum over the firms that come before it in its component."""
+        running = _sum_before(jnp.zeros_like(x).at[self.position].set(x, unique_indices=True))
+        return take(running, self.position) - take(running, self.position - self.place[:, 0])
+
+    def groups(self, assets: int) -> Labels:
+        """For each asset, the first asset of its component."""
+        first = jnp.full(len(self.firms) + 1, assets).at[self.assets].min(jnp.arange(assets))
+        return first[self.assets]
 
 
 def find_components(system: System, assets: int) -> Components:
@@ -61,4 +103,4 @@ def find_components(system: System, assets: int) -> Components:
     size = jnp.zeros_like(label).at[label].add(1)
     position = jnp.zeros_like(label).at[jnp.argsort(label)].set(firms)
     place = position - (jnp.cumsum(size, dtype=size.dtype) - size)[label]
-    return Components(label, of_assets(label), place[:, None], size[label][:, None])
+    return Components(label, of_assets(label), position, place[:, None], size[label][:, None])

@@ -16,8 +16,10 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import matmul
 from jaxgreeks.clearing.clear import Settlement
+from jaxgreeks.clearing.components import Components
 from jaxgreeks.clearing.response import piece_of, sum_jacobians
-from jaxgreeks.estimators.boundaries import Crossing, over_visits, speed
+from jaxgreeks.estimators.boundaries import over_visits, speed
+from jaxgreeks.estimators.crossing import Crossing
 from jaxgreeks.estimators.payoffs import Payoffs
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.sums import clear_paths, payoff_sums
@@ -44,15 +46,14 @@ def _boundary_matrices(setting: Setting, paths: Paths, cleared: Settlement) -> M
     def outer(crossing: Crossing) -> Array:
         def total_speed(spot: Array, volatility: Array) -> Array:
             moved = replace(setting, law=replace(copies, spot=spot, volatility=volatility))
-            speeds = speed(moved, paths, cleared, crossing)
-            return jnp.sum(speeds if parts is None else speeds * crossing.visited)
+            return jnp.sum(crossing.density * speed(moved, paths, cleared, crossing))
 
         gradient = jnp.stack(jax.grad(total_speed, (0, 1))(copies.spot, copies.volatility))
         step = jnp.stack(crossing.step.claims())
         return matmul(by_group(step)[:, None], by_group(gradient).mT[:, :, None])
 
     total = over_visits(setting, setting.law, paths, outer)
-    if parts is not None:
+    if isinstance(parts, Components):
         total = jnp.where(parts.firms[:, None] == parts.assets, total, 0)
     return jnp.moveaxis(total, 0, -1)
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import STATIC, record
 from jaxgreeks.assets.law import Law, Shocks
-from jaxgreeks.clearing.components import Components
+from jaxgreeks.clearing.components import Components, Connected
 from jaxgreeks.clearing.system import System
 from jaxgreeks.estimators.pilot import Pilot
 from jaxgreeks.sampling.draws import fold
@@ -19,14 +19,14 @@ class Setting:
 
     Attributes:
         pilot: Present with the variance reduction of the default estimator.
-        components: Present if default boundaries have to be visited in turns.
+        components: Found only if default boundaries have to be visited in turns.
         ranked: Whether results keep a rank axis.
     """
 
     system: System
     law: Law
     pilot: Pilot | None
-    components: Components | None
+    components: Components | Connected
     ranked: bool = field(metadata=STATIC)
 
     @property

@@ -20,7 +20,7 @@ from jaxgreeks._base import guards
 from jaxgreeks._base.arrays import is_traced, standard_promotion
 from jaxgreeks._base.causes import Explainer, cause
 from jaxgreeks.assets.market import NO_DENSITY, make_law
-from jaxgreeks.clearing.components import find_components
+from jaxgreeks.clearing.components import Connected, find_components
 from jaxgreeks.clearing.faults import FAILED_SOLVE, network_checks
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
 from jaxgreeks.estimators.boundaries import ALL_VISITED, VISITS
@@ -111,7 +111,7 @@ def _prepare(
         kinds = [replace(kind, intensity=_positive_only(kind.intensity)) for kind in law.jumps]
         law = replace(law, jumps=tuple(kinds))
     in_turns = system.recovery is not None and system.firms > ALL_VISITED
-    components = find_components(system, assets) if in_turns else None
+    components = find_components(system, assets) if in_turns else Connected()
     setting = Setting(system, law, pilot, components, inputs.debt.ndim == 2)
     nan_cause = guards.first_fault((law.degenerate, NO_DENSITY), (jnp.array(True), FAILED_SOLVE))
     return setting, guards.first_fault(*checks), nan_cause
