@@ -10,7 +10,13 @@ namespace jaxgreeks::INSTRUCTIONS {
 using Vector = std::vector<double>;
 using Slopes = std::vector<Vector>;  // [held claims][firms]
 
-constexpr double kDoubleEpsilon = std::numeric_limits<double>::epsilon();
+// One path of a block; zeros if there is no block.
+template <class T>
+Vector column_of(const T* block, Index rows, Index paths, Index path) {
+  Vector column(rows);
+  for (Index i = 0; block && i < rows; ++i) column[i] = block[i * paths + path];
+  return column;
+}
 
 // NaN if any entry is.
 inline double largest_size(const Vector& x) {
@@ -22,7 +28,7 @@ inline double largest_size(const Vector& x) {
 // A solution that outgrows its right-hand side by more is singular to working precision.
 template <class T>
 double largest_growth(Index firms) {
-  return 1 / std::max<double>(Equation<T>::kEpsilon, 64 * firms * kDoubleEpsilon);
+  return 1 / std::max<double>(kEpsilon<T>, 64 * firms * kEpsilon<double>);
 }
 
 template <class T>
@@ -108,7 +114,7 @@ class DirectSolver {
         const double factor = row[j] /= above[j];
         for (Index column = j + 1; column < k; ++column) row[column] -= factor * above[column];
       }
-      row[i] = std::max(row[i], kDoubleEpsilon);
+      row[i] = std::max(row[i], kEpsilon<double>);
     }
     return a;
   }
@@ -134,11 +140,11 @@ class DirectSolver {
         add(1, residual, x);
         residual = feedback(residual);
       }
-      const double floor = kDoubleEpsilon * largest_size(x);
+      const double floor = kEpsilon<double> * largest_size(x);
       if (!std::isfinite(floor)) return false;
       bool settled = true;
       for (std::size_t i = 0; i < x.size(); ++i) {
-        settled &= std::abs(residual[i]) <= kDoubleEpsilon * (std::abs(x[i]) + floor);
+        settled &= std::abs(residual[i]) <= kEpsilon<double> * (std::abs(x[i]) + floor);
       }
       if (settled) {
         b = x;
@@ -175,5 +181,20 @@ class DirectSolver {
   const bool transposed_;
   std::vector<Index> active_;  // the firms whose payouts move and are held
 };
+
+// Solves one path of a block, and writes the solution, or NaN, into it.
+template <class T>
+[[gnu::noinline]] void solve_directly(const Network<T>& network, const LinearProblem<T>& problem,
+                                      Index path) {
+  const Index firms = network.firms, paths = problem.paths;
+  Slopes slopes;
+  for (const T* block : problem.slopes) slopes.push_back(column_of(block, firms, paths, path));
+  Vector x = column_of(problem.b, firms, paths, path);
+  double size = 0;
+  for (double entry : x) size += std::abs(entry);
+  const bool solved = DirectSolver<T>(network, slopes, problem.transposed).solve(x) &&
+                      largest_size(x) <= size * largest_growth<T>(firms);
+  for (Index i = 0; i < firms; ++i) problem.x[i * paths + path] = solved ? T(x[i]) : T(NAN);
+}
 
 }  // namespace jaxgreeks::INSTRUCTIONS

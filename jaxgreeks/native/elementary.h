@@ -17,7 +17,7 @@ template <int Terms>
 class Chebyshev {
  public:
   template <class Function>
-  Chebyshev(Function function, double low, double high)
+  [[gnu::noinline]] Chebyshev(Function function, double low, double high)
       : centre_((high + low) / 2), scale_(2 / (high - low)) {
     std::array<long double, Terms> sums{};
     for (int node = 0; node < Terms; ++node) {
@@ -55,12 +55,11 @@ inline Doubles log(const Doubles& x) {
   using Bits = Doubles::Bits;
   const Bits root_half = Bits(Doubles(std::sqrt(0.5)).part[0]);
   const Bits rounder = Bits(Doubles(kRounder).part[0]);
-  Doubles n, m;
-  for (int r = 0; r < Doubles::kSize / Doubles::kPerRegister; ++r) {
-    const Bits power = (Bits(x.part[r]) - root_half) >> 52;
-    m.part[r] = Register(Bits(x.part[r]) - power * (std::int64_t{1} << 52));
-    n.part[r] = Register(power + rounder) - kRounder;
-  }
+  const auto power = [=](Register r) { return (Bits(r) - root_half) >> 52; };
+  const Doubles n =
+      Doubles::each([=](Register r) { return Register(power(r) + rounder); }, x) - kRounder;
+  const Doubles m = Doubles::each(
+      [=](Register r) { return Register(Bits(r) - power(r) * (std::int64_t{1} << 52)); }, x);
   const Doubles s = (m - 1.0) / (m + 1.0), square = s * s;
   Doubles series(0);
 #pragma GCC unroll 16
@@ -79,7 +78,7 @@ inline Doubles exp(const Doubles& x) {
   double factorial = 479001600;  // 12!
 #pragma GCC unroll 16
   for (int k = 12; k >= 0; factorial /= std::max(k--, 1)) series = series * rest + 1 / factorial;
-  return select(x > Doubles(-700), series * power, Doubles(0));
+  return if_greater(x, Doubles(-700), series * power, Doubles(0));
 }
 
 }  // namespace jaxgreeks::INSTRUCTIONS

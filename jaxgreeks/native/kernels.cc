@@ -2,6 +2,7 @@
 // namespace of everything included here.
 #include "kernels.h"
 
+#include "dense.h"
 #include "linear.h"
 #include "matrices.h"
 #include "normal.h"
@@ -10,9 +11,37 @@
 
 namespace jaxgreeks::INSTRUCTIONS {
 
+template <class Solver, class T, class Problem>
+void solve_tiles(const Network<T>& network, const Problem& problem, Index work,
+                 const Parallel& parallel) {
+  parallel(ceil_div(problem.paths, Solver::kPaths), work, [&](Tasks& tasks) {
+    Solver solver(network, problem);
+    for (Index task; tasks.next(task);) solver.solve(task * Solver::kPaths);
+  });
+}
+
+// Wide tiles spread the cost of following a holding over more paths, and narrow ones need less
+// memory. Where a firm has many holders, the lanes run along those instead.
+template <template <class> class Tile, class Dense, class T, class Problem>
+void solve(const Network<T>& network, const Problem& problem, const Parallel& parallel) {
+  using Wide = Tile<Lanes<T, 4>>;
+  const Index firms = network.firms, columns = firms * network.held.size();
+  Index holdings = 0;
+  for (const auto& held : network.held) holdings += held.start[firms];
+  const Index work = problem.paths * (firms + holdings);
+  if (holdings >= 12 * columns && 8 * holdings >= firms * columns && problem.paths >= 8) {
+    solve_tiles<Dense>(network, problem, work, parallel);
+  } else if (problem.paths >= 2 * Wide::kPaths && firms <= 2048) {
+    solve_tiles<Wide>(network, problem, work, parallel);
+  } else {
+    solve_tiles<Tile<Lanes<T, 1>>>(network, problem, work, parallel);
+  }
+}
+
 template <class T>
 Kernels<T> kernels() {
-  return {solve_values<T>, solve_linear<T>, sum_matrices<T>, sobol_normals<T>, lognormal_tails<T>};
+  return {solve<ValueTile, DenseValues<T>>, solve<LinearTile, DenseLinear<T>>, sum_matrices<T>,
+          sobol_normals<T>, lognormal_tails<T>};
 }
 
 template Kernels<float> kernels();

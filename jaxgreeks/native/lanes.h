@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cstring>
 #include <memory>
+#include <utility>
 
 #include "kernels.h"
 
@@ -21,113 +22,121 @@ constexpr int kRegisterBytes = 32;
 constexpr int kRegisterBytes = 16;
 #endif
 
-template <class T, int Registers>
-struct alignas(kRegisterBytes) Lanes {
+// Every operation is spelt out register by register, without a loop. Only then do compilers keep
+// the lanes in registers.
+template <class T, class Sequence>
+struct BasicLanes;
+
+template <class T, std::size_t... R>
+struct alignas(kRegisterBytes) BasicLanes<T, std::index_sequence<R...>> {
   typedef T Register __attribute__((vector_size(kRegisterBytes)));
+  using Self = BasicLanes;
   using Number = T;
   using Bits = decltype(Register{} < Register{});
-  static constexpr int kPerRegister = kRegisterBytes / sizeof(T);
-  static constexpr Index kSize = Registers * kPerRegister;
+  static constexpr Index kPerRegister = kRegisterBytes / sizeof(T);
+  static constexpr Index kSize = sizeof...(R) * kPerRegister;
 
+  // One bit for each lane.
   struct Mask {
-    Bits part[Registers];
+    std::uint64_t bits;
 
-    bool operator[](Index lane) const { return part[lane / kPerRegister][lane % kPerRegister]; }
-    friend Mask operator|(Mask a, const Mask& b) {
-      for (int r = 0; r < Registers; ++r) a.part[r] |= b.part[r];
-      return a;
-    }
-    friend Mask operator&(Mask a, const Mask& b) {
-      for (int r = 0; r < Registers; ++r) a.part[r] &= b.part[r];
-      return a;
-    }
-    friend bool any(const Mask& mask) {
-      Bits all = mask.part[0];
-      for (int r = 1; r < Registers; ++r) all |= mask.part[r];
-#if defined(__AVX512F__)
-      return _mm512_test_epi32_mask(__m512i(all), __m512i(all));
-#elif defined(__AVX2__)
-      return !_mm256_testz_si256(__m256i(all), __m256i(all));
-#else
-      for (int lane = 1; lane < kPerRegister; ++lane) all[0] |= all[lane];
-      return all[0];
-#endif
-    }
+    bool operator[](Index lane) const { return bits >> lane & 1; }
+    friend Mask operator|(Mask a, Mask b) { return {a.bits | b.bits}; }
+    friend bool any(Mask mask) { return mask.bits; }
   };
 
-  Register part[Registers];
+  Register part[sizeof...(R)];
 
-  Lanes() = default;
-  Lanes(T x) {
-    for (auto& p : part) p = x - Register{};
-  }
+  BasicLanes() = default;
+  BasicLanes(T x) : part{(void(R), x - Register{})...} {}
+  BasicLanes(std::in_place_t, decltype(void(R), Register{})... parts) : part{parts...} {}
+  BasicLanes(const Self& other) : part{other.part[R]...} {}
+  Self& operator=(const Self& other) { return ((part[R] = other.part[R]), ...), *this; }
 
   T operator[](Index lane) const { return part[lane / kPerRegister][lane % kPerRegister]; }
   void set(Index lane, T x) { part[lane / kPerRegister][lane % kPerRegister] = x; }
 
   // Lanes past `count` repeat the last number, so that they converge along with it.
   template <class From>
-  static Lanes load(const From* from, Index count = kSize) {
-    T numbers[kSize];
-    if (count >= kSize) {
-      for (Index i = 0; i < kSize; ++i) numbers[i] = T(from[i]);
-    } else {
-      for (Index i = 0; i < kSize; ++i) numbers[i] = T(from[std::min(i, count - 1)]);
-    }
-    Lanes x;
-    for (int r = 0; r < Registers; ++r) {
-      std::memcpy(&x.part[r], numbers + r * kPerRegister, kRegisterBytes);
-    }
-    return x;
+  static Self load(const From* from, Index count = kSize) {
+    if (count >= kSize) return {std::in_place, read(from + R * kPerRegister)...};
+    From padded[kSize];
+    pad(from, count, padded);
+    return {std::in_place, read(padded + R * kPerRegister)...};
   }
   template <class To>
   void store(To* to, Index count = kSize) const {
-    T numbers[kSize];
-    for (int r = 0; r < Registers; ++r) {
-      std::memcpy(numbers + r * kPerRegister, &part[r], kRegisterBytes);
-    }
-    if (count >= kSize) {
-      for (Index i = 0; i < kSize; ++i) to[i] = To(numbers[i]);
-    } else {
-      for (Index i = 0; i < count; ++i) to[i] = To(numbers[i]);
-    }
+    To padded[kSize];
+    To* target = count >= kSize ? to : padded;
+    (write(part[R], target + R * kPerRegister), ...);
+    if (count < kSize) std::copy_n(padded, count, to);
   }
 
   // Applies `function` to the registers of the arguments, one by one.
-  template <class Result = Lanes, class Function, class... Arguments>
-  static Result each(Function function, const Arguments&... arguments) {
-    Result result;
-    for (int r = 0; r < Registers; ++r) result.part[r] = function(arguments.part[r]...);
-    return result;
+  template <class Function, class... Arguments>
+  static Self each(Function function, const Arguments&... arguments) {
+    const auto one = [&](auto r) { return function(arguments.part[r]...); };
+    return {std::in_place, one(std::integral_constant<std::size_t, R>())...};
   }
 
-  friend Lanes operator+(const Lanes& a, const Lanes& b) { return each(std::plus(), a, b); }
-  friend Lanes operator-(const Lanes& a, const Lanes& b) { return each(std::minus(), a, b); }
-  friend Lanes operator*(const Lanes& a, const Lanes& b) { return each(std::multiplies(), a, b); }
-  friend Lanes operator/(const Lanes& a, const Lanes& b) { return each(std::divides(), a, b); }
-  friend Mask operator>(const Lanes& a, const Lanes& b) { return each<Mask>(std::greater(), a, b); }
-  friend Mask operator<(const Lanes& a, const Lanes& b) { return b > a; }
-  friend Mask operator>=(const Lanes& a, const Lanes& b) {
-    return each<Mask>(std::greater_equal(), a, b);
-  }
-  Lanes& operator+=(const Lanes& other) { return *this = *this + other; }
+  friend Self operator+(const Self& a, const Self& b) { return each(std::plus(), a, b); }
+  friend Self operator-(const Self& a, const Self& b) { return each(std::minus(), a, b); }
+  friend Self operator*(const Self& a, const Self& b) { return each(std::multiplies(), a, b); }
+  friend Self operator/(const Self& a, const Self& b) { return each(std::divides(), a, b); }
+  Self& operator+=(const Self& other) { return *this = *this + other; }
 
-  friend Lanes select(const Mask& mask, const Lanes& yes, const Lanes& no) {
-    return each([](Bits m, Register a, Register b) { return m ? a : b; }, mask, yes, no);
+  friend Mask operator>(const Self& a, const Self& b) {
+    return {(... | (greater(a.part[R], b.part[R]) << R * kPerRegister))};
   }
-  friend Lanes max(const Lanes& a, const Lanes& b) {
-    return each([](Register x, Register y) { return x > y ? x : y; }, a, b);
+  // a > b ? yes : no
+  friend Self if_greater(const Self& a, const Self& b, const Self& yes, const Self& no) {
+    return {std::in_place, (a.part[R] > b.part[R] ? yes.part[R] : no.part[R])...};
   }
-  friend Lanes min(const Lanes& a, const Lanes& b) {
-    return each([](Register x, Register y) { return x < y ? x : y; }, a, b);
-  }
-  friend Lanes abs(const Lanes& a) {
+  friend Self max(const Self& a, const Self& b) { return if_greater(a, b, a, b); }
+  friend Self min(const Self& a, const Self& b) { return if_greater(b, a, a, b); }
+  friend Self abs(const Self& a) {
     return each([](Register x) { return Register(Bits(x) & ~Bits(-Register{})); }, a);
+  }
+
+ private:
+  template <class From>
+  static Register read(const From* from) {
+    typedef From Source __attribute__((vector_size(kPerRegister * sizeof(From))));
+    Source source;
+    std::memcpy(&source, from, sizeof source);
+    return __builtin_convertvector(source, Register);
+  }
+  template <class To>
+  static void write(Register x, To* to) {
+    typedef To Target __attribute__((vector_size(kPerRegister * sizeof(To))));
+    const Target target = __builtin_convertvector(x, Target);
+    std::memcpy(to, &target, sizeof target);
+  }
+  template <class From>
+  [[gnu::noinline]] static void pad(const From* from, Index count, From* padded) {
+    std::fill(std::copy_n(from, count, padded), padded + kSize, from[count - 1]);
+  }
+
+  static std::uint64_t greater(Register a, Register b) {
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 8) return _mm512_cmp_pd_mask(a, b, _CMP_GT_OQ);
+    if constexpr (sizeof(T) == 4) return _mm512_cmp_ps_mask(a, b, _CMP_GT_OQ);
+#elif defined(__AVX2__)
+    if constexpr (sizeof(T) == 8) return _mm256_movemask_pd(__m256d(a > b));
+    if constexpr (sizeof(T) == 4) return _mm256_movemask_ps(__m256(a > b));
+#else
+    std::uint64_t bits = 0;
+    for (int lane = 0; lane < kPerRegister; ++lane) bits |= (a[lane] > b[lane]) << lane;
+    return bits;
+#endif
   }
 };
 
+template <class T, int Registers>
+using Lanes = BasicLanes<T, std::make_index_sequence<Registers>>;
+
 // The same operations on one number, so that a formula is written once.
-inline double select(bool mask, double yes, double no) { return mask ? yes : no; }
+inline double if_greater(double a, double b, double yes, double no) { return a > b ? yes : no; }
 using std::max;
 using std::min;
 
@@ -139,33 +148,9 @@ std::unique_ptr<T[]> scratch(Index size) {
 
 constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 
-// Solves a block one tile of paths at a time. Wide tiles spread the cost of following a holding
-// over more paths; narrow ones have fewer firms in default, and need less memory.
-template <template <class> class Tile, class T, class Problem>
-void for_each_tile(const Network<T>& network, const Problem& problem, const Parallel& parallel) {
-  Index holdings = 0;
-  for (const auto& held : network.held) holdings += held.start[network.firms];
-  const auto run = [&](auto lanes) {
-    using X = decltype(lanes);
-    const Index work = problem.paths * (network.firms + holdings);
-    parallel(ceil_div(problem.paths, X::kSize), work, [&](Tasks& tasks) {
-      Tile<X> tile(network, problem);
-      for (Index task; tasks.next(task);) tile.solve(task * X::kSize);
-    });
-  };
-  using Wide = Lanes<T, 4>;
-  const bool sparse = holdings < 16 * network.firms;
-  if (sparse && problem.paths >= 2 * Wide::kSize && network.firms <= 2048) {
-    run(Wide{});
-  } else {
-    run(Lanes<T, 1>{});
-  }
+template <class X>
+typename X::Number* numbers(X* lanes) {
+  return reinterpret_cast<typename X::Number*>(lanes);
 }
-
-// How many sweeps to try before a direct method.
-constexpr int sweep_limit(Index firms) { return 200 + int(std::min<Index>(firms, 1000)); }
-
-// A slow iteration starts to alternate its direction, which crosses a chain of either direction.
-constexpr bool sweeps_backwards(int sweep) { return sweep >= 32 && sweep % 2 == 0; }
 
 }  // namespace jaxgreeks::INSTRUCTIONS

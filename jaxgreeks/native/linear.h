@@ -1,4 +1,5 @@
-// The tangent and adjoint solves, by Gauss-Seidel iteration over the firms whose payouts move.
+// The tangent and adjoint solves of a sparse network, by Gauss-Seidel iteration over the firms
+// whose payouts move.
 #pragma once
 
 #include "direct.h"
@@ -11,6 +12,8 @@ class LinearTile {
   using Mask = typename X::Mask;
 
  public:
+  static constexpr Index kPaths = X::kSize;
+
   LinearTile(const Network<T>& network, const LinearProblem<T>& problem)
       : network_(network),
         problem_(problem),
@@ -20,9 +23,9 @@ class LinearTile {
         own_(scratch<X>(firms_)),
         slopes_(scratch<X>(firms_ * claims_)) {}
 
-  void solve(Index first_path) {
+  [[gnu::flatten]] void solve(Index first_path) {
     first_ = first_path;
-    count_ = problem_.paths - first_;
+    count_ = std::min(kPaths, problem_.paths - first_);
     load();
     Mask moving{};
     const Index size = active_.size();
@@ -34,8 +37,10 @@ class LinearTile {
       }
       if (!any(moving)) break;
     }
-    if (any(moving)) finish_directly(moving);
     for (Index i = 0; i < firms_; ++i) x_[i].store(problem_.x + offset(i), count_);
+    for (Index lane = 0; any(moving) && lane < count_; ++lane) {
+      if (moving[lane]) solve_directly(network_, problem_, first_ + lane);
+    }
   }
 
  private:
@@ -82,22 +87,6 @@ class LinearTile {
     return abs(change) > X(network_.tolerance) * (abs(now) + abs(own_[p]));
   }
 
-  void finish_directly(const Mask& slow) {
-    for (Index lane = 0; lane < std::min(count_, X::kSize); ++lane) {
-      if (!slow[lane]) continue;
-      Slopes slopes(claims_, Vector(firms_));
-      Vector x(firms_);
-      double size = 0;
-      for (Index i = 0; i < firms_; ++i) {
-        for (Index h = 0; h < claims_; ++h) slopes[h][i] = problem_.slopes[h][offset(i) + lane];
-        size += std::abs(x[i] = problem_.b[offset(i) + lane]);
-      }
-      const bool solved = DirectSolver<T>(network_, slopes, problem_.transposed).solve(x) &&
-                          largest_size(x) <= size * largest_growth<T>(firms_);
-      for (Index i = 0; i < firms_; ++i) x_[i].set(lane, solved ? T(x[i]) : T(NAN));
-    }
-  }
-
   const Network<T>& network_;
   const LinearProblem<T>& problem_;
   const Index firms_, claims_;
@@ -107,11 +96,5 @@ class LinearTile {
   std::unique_ptr<X[]> own_;     // of each active firm: the x last sent, or for the adjoint its b
   std::unique_ptr<X[]> slopes_;  // [active firms, held claims]
 };
-
-template <class T>
-void solve_linear(const Network<T>& network, const LinearProblem<T>& problem,
-                  const Parallel& parallel) {
-  for_each_tile<LinearTile>(network, problem, parallel);
-}
 
 }  // namespace jaxgreeks::INSTRUCTIONS

@@ -50,7 +50,7 @@ class MatrixSums {
                      [&](Index a, Index b) { return in[a] * out[a] < in[b] * out[b]; });
   }
 
-  void sum_group(Index group) {
+  [[gnu::flatten]] void sum_group(Index group) {
     std::fill(total_.begin(), total_.end(), X(0));
     std::fill(square_.begin(), square_.end(), X(0));
     for (Index path = group; path < problem_.paths; path += problem_.groups) {
@@ -64,7 +64,6 @@ class MatrixSums {
   }
 
  private:
-  static T* numbers(X* lanes) { return reinterpret_cast<T*>(lanes); }
   X* row(Index firm) { return &z_[firm * width_]; }
 
   void load(Index path) {
@@ -134,7 +133,7 @@ class MatrixSums {
         for (Index c = q / X::kSize; c < width; ++c) upper[c] = upper[c] - X(factor) * above[c];
       }
       const T pivot = 1 + entry[p];
-      const T scale = pivot > 4 * Equation<T>::kEpsilon ? 1 / pivot : T(NAN);
+      const T scale = pivot > 4 * kEpsilon<T> ? 1 / pivot : T(NAN);
       std::fill_n(entry, p + 1, T(0));
       for (Index c = p / X::kSize; c < width; ++c) upper[c] = upper[c] * scale;
       start_row(active_[p]);

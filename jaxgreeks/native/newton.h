@@ -13,11 +13,11 @@ template <class T>
 class Newton {
  public:
   Newton(const Network<T>& network, const Vector& external, const Vector& forced)
-      : network_(network), equation_(network), external_(external), forced_(forced) {}
+      : network_(network), external_(external), forced_(forced) {}
 
   // Unless equity is held, `value` must be an upper bound. It becomes the solution, or NaN.
   void solve(Vector& value) {
-    Vector ceiling = equation_.equity_is_held() ? Vector(value.size(), HUGE_VAL) : value;
+    Vector ceiling = equity_is_held(network_) ? Vector(value.size(), HUGE_VAL) : value;
     std::vector<int> frozen = paid_in_full(ceiling);
     while (solve_frozen(frozen, value) && is_bounded(value)) {
       std::vector<int> fewer = paid_in_full(value);
@@ -30,19 +30,21 @@ class Newton {
 
  private:
   double funds(Index i, double value, bool whole) const {
-    if (!equation_.has_costs()) return value;
-    return equation_.funds(i, external_[i], value, forced_[i], whole);
+    if (!network_.recovery) return value;
+    return firm_of(network_, i)
+        .funds(external_[i], value, forced_[i], whole ? -HUGE_VAL : HUGE_VAL);
   }
 
   // For each firm, how many ranks it can pay in full; one more if it bears no default costs.
   std::vector<int> paid_in_full(const Vector& value) const {
     std::vector<int> ranks(network_.firms, network_.ranks + 1);
     for (Index i = 0; i < network_.firms; ++i) {
-      if (forced_[i] > 0 || value[i] >= equation_.trigger(i, forced_[i])) continue;
-      const double left = funds(i, value[i], false) / (1 - 8 * Equation<T>::kEpsilon);
+      if (forced_[i] > 0 || value[i] >= firm_of(network_, i).template trigger<T>(forced_[i]))
+        continue;
+      const double left = funds(i, value[i], false) / (1 - 8 * kEpsilon<T>);
       int& paid = ranks[i] = 0;
       for (double level = 0; paid < network_.ranks; ++paid) {
-        if ((level += equation_.nominal(paid + 1, i)) > left) break;
+        if ((level += nominal(network_, paid + 1, i)) > left) break;
       }
     }
     return ranks;
@@ -55,13 +57,14 @@ class Newton {
       const int claim = network_.held[h].claim;
       for (Index j = 0; j < network_.firms; ++j) {
         const bool whole = frozen[j] > network_.ranks;
-        const double ahead = equation_.ahead(claim, j), left = funds(j, value[j], whole) - ahead;
+        const double ahead = debt_ahead(network_, claim, j),
+                     left = funds(j, value[j], whole) - ahead;
         const bool marginal =
             claim ? frozen[j] == claim - 1 && (left > 0 || ahead == 0) : whole && left > 0;
         const bool full = claim && frozen[j] >= claim;
-        const double kept = whole || !equation_.has_costs() ? 1 : equation_.recovery_interbank(j);
+        const double kept = whole ? 1 : firm_of(network_, j).interbank_recovery;
         slopes[h][j] = marginal && forced_[j] <= 0 ? kept : 0;
-        const double paid = full ? equation_.nominal(claim, j) : marginal ? left : 0;
+        const double paid = full ? nominal(network_, claim, j) : marginal ? left : 0;
         pay_holders(network_.held[h], j, paid, residual.data());
       }
     }
@@ -79,7 +82,7 @@ class Newton {
       double largest = 0;
       for (Index i = 0; i < network_.firms; ++i) {
         value[i] = std::max(value[i] + step[i], 0.0);
-        largest = std::max(largest, std::abs(step[i]) / (value[i] + equation_.total_debt(i)));
+        largest = std::max(largest, std::abs(step[i]) / (value[i] + firm_of(network_, i).debt));
       }
       // A step on the same piece has only removed rounding error, and so has a tiny one.
       if (slopes == last || (steps > 0 && largest < 1e-14)) return true;
@@ -91,13 +94,24 @@ class Newton {
   // Without a solution, the values run away.
   bool is_bounded(const Vector& value) const {
     double scale = 0;
-    for (Index i = 0; i < network_.firms; ++i) scale += external_[i] + equation_.total_debt(i);
+    for (Index i = 0; i < network_.firms; ++i) scale += external_[i] + firm_of(network_, i).debt;
     return largest_size(value) <= scale * largest_growth<T>(network_.firms);
   }
 
   const Network<T>& network_;
-  const Equation<T> equation_;
   const Vector &external_, &forced_;
 };
+
+// Finishes one path of a block, in which the iteration has left its last values.
+template <class T>
+[[gnu::noinline]] void finish_by_newton(const Network<T>& network, const ValueProblem<T>& problem,
+                                        Index path) {
+  const auto column = [&](const T* block) {
+    return column_of(block, network.firms, problem.paths, path);
+  };
+  Vector value = column(problem.value);
+  Newton<T>(network, column(problem.external), column(problem.forced)).solve(value);
+  for (Index i = 0; i < network.firms; ++i) problem.value[i * problem.paths + path] = T(value[i]);
+}
 
 }  // namespace jaxgreeks::INSTRUCTIONS

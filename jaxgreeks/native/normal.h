@@ -22,7 +22,7 @@ inline Doubles mills_ratio(const Doubles& x) {
 // Phi(x), given phi(x).
 inline Doubles distribution(const Doubles& x, const Doubles& density) {
   const Doubles tail = density * mills_ratio(abs(x));
-  return select(x < Doubles(0), tail, Doubles(1) - tail);
+  return if_greater(Doubles(0), x, tail, Doubles(1) - tail);
 }
 
 // The x >= 0 with Phi(-x) = p, for 2^-33 <= p <= 1/2. It is smooth in log(-log p).
@@ -42,25 +42,28 @@ inline Doubles upper_quantile(const Doubles& p) {
 template <class T>
 void lognormal_tails(const TailProblem<T>& problem, const Parallel& parallel) {
   const Index rows = std::max<Index>(1, 4096 / problem.paths);  // in one task
-  const auto one_tile = [&](Index row, Index path) {
+  const auto one_tile = [&](Index row, Index path) __attribute__((flatten)) {
     const Index count = problem.paths - path, at = row * problem.paths + path;
     const auto load = [&](const Broadcast<T>& x) {
       return x.columns == 1 ? Doubles(x.data[row]) : Doubles::load(x.data + at, count);
     };
     const Doubles zero(0), one(1);
     const Doubles forward = load(problem.forward), strike = load(problem.strike);
-    const auto random = (strike > zero) & (forward > zero) & (load(problem.deviation) > zero);
-    const Doubles deviation = select(random, load(problem.deviation), one);
-    const Doubles ratio = min(max(select(random, strike / forward, one), 1e-300), 1e300);
+    const Doubles least = min(min(strike, forward), load(problem.deviation));
+    const auto if_random = [&](const Doubles& x, const Doubles& otherwise) {
+      return if_greater(least, zero, x, otherwise);
+    };
+    const Doubles deviation = if_random(load(problem.deviation), one);
+    const Doubles ratio = min(max(if_random(strike / forward, one), 1e-300), 1e300);
     const Doubles d = log(ratio) / deviation + deviation * 0.5;
     const Doubles height = exp(d * d * -0.5) * (1 / std::sqrt(2 * kPi));
-    const Doubles certain = select((strike > zero) & (strike >= forward), one, zero);
-    select(random, distribution(d, height), certain).store(problem.probability + at, count);
+    const Doubles certain = if_greater(strike, zero, if_greater(forward, strike, zero, one), zero);
+    if_random(distribution(d, height), certain).store(problem.probability + at, count);
     // phi(d - deviation) = phi(d) * strike / forward
-    select(random, distribution(d - deviation, height * ratio), certain)
+    if_random(distribution(d - deviation, height * ratio), certain)
         .store(problem.share + at, count);
-    select(random, height, zero).store(problem.density + at, count);
-    select(random, d, zero).store(problem.distance + at, count);
+    if_random(height, zero).store(problem.density + at, count);
+    if_random(d, zero).store(problem.distance + at, count);
   };
   parallel(ceil_div(problem.rows, rows), 8 * problem.rows * problem.paths, [&](Tasks& tasks) {
     for (Index task; tasks.next(task);) {

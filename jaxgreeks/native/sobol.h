@@ -45,21 +45,22 @@ template <class T>
 void sobol_normals(const SobolProblem<T>& problem, const Parallel& parallel) {
   const Index paths = problem.points * problem.groups;
   const Index rows = std::max<Index>(1, 4096 / paths);  // in one task
-  parallel(ceil_div(problem.dimensions, rows), 8 * problem.dimensions * paths, [&](Tasks& tasks) {
-    std::vector<std::int32_t> digits(rows * paths);
-    for (Index task; tasks.next(task);) {
-      const Index first = task * rows, count = std::min(rows, problem.dimensions - first);
-      for (Index row = 0; row < count; ++row) {
-        sobol_digits(problem, first + row, &digits[row * paths]);
-      }
-      for (Index at = 0, size = count * paths; at < size; at += Doubles::kSize) {
-        const Doubles u = (Doubles::load(&digits[at], size - at) + 0.5) * 0x1p-32;
-        const Doubles x = upper_quantile(abs(u));
-        select(u < Doubles(0), x, Doubles(0) - x)
-            .store(problem.normals + first * paths + at, size - at);
-      }
-    }
-  });
+  parallel(ceil_div(problem.dimensions, rows), 8 * problem.dimensions * paths,
+           [&](Tasks& tasks) __attribute__((flatten)) {
+             std::vector<std::int32_t> digits(rows * paths);
+             for (Index task; tasks.next(task);) {
+               const Index first = task * rows, count = std::min(rows, problem.dimensions - first);
+               for (Index row = 0; row < count; ++row) {
+                 sobol_digits(problem, first + row, &digits[row * paths]);
+               }
+               for (Index at = 0, size = count * paths; at < size; at += Doubles::kSize) {
+                 const Doubles u = (Doubles::load(&digits[at], size - at) + 0.5) * 0x1p-32;
+                 const Doubles x = upper_quantile(abs(u));
+                 if_greater(Doubles(0), u, x, Doubles(0) - x)
+                     .store(problem.normals + first * paths + at, size - at);
+               }
+             }
+           });
 }
 
 }  // namespace jaxgreeks::INSTRUCTIONS

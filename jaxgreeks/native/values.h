@@ -1,4 +1,5 @@
-// The greatest clearing values, by Gauss-Seidel iteration from "all debt is paid".
+// The greatest clearing values of a sparse network, by Gauss-Seidel iteration from "all debt is
+// paid", with one path in each lane.
 //
 // Only a change in a payout is sent to its holders, and only a firm that got one is looked at
 // again. So the work follows the defaults. Paths that are slow to settle go to Newton's method.
@@ -14,41 +15,42 @@ class ValueTile {
   using Mask = typename X::Mask;
 
  public:
+  static constexpr Index kPaths = X::kSize;
+
   ValueTile(const Network<T>& network, const ValueProblem<T>& problem)
       : network_(network),
         problem_(problem),
-        equation_(network),
         firms_(network.firms),
         value_(scratch<X>(firms_)),
         paid_(scratch<X>(firms_ * network.held.size())),
-        nominal_income_(firms_),
+        nominal_income_(nominal_income(network)),
         changed_(firms_) {
-    for (const auto& held : network.held) {
-      for (Index j = 0; j < firms_; ++j) {
-        pay_holders(held, j, first_payout(held, j), nominal_income_.data());
-      }
+    for (Index i = 0; i < firms_; ++i) {
+      if (network.recovery) terms_.push_back(firm_of(network, i));
+      for (const auto& held : network.held) claims_.push_back(claim_on(network, held.claim, i));
     }
   }
 
-  void solve(Index first_path) {
+  [[gnu::flatten]] void solve(Index first_path) {
     first_ = first_path;
-    count_ = problem_.paths - first_;
+    count_ = std::min(kPaths, problem_.paths - first_);
     X* paid = paid_.get();
-    for (const auto& held : network_.held) {
-      for (Index i = 0; i < firms_; ++i) *paid++ = first_payout(held, i);
+    for (Index i = 0; i < firms_; ++i) {
+      for (const auto& held : network_.held) *paid++ = first_payout(network_, held.claim, i);
+      value_[i] = load(problem_.external, i) + nominal_income_[i];
     }
-    for (Index i = 0; i < firms_; ++i) value_[i] = load(problem_.external, i) + nominal_income_[i];
-
     // Default costs allow several solutions, so the descent must start above all of them.
     Mask slow{};
-    if (equation_.has_costs() && equation_.equity_is_held()) slow = iterate(true);
-    slow = slow | iterate(false);
+    if (network_.recovery && equity_is_held(network_)) slow = iterate<true, true>();
+    slow = slow | settle();
     if (digits_were_lost()) {
       add_up_afresh();
-      slow = slow | iterate(false);
+      slow = slow | settle();
     }
-    if (any(slow)) finish_by_newton(slow);
     for (Index i = 0; i < firms_; ++i) value_[i].store(problem_.value + offset(i), count_);
+    for (Index lane = 0; any(slow) && lane < count_; ++lane) {
+      if (slow[lane]) finish_by_newton(network_, problem_, first_ + lane);
+    }
   }
 
  private:
@@ -56,96 +58,88 @@ class ValueTile {
   X load(const T* block, Index firm) const {
     return block ? X::load(block + offset(firm), count_) : X(0);
   }
-  T first_payout(const Holdings<T>& held, Index firm) const {
-    return held.claim ? equation_.nominal(held.claim, firm) : 0;
-  }
+
+  Mask settle() { return network_.recovery ? iterate<true, false>() : iterate<false, false>(); }
 
   // Sweeps until no payout moves. Returns the lanes in which one still does.
-  Mask iterate(bool all_debt_paid) {
+  template <bool Costs, bool AllDebtPaid>
+  [[gnu::noinline, gnu::flatten]] Mask iterate() {
     std::fill(changed_.begin(), changed_.end(), 1);
     Mask moving{};
     for (int sweep = 0; sweep < sweep_limit(firms_); ++sweep) {
       moving = Mask{};
       for (Index step = 0; step < firms_; ++step) {
         const Index firm = sweeps_backwards(sweep) ? firms_ - 1 - step : step;
-        if (changed_[firm]) update(firm, all_debt_paid, moving);
+        if (changed_[firm]) moving = moving | pay(firm, funds<Costs, AllDebtPaid>(firm));
       }
       if (!any(moving)) break;
     }
     return moving;
   }
 
-  void update(Index firm, bool all_debt_paid, Mask& moving) {
+  template <bool Costs, bool AllDebtPaid>
+  X funds(Index firm) const {
+    if (!Costs) return value_[firm];
+    const Firm<T>& terms = terms_[firm];
+    const X forced = load(problem_.forced, firm);
+    const X value = AllDebtPaid ? max(value_[firm], X(terms.debt)) : value_[firm];
+    const X trigger = AllDebtPaid ? value : terms.template trigger<T>(forced);
+    return terms.funds(load(problem_.external, firm), value, forced, trigger);
+  }
+
+  Mask pay(Index firm, const X& funds) {
     changed_[firm] = 0;
-    X funds = value_[firm];
-    if (all_debt_paid) funds = max(funds, X(equation_.total_debt(firm)));
-    if (equation_.has_costs()) {
-      const X forced = load(problem_.forced, firm);
-      const Mask whole = funds >= (all_debt_paid ? funds : equation_.trigger(firm, forced));
-      funds = equation_.funds(firm, load(problem_.external, firm), funds, forced, whole);
-    }
-    X* paid = &paid_[firm];
+    Mask moving{};
+    Index at = firm * network_.held.size();
     for (const auto& held : network_.held) {
       // A claim converges on the scale of its firm: its payout plus the debt ahead of it.
-      const X payout = equation_.payout(held.claim, firm, funds);
-      const X change = payout - *paid;
-      const Mask moved =
-          abs(change) > X(network_.tolerance) * (payout + equation_.ahead(held.claim, firm));
+      const Claim<T> claim = claims_[at];
+      const X payout = claim.payout(funds), change = payout - paid_[at];
+      const Mask moved = abs(change) > X(network_.tolerance) * (payout + claim.ahead);
       if (any(moved)) {
         moving = moving | moved;
-        *paid = payout;
-        pay_holders(held, firm, change, value_.get());
-        for (Index e = held.start[firm], end = held.start[firm + 1]; e < end; ++e) {
-          changed_[held.holder[e]] = 1;
-        }
+        paid_[at] = payout;
+        send(held, firm, change);
       }
-      paid += firms_;
+      ++at;
+    }
+    return moving;
+  }
+
+  void send(const Holdings<T>& held, Index firm, const X& change) {
+    X* value = value_.get();
+    std::uint16_t* changed = changed_.data();
+    const auto [claim, start, holder, share] = held;
+    for (Index e = start[firm], end = start[firm + 1]; e < end; ++e) {
+      value[holder[e]] += X(share[e]) * change;
+      changed[holder[e]] = 1;
     }
   }
 
-  // A value far below the nominal income is a small difference of large numbers.
   bool digits_were_lost() const {
     Mask lost{};
-    for (Index i = 0; i < firms_; ++i) lost = lost | (value_[i] < X(nominal_income_[i] / 16));
+    for (Index i = 0; i < firms_; ++i)
+      lost = lost | (X(nominal_income_[i] * T(kCancellation)) > value_[i]);
     return any(lost);
   }
 
   void add_up_afresh() {
     for (Index i = 0; i < firms_; ++i) value_[i] = load(problem_.external, i);
     const X* paid = paid_.get();
-    for (const auto& held : network_.held) {
-      for (Index j = 0; j < firms_; ++j) pay_holders(held, j, *paid++, value_.get());
-    }
-  }
-
-  void finish_by_newton(const Mask& slow) {
-    for (Index lane = 0; lane < std::min(count_, X::kSize); ++lane) {
-      if (!slow[lane]) continue;
-      Vector external(firms_), forced(firms_), value(firms_);
-      for (Index i = 0; i < firms_; ++i) {
-        external[i] = problem_.external[offset(i) + lane];
-        forced[i] = problem_.forced ? problem_.forced[offset(i) + lane] : 0;
-        value[i] = value_[i][lane];
-      }
-      Newton<T>(network_, external, forced).solve(value);
-      for (Index i = 0; i < firms_; ++i) value_[i].set(lane, T(value[i]));
+    for (Index j = 0; j < firms_; ++j) {
+      for (const auto& held : network_.held) pay_holders(held, j, *paid++, value_.get());
     }
   }
 
   const Network<T>& network_;
   const ValueProblem<T>& problem_;
-  const Equation<T> equation_;
   const Index firms_;
   Index first_ = 0, count_ = 0;
-  std::unique_ptr<X[]> value_, paid_;  // [firms] and [held claims, firms]
-  std::vector<T> nominal_income_;
+  std::unique_ptr<X[]> value_, paid_;  // [firms] and [firms, held claims]
+  std::vector<Firm<T>> terms_;
+  std::vector<Claim<T>> claims_;  // [firms, held claims]
+  const std::vector<T> nominal_income_;
   std::vector<std::uint16_t> changed_;  // not char, whose stores could alias everything
 };
-
-template <class T>
-void solve_values(const Network<T>& network, const ValueProblem<T>& problem,
-                  const Parallel& parallel) {
-  for_each_tile<ValueTile>(network, problem, parallel);
-}
 
 }  // namespace jaxgreeks::INSTRUCTIONS

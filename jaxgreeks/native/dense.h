@@ -1,0 +1,254 @@
+// The same solves for a dense network: one path at a time, with the lanes running along the firms.
+//
+// Each round finds the payouts that have changed, and adds just those columns of the holdings. So
+// a path costs its own defaults, and not those of the paths beside it.
+#pragma once
+
+#include "newton.h"
+
+namespace jaxgreeks::INSTRUCTIONS {
+
+// The holdings matrices, or their transposes, as padded columns.
+template <class T>
+class DenseColumns {
+ public:
+  using X = Lanes<T, 4>;
+  using Row = std::vector<X>;  // one number for each firm
+  static constexpr Index kPaths = 16;
+
+  DenseColumns(const Network<T>& network, bool transposed)
+      : firms(network.firms),
+        width(ceil_div(firms, X::kSize)),
+        columns_(network.held.size() * firms * width, X(0)),
+        changes_(width),
+        pending_(network.held.size() * firms) {
+    T* matrix = numbers(columns_.data());
+    for (const auto& held : network.held) {
+      for (Index j = 0; j < firms; ++j) {
+        for (Index e = held.start[j]; e < held.start[j + 1]; ++e) {
+          const Index i = held.holder[e];
+          matrix[(transposed ? i : j) * width * X::kSize + (transposed ? j : i)] = held.share[e];
+        }
+      }
+      matrix += firms * width * X::kSize;
+    }
+  }
+
+  Row blank() const { return Row(width, X(0)); }
+  void load(const T* block, Index paths, Index path, Row& row) const {
+    T* to = numbers(row.data());
+    for (Index i = 0, end = block ? firms : 0; i < end; ++i) to[i] = block[i * paths + path];
+  }
+  void store(Row& row, T* block, Index paths, Index path) const {
+    const T* from = numbers(row.data());
+    for (Index i = 0, end = firms; i < end; ++i) block[i * paths + path] = from[i];
+  }
+
+  // Where `now` differs from `sent` by more than `allowed`, notes the change for add_noted.
+  void note(Index matrix, Index part, const X& now, const X& allowed, X& sent) {
+    const X change = now - sent;
+    std::uint64_t moved = (abs(change) > allowed).bits;
+    if (!moved) return;
+    sent = if_greater(abs(change), allowed, now, sent);
+    changes_[part] = change;
+    for (; moved; moved &= moved - 1) {
+      const Index firm = part * X::kSize + __builtin_ctzll(moved);
+      pending_[count_++] = {(matrix * firms + firm) * width, numbers(changes_.data())[firm]};
+    }
+  }
+
+  // sum += holdings @ changes. Returns whether there were any.
+  bool add_noted(Row& sum) {
+    const Index count = std::exchange(count_, 0);
+    for (Index part = 0; count && part < width; ++part) {
+      const X* columns = &columns_[part];
+      X even = sum[part], odd(0);
+      Index k = 0;
+      for (; k + 1 < count; k += 2) {
+        even += columns[pending_[k].column] * pending_[k].change;
+        odd += columns[pending_[k + 1].column] * pending_[k + 1].change;
+      }
+      if (k < count) even += columns[pending_[k].column] * pending_[k].change;
+      sum[part] = even + odd;
+    }
+    return count;
+  }
+
+  const Index firms, width;
+
+ private:
+  struct Pending {
+    Index column;
+    T change;
+  };
+  std::vector<X> columns_, changes_;
+  std::vector<Pending> pending_;
+  Index count_ = 0;
+};
+
+template <class T>
+class DenseValues {
+  using X = typename DenseColumns<T>::X;
+  using Row = typename DenseColumns<T>::Row;
+
+ public:
+  static constexpr Index kPaths = DenseColumns<T>::kPaths;
+
+  DenseValues(const Network<T>& network, const ValueProblem<T>& problem)
+      : network_(network),
+        problem_(problem),
+        holdings_(network, false),
+        terms_(holdings_.width, {0, 0, 0}),
+        claims_(network.held.size() * holdings_.width, {0, 0}),
+        first_paid_(claims_.size(), X(0)) {
+    value_ = external_ = forced_ = nominal_income_ = holdings_.blank();
+    const std::vector<T> income = nominal_income(network);
+    for (Index i = 0; i < network.firms; ++i) {
+      const Index lane = i % X::kSize;
+      Index part = i / X::kSize;
+      const Firm<T> firm = firm_of(network, i);
+      nominal_income_[part].set(lane, income[i]);
+      terms_[part].debt.set(lane, firm.debt);
+      terms_[part].external_recovery.set(lane, firm.external_recovery);
+      terms_[part].interbank_recovery.set(lane, firm.interbank_recovery);
+      for (const auto& held : network.held) {
+        claims_[part].ahead.set(lane, debt_ahead(network, held.claim, i));
+        claims_[part].nominal.set(lane, nominal(network, held.claim, i));
+        first_paid_[part].set(lane, first_payout(network, held.claim, i));
+        part += holdings_.width;
+      }
+    }
+  }
+
+  void solve(Index first) {
+    for (Index path = first; path < std::min(first + kPaths, problem_.paths); ++path) {
+      holdings_.load(problem_.external, problem_.paths, path, external_);
+      holdings_.load(problem_.forced, problem_.paths, path, forced_);
+      paid_ = first_paid_;
+      for (Index c = 0; c < holdings_.width; ++c) value_[c] = external_[c] + nominal_income_[c];
+      // Default costs allow several solutions, so the descent must start above all of them.
+      bool settled = !(network_.recovery && equity_is_held(network_)) || iterate(true);
+      settled &= iterate(false);
+      if (digits_were_lost()) {
+        add_up_afresh();
+        settled &= iterate(false);
+      }
+      holdings_.store(value_, problem_.value, problem_.paths, path);
+      if (!settled) finish_by_newton(network_, problem_, path);
+    }
+  }
+
+ private:
+  [[gnu::flatten]] bool iterate(bool all_debt_paid) {
+    const Index width = holdings_.width, claims = network_.held.size();
+    for (int round = 0; round < sweep_limit(network_.firms); ++round) {
+      for (Index c = 0; c < width; ++c) {
+        X funds = all_debt_paid ? max(value_[c], terms_[c].debt) : value_[c];
+        if (network_.recovery) {
+          const X trigger = all_debt_paid ? funds : terms_[c].template trigger<T>(forced_[c]);
+          funds = terms_[c].funds(external_[c], funds, forced_[c], trigger);
+        }
+        for (Index h = 0; h < claims; ++h) {
+          const Claim<X>& claim = claims_[h * width + c];
+          const X payout = claim.payout(funds),
+                  allowed = (payout + claim.ahead) * network_.tolerance;
+          holdings_.note(h, c, payout, allowed, paid_[h * width + c]);
+        }
+      }
+      if (!holdings_.add_noted(value_)) return true;
+    }
+    return false;
+  }
+
+  bool digits_were_lost() const {
+    bool lost = false;
+    for (Index c = 0; c < holdings_.width; ++c) {
+      lost |= any(nominal_income_[c] * T(kCancellation) > value_[c]);
+    }
+    return lost;
+  }
+
+  void add_up_afresh() {
+    value_ = external_;
+    for (Index at = 0; at < Index(paid_.size()); ++at) {
+      X nothing(0);
+      holdings_.note(at / holdings_.width, at % holdings_.width, paid_[at], X(0), nothing);
+    }
+    holdings_.add_noted(value_);
+  }
+
+  const Network<T>& network_;
+  const ValueProblem<T>& problem_;
+  DenseColumns<T> holdings_;
+  std::vector<Firm<X>> terms_;
+  std::vector<Claim<X>> claims_;  // these three are [held claims, width]
+  Row first_paid_, paid_;
+  Row value_, external_, forced_, nominal_income_;
+};
+
+// The tangent is x = b + sum(holdings @ (slope * x)), and the adjoint x = b + sum(slope *
+// (transposed @ x)). `sums_` holds the products.
+template <class T>
+class DenseLinear {
+  using X = typename DenseColumns<T>::X;
+  using Row = typename DenseColumns<T>::Row;
+
+ public:
+  static constexpr Index kPaths = DenseColumns<T>::kPaths;
+
+  DenseLinear(const Network<T>& network, const LinearProblem<T>& problem)
+      : network_(network),
+        problem_(problem),
+        holdings_(network, problem.transposed),
+        slopes_(network.held.size(), holdings_.blank()),
+        sums_(slopes_),
+        sent_(slopes_),
+        b_(holdings_.blank()),
+        x_(b_) {}
+
+  void solve(Index first) {
+    for (Index path = first; path < std::min(first + kPaths, problem_.paths); ++path) {
+      holdings_.load(problem_.b, problem_.paths, path, b_);
+      for (std::size_t h = 0; h < slopes_.size(); ++h) {
+        holdings_.load(problem_.slopes[h], problem_.paths, path, slopes_[h]);
+        for (Index c = 0; c < holdings_.width; ++c) sums_[h][c] = sent_[h][c] = X(0);
+      }
+      if (iterate()) {
+        holdings_.store(x_, problem_.x, problem_.paths, path);
+      } else {
+        solve_directly(network_, problem_, path);
+      }
+    }
+  }
+
+ private:
+  [[gnu::flatten]] bool iterate() {
+    const Index width = holdings_.width, claims = slopes_.size();
+    const bool adjoint = problem_.transposed;
+    for (int round = 0; round < sweep_limit(network_.firms); ++round) {
+      for (Index c = 0; c < width; ++c) {
+        X x = b_[c];
+        for (Index h = 0; h < claims; ++h) x += adjoint ? slopes_[h][c] * sums_[h][c] : sums_[h][c];
+        x_[c] = x;
+      }
+      bool moving = false;
+      for (Index h = 0; h < claims; ++h) {
+        for (Index c = 0; c < width; ++c) {
+          const X now = adjoint ? x_[c] : slopes_[h][c] * x_[c];
+          holdings_.note(h, c, now, abs(now) * network_.tolerance, sent_[h][c]);
+        }
+        moving |= holdings_.add_noted(sums_[h]);
+      }
+      if (!moving) return true;
+    }
+    return false;
+  }
+
+  const Network<T>& network_;
+  const LinearProblem<T>& problem_;
+  DenseColumns<T> holdings_;
+  std::vector<Row> slopes_, sums_, sent_;  // for each held claim
+  Row b_, x_;
+};
+
+}  // namespace jaxgreeks::INSTRUCTIONS
