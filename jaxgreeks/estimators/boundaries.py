@@ -147,7 +147,7 @@ def boundary_term(setting: Setting, law: Law, paths: Paths, cleared: Settlement)
     def term(crossing: Crossing) -> Payoffs:
         moving = crossing.density * speed(setting, paths, cleared, crossing)
         crossed = setting.components.of_firms(moving)
-        return jax.tree.map(paths.fold, crossing.step * crossed)
+        return paths.fold(crossing.step * crossed)
 
     total = over_visits(setting, law, paths, term)
     return replace(total, default=jnp.zeros_like(total.default))

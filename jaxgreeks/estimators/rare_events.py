@@ -38,15 +38,15 @@ class Encounters:
     Attributes:
         paths: Their number, tail paths included.
         losses: The number that took a loss.
-        weight: The sum of their weights.
         band: The expected number in the thin band.
-        band_variance: The same, with squared weights.
+        weight: The sum of the weights of those that took a loss.
+        band_variance: That of the squared weights in the band.
     """
 
     paths: Float[Array, " groups"]
     losses: ByRank
-    weight: ByRank
     band: ByRank | None
+    weight: ByRank
     band_variance: ByRank | None
 
 
@@ -57,14 +57,14 @@ def encounters(
     setting, paths, cleared, income = jax.lax.stop_gradient((setting, paths, cleared, income))
     margin, weight = margins(setting.system, cleared), paths.weight
     real = (weight > 0).astype(weight.dtype)
-    lost = jnp.where(margin <= 0, real, 0)
+    lost = (margin <= 0).astype(weight.dtype)
     band = None
     if income is not None:
         window = setting.law.given_others(paths.shocks)[1] * cleared.external / 2
         gap = jnp.abs(cleared.gross - cleared.external - income)
-        band = jnp.where((margin > 0) & (margin < window), real * jnp.minimum(gap / window, 1), 0)
-    variance = None if band is None else band * weight**2
-    return jax.tree.map(paths.fold, Encounters(real, lost, lost * weight, band, variance))
+        band = jnp.where((margin > 0) & (margin < window), jnp.minimum(gap / window, 1), 0)
+    counts = paths.fold((jnp.ones_like(real), lost, band), real)
+    return Encounters(*counts, paths.fold(lost, weight), paths.fold(band, weight**2))  # type: ignore[arg-type]
 
 
 def _signs(rows: int, offset: int) -> np.ndarray:

@@ -1,7 +1,9 @@
 """What the estimators work on: the setting of a whole run, and one block of weighted paths."""
 
 from dataclasses import field, replace
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,6 +13,8 @@ from jaxgreeks.clearing.components import Components, Connected
 from jaxgreeks.clearing.system import System
 from jaxgreeks.estimators.pilot import Pilot
 from jaxgreeks.sampling.draws import fold
+
+T = TypeVar("T")
 
 
 @record
@@ -57,9 +61,10 @@ class Paths:
     count: Float[Array, " groups"]
     turn: Float[Array, " paths"]
 
-    def fold(self, x: Array) -> Array:
-        """Sum the paths of each group."""
-        return fold(x, len(self.count))
+    def fold(self, tree: T, weight: Array | None = None) -> T:
+        """Sum the paths of each group, for every array of ``tree``."""
+        weights = jnp.ones_like(self.weight) if weight is None else weight
+        return jax.tree.map(lambda x: fold(x, weights, len(self.count)), tree)
 
     def weight_under(self, law: Law) -> Float[Array, " paths"]:
         """The weight, with its derivative in the intensity of jumps."""

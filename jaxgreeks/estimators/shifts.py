@@ -28,7 +28,7 @@ _CRASHES = (2.0, 3.5)  # the lengths of two shifts of all assets, for joint defa
 class Shifts:
     """The means of a mixture of normals. The first ``count`` are in use."""
 
-    points: Float[Array, "dimensions shifts"]
+    points: Float[Array, "shifts dimensions"]
     count: Int[Array, ""]
 
 
@@ -71,7 +71,7 @@ def find_shifts(system: System, law: Law, distance: Float[Array, "ranks firms"])
         down /= jnp.maximum(jnp.linalg.norm(down), 1e-6)
         crashes = matmul(down, jnp.array([_CRASHES], down.dtype))
         points = jnp.where(jnp.isfinite(merit), jnp.round(32 * points[:, best]) / 32, 0)
-        return Shifts(jnp.hstack([crashes, points]), count + len(_CRASHES) * (count > 0))
+        return Shifts(jnp.hstack([crashes, points]).T, count + len(_CRASHES) * (count > 0))
 
-    nothing = Shifts(jnp.zeros((law.diffusions, size), distance.dtype), jnp.int32(0))
+    nothing = Shifts(jnp.zeros((size, law.diffusions), distance.dtype), jnp.int32(0))
     return jax.lax.cond(batch_max(jnp.any(rare)), search, lambda: nothing)

@@ -9,7 +9,6 @@ The sums are taken block by block, and the correction once, at the end.
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -34,14 +33,9 @@ def clear_paths(setting: Setting, paths: Paths) -> Settlement:
     return settle(setting.system, setting.law.assets(paths.shocks))
 
 
-def _weighted_sums(setting: Setting, paths: Paths, tree: Payoffs | Controls) -> Payoffs | Controls:
-    weight = paths.weight_under(setting.law)
-    return jax.tree.map(lambda x: paths.fold(x * weight), tree)
-
-
 def payoff_sums(setting: Setting, paths: Paths, cleared: Settlement) -> Payoffs:
     """The sums of the payoffs."""
-    return _weighted_sums(setting, paths, realised(setting.system, cleared))  # type: ignore[return-value]
+    return paths.fold(realised(setting.system, cleared), paths.weight_under(setting.law))
 
 
 def assumed_income(setting: Setting, cleared: Settlement) -> Block | None:
@@ -57,7 +51,7 @@ def control_sums(
         return None
     merton = None if income is None else sampled_control(setting, paths, income, oversampled)
     controls = Controls(setting.law.assets(paths.shocks), jnp.ones_like(paths.weight)[None], merton)
-    return _weighted_sums(setting, paths, controls)  # type: ignore[return-value]
+    return paths.fold(controls, paths.weight_under(setting.law))
 
 
 def block_sums(

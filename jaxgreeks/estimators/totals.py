@@ -25,6 +25,6 @@ def total_gradients(
     copies = setting.law.copies(len(paths.weight))
     totals, pull, (payoffs, cleared) = jax.vjp(claims, copies.spot, copies.volatility, has_aux=True)
     seeds = [[jnp.full_like(x, i == j) for j, x in enumerate(totals)] for i in range(len(totals))]
-    by_claim = [[paths.fold(gradient) for gradient in pull(seed)] for seed in seeds]
-    gradients = jnp.stack([jnp.stack(kind) for kind in zip(*by_claim, strict=True)])
-    return payoffs, cleared, gradients[:, :, None]
+    by_kind = zip(*(paths.fold(pull(seed)) for seed in seeds), strict=True)
+    gradients = jnp.stack([gradient for kind in by_kind for gradient in kind])
+    return payoffs, cleared, gradients.reshape(2, len(seeds), 1, *gradients.shape[1:])

@@ -35,13 +35,20 @@ class DenseColumns {
   }
 
   Row blank() const { return Row(width, X(0)); }
-  void load(const T* block, Index paths, Index path, Row& row) const {
-    T* to = numbers(row.data());
-    for (Index i = 0, end = block ? firms : 0; i < end; ++i) to[i] = block[i * paths + path];
+  std::vector<Row> blank_tile() const { return std::vector<Row>(kPaths, blank()); }
+
+  // Copies the paths of a tile from a block, and back, by whole cache lines.
+  void load(const T* block, Index paths, Index first, std::vector<Row>& tile) const {
+    const Index count = std::min(kPaths, paths - first);
+    for (Index i = 0, end = block ? firms : 0; i < end; ++i) {
+      for (Index p = 0; p < count; ++p) numbers(tile[p].data())[i] = block[i * paths + first + p];
+    }
   }
-  void store(Row& row, T* block, Index paths, Index path) const {
-    const T* from = numbers(row.data());
-    for (Index i = 0, end = firms; i < end; ++i) block[i * paths + path] = from[i];
+  void store(std::vector<Row>& tile, T* block, Index paths, Index first) const {
+    const Index count = std::min(kPaths, paths - first);
+    for (Index i = 0, end = firms; i < end; ++i) {
+      for (Index p = 0; p < count; ++p) block[i * paths + first + p] = numbers(tile[p].data())[i];
+    }
   }
 
   // Where `now` differs from `sent` by more than `allowed`, notes the change for add_noted.
@@ -102,6 +109,7 @@ class DenseValues {
         claims_(network.held.size() * holdings_.width, {0, 0}),
         first_paid_(claims_.size(), X(0)) {
     value_ = external_ = forced_ = nominal_income_ = holdings_.blank();
+    values_ = externals_ = forceds_ = holdings_.blank_tile();
     const std::vector<T> income = nominal_income(network);
     for (Index i = 0; i < network.firms; ++i) {
       const Index lane = i % X::kSize;
@@ -121,24 +129,31 @@ class DenseValues {
   }
 
   void solve(Index first) {
-    for (Index path = first; path < std::min(first + kPaths, problem_.paths); ++path) {
-      holdings_.load(problem_.external, problem_.paths, path, external_);
-      holdings_.load(problem_.forced, problem_.paths, path, forced_);
-      paid_ = first_paid_;
-      for (Index c = 0; c < holdings_.width; ++c) value_[c] = external_[c] + nominal_income_[c];
-      // Default costs allow several solutions, so the descent must start above all of them.
-      bool settled = !(network_.recovery && equity_is_held(network_)) || iterate(true);
-      settled &= iterate(false);
-      if (digits_were_lost()) {
-        add_up_afresh();
-        settled &= iterate(false);
-      }
-      holdings_.store(value_, problem_.value, problem_.paths, path);
-      if (!settled) finish_by_newton(network_, problem_, path);
+    holdings_.load(problem_.external, problem_.paths, first, externals_);
+    holdings_.load(problem_.forced, problem_.paths, first, forceds_);
+    std::vector<Index> slow;
+    for (Index p = 0; p < std::min(kPaths, problem_.paths - first); ++p) {
+      external_.swap(externals_[p]);
+      forced_.swap(forceds_[p]);
+      if (!solve_path()) slow.push_back(first + p);
+      value_.swap(values_[p]);
     }
+    holdings_.store(values_, problem_.value, problem_.paths, first);
+    for (Index path : slow) finish_by_newton(network_, problem_, path);
   }
 
  private:
+  bool solve_path() {
+    paid_ = first_paid_;
+    for (Index c = 0; c < holdings_.width; ++c) value_[c] = external_[c] + nominal_income_[c];
+    // Default costs allow several solutions, so the descent must start above all of them.
+    bool settled = !(network_.recovery && equity_is_held(network_)) || iterate(true);
+    settled &= iterate(false);
+    if (!digits_were_lost()) return settled;
+    add_up_afresh();
+    return iterate(false) && settled;
+  }
+
   [[gnu::flatten]] bool iterate(bool all_debt_paid) {
     const Index width = holdings_.width, claims = network_.held.size();
     for (int round = 0; round < sweep_limit(network_.firms); ++round) {
@@ -184,6 +199,7 @@ class DenseValues {
   std::vector<Claim<X>> claims_;  // these three are [held claims, width]
   Row first_paid_, paid_;
   Row value_, external_, forced_, nominal_income_;
+  std::vector<Row> values_, externals_, forceds_;  // for each path of the tile
 };
 
 // The tangent is x = b + sum(holdings @ (slope * x)), and the adjoint x = b + sum(slope *
@@ -200,41 +216,43 @@ class DenseLinear {
       : network_(network),
         problem_(problem),
         holdings_(network, problem.transposed),
-        slopes_(network.held.size(), holdings_.blank()),
-        sums_(slopes_),
-        sent_(slopes_),
-        b_(holdings_.blank()),
-        x_(b_) {}
+        slopes_(network.held.size(), holdings_.blank_tile()),
+        b_(holdings_.blank_tile()),
+        x_(b_),
+        sums_(network.held.size(), holdings_.blank()),
+        sent_(sums_) {}
 
   void solve(Index first) {
-    for (Index path = first; path < std::min(first + kPaths, problem_.paths); ++path) {
-      holdings_.load(problem_.b, problem_.paths, path, b_);
-      for (std::size_t h = 0; h < slopes_.size(); ++h) {
-        holdings_.load(problem_.slopes[h], problem_.paths, path, slopes_[h]);
-        for (Index c = 0; c < holdings_.width; ++c) sums_[h][c] = sent_[h][c] = X(0);
-      }
-      if (iterate()) {
-        holdings_.store(x_, problem_.x, problem_.paths, path);
-      } else {
-        solve_directly(network_, problem_, path);
-      }
+    holdings_.load(problem_.b, problem_.paths, first, b_);
+    for (std::size_t h = 0; h < slopes_.size(); ++h) {
+      holdings_.load(problem_.slopes[h], problem_.paths, first, slopes_[h]);
     }
+    std::vector<Index> slow;
+    for (Index p = 0; p < std::min(kPaths, problem_.paths - first); ++p) {
+      if (!iterate(p)) slow.push_back(first + p);
+    }
+    holdings_.store(x_, problem_.x, problem_.paths, first);
+    for (Index path : slow) solve_directly(network_, problem_, path);
   }
 
  private:
-  [[gnu::flatten]] bool iterate() {
+  [[gnu::flatten]] bool iterate(Index p) {
     const Index width = holdings_.width, claims = slopes_.size();
+    for (Index h = 0; h < claims; ++h) {
+      for (Index c = 0; c < width; ++c) sums_[h][c] = sent_[h][c] = X(0);
+    }
     const bool adjoint = problem_.transposed;
     for (int round = 0; round < sweep_limit(network_.firms); ++round) {
       for (Index c = 0; c < width; ++c) {
-        X x = b_[c];
-        for (Index h = 0; h < claims; ++h) x += adjoint ? slopes_[h][c] * sums_[h][c] : sums_[h][c];
-        x_[c] = x;
+        X x = b_[p][c];
+        for (Index h = 0; h < claims; ++h)
+          x += adjoint ? slopes_[h][p][c] * sums_[h][c] : sums_[h][c];
+        x_[p][c] = x;
       }
       bool moving = false;
       for (Index h = 0; h < claims; ++h) {
         for (Index c = 0; c < width; ++c) {
-          const X now = adjoint ? x_[c] : slopes_[h][c] * x_[c];
+          const X now = adjoint ? x_[p][c] : slopes_[h][p][c] * x_[p][c];
           holdings_.note(h, c, now, abs(now) * network_.tolerance, sent_[h][c]);
         }
         moving |= holdings_.add_noted(sums_[h]);
@@ -247,8 +265,9 @@ class DenseLinear {
   const Network<T>& network_;
   const LinearProblem<T>& problem_;
   DenseColumns<T> holdings_;
-  std::vector<Row> slopes_, sums_, sent_;  // for each held claim
-  Row b_, x_;
+  std::vector<std::vector<Row>> slopes_;  // for each held claim and path of the tile
+  std::vector<Row> b_, x_;                // for each path
+  std::vector<Row> sums_, sent_;          // for each held claim
 };
 
 }  // namespace jaxgreeks::INSTRUCTIONS

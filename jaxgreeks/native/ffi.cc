@@ -46,6 +46,7 @@ struct Array {
   ffi::AnyBuffer buffer;
 
   Index size(int axis) const { return buffer.dimensions()[axis]; }
+  Index count() const { return buffer.element_count(); }
   bool is_matrix() const { return buffer.dimensions().size() == 2; }
   // An empty array stands for an argument that is absent.
   template <class T>
@@ -63,6 +64,7 @@ class Call {
         arguments_(arguments),
         results_(results) {}
 
+  bool has_next() const { return read_ < arguments_.size(); }
   Array next() { return {arguments_.get<ffi::AnyBuffer>(read_++).value()}; }
   template <class Element = T>
   const Element* next_data() {
@@ -173,6 +175,16 @@ void lognormal_tails(Call<T>& call) {
 }
 
 template <class T>
+void row_moments(Call<T>& call) {
+  const Array share = call.next();
+  for (int result = 0; call.has_next(); result += 2) {
+    kernels<T>().moments({call.result(result).count(), share.size(0), share.data<T>(),
+                          call.next_data(), call.result_data(result),
+                          call.result_data(result + 1)});
+  }
+}
+
+template <class T>
 ffi::Error run(std::string_view name, Call<T> call) {
   if (name == "solve_values") {
     solve_values(call);
@@ -184,6 +196,8 @@ ffi::Error run(std::string_view name, Call<T> call) {
     sobol_normals(call);
   } else if (name == "lognormal_tails") {
     lognormal_tails(call);
+  } else if (name == "row_moments") {
+    row_moments(call);
   } else {
     return ffi::Error::InvalidArgument("the native kernel has no " + std::string(name));
   }

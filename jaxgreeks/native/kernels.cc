@@ -5,6 +5,7 @@
 #include "dense.h"
 #include "linear.h"
 #include "matrices.h"
+#include "moments.h"
 #include "normal.h"
 #include "sobol.h"
 #include "values.h"
@@ -31,7 +32,7 @@ void solve(const Network<T>& network, const Problem& problem, const Parallel& pa
   const Index work = problem.paths * (firms + holdings);
   if (holdings >= 12 * columns && 8 * holdings >= firms * columns && problem.paths >= 8) {
     solve_tiles<Dense>(network, problem, work, parallel);
-  } else if (problem.paths >= 2 * Wide::kPaths && firms <= 2048) {
+  } else if (problem.paths >= 2 * Wide::kPaths && firms <= 1 << 17) {
     solve_tiles<Wide>(network, problem, work, parallel);
   } else {
     solve_tiles<Tile<Lanes<T, 1>>>(network, problem, work, parallel);
@@ -40,8 +41,12 @@ void solve(const Network<T>& network, const Problem& problem, const Parallel& pa
 
 template <class T>
 Kernels<T> kernels() {
-  return {solve<ValueTile, DenseValues<T>>, solve<LinearTile, DenseLinear<T>>, sum_matrices<T>,
-          sobol_normals<T>, lognormal_tails<T>};
+  return {solve<ValueTile, DenseValues<T>>,
+          solve<LinearTile, DenseLinear<T>>,
+          sum_matrices<T>,
+          sobol_normals<T>,
+          lognormal_tails<T>,
+          row_moments<T>};
 }
 
 template Kernels<float> kernels();

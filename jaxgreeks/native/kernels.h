@@ -93,6 +93,15 @@ struct TailProblem {
   T *probability, *share, *density, *distance;
 };
 
+// For each row, the sum over paths and the sum of squared deviations. A path that is padding has
+// the value 0 and no `share`, which otherwise is 1 / the number of paths.
+template <class T>
+struct MomentProblem {
+  Index rows, paths;
+  const T *share, *block;
+  T *total, *scatter;
+};
+
 // Hands out task numbers to the threads that share a loop.
 class Tasks {
  public:
@@ -114,6 +123,7 @@ struct Kernels {
   void (*matrices)(const Network<T>&, const MatrixProblem<T>&, const Parallel&);
   void (*sobol)(const SobolProblem<T>&, const Parallel&);
   void (*tails)(const TailProblem<T>&, const Parallel&);
+  void (*moments)(const MomentProblem<T>&);
 };
 
 namespace baseline {

@@ -26,8 +26,7 @@ def _job(payoff: Payoff, rare: bool) -> Job:
     def sample(setting: Setting, paths: Paths, extra: Any) -> Any:
         setting, law = fix_network(setting, _NETWORK_DERIVATIVE), setting.law
         values = payoff(setting, jax.lax.stop_gradient(law.assets(paths.shocks)), extra)
-        weight = paths.held(law).weight_under(law)
-        return jax.tree.map(lambda x: paths.fold(x * weight), values)
+        return paths.fold(values, paths.held(law).weight_under(law))
 
     return Job(
         sample, lambda _, mean, error, __: Estimate(mean, error), targeted=rare, controlled=False

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxgreeks._base.arrays import STATIC, Block, float_type, record
+from jaxgreeks._base.arrays import STATIC, Block, float_type, matmul, record
 from jaxgreeks.sampling.sobol import Directions, direction_numbers, sobol_normals
 
 REPLICATES = 16  # fewer would make the standard errors themselves too uncertain
@@ -60,11 +60,12 @@ class Batch:
     jitter: Float[Array, "dimensions groups"] | None = None
 
 
-def fold(x: Array, groups: int) -> Array:
-    """Sum the paths of each group, on the last axis."""
-    if x.shape[-1] == groups:
-        return x
-    return x.reshape(*x.shape[:-1], -1, groups).sum(axis=-2)
+def fold(x: Array, weight: Float[Array, " paths"], groups: int) -> Array:
+    """The weighted sum of the paths of each group, on the last axis, as one matrix product."""
+    if len(weight) == groups:
+        return x * weight
+    member = np.arange(len(weight))[:, None] % groups == np.arange(groups)
+    return matmul(x, jnp.where(member, weight[:, None], 0))
 
 
 def _mix(x: Array) -> Array:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base import native
 from jaxgreeks._base.arrays import epsilon, record, sum_last
 from jaxgreeks.sampling.draws import REPLICATES
 
@@ -52,34 +53,64 @@ def merge(a: Moments, b: Moments) -> Moments:
     return Moments(count, total, jax.tree.map(combine, a.scatter, b.scatter, a.total, b.total))
 
 
+def _moments_in_jax(arguments: Any, _: Any) -> list[Array]:
+    share, blocks = arguments
+    totals = [sum_last(x)[..., None] for x in blocks]
+    pairs = zip(blocks, totals, strict=True)
+    return [y for x, total in pairs for y in (total, sum_last((x - share * total) ** 2)[..., None])]
+
+
+def _moments_on_kernel(arguments: Any, _: Any) -> list[Array]:
+    share, blocks = arguments
+    shapes = [jax.ShapeDtypeStruct((*x.shape[:-1], 1), x.dtype) for x in blocks for _ in range(2)]
+    return native.call("row_moments", shapes, share, *blocks)
+
+
+@jax.custom_jvp
+def _row_moments(share: Array, blocks: list[Array]) -> list[tuple[Array, Array]]:
+    """The total and the scatter of each block. Only the total carries a derivative."""
+    moments = native.either(_moments_on_kernel, _moments_in_jax, (share, blocks))
+    return list(zip(moments[::2], moments[1::2], strict=True))
+
+
+@_row_moments.defjvp
+def _row_moments_rule(primals: Any, tangents: Any) -> Any:
+    totals = [sum_last(x)[..., None] for x in tangents[1]]
+    return _row_moments(*primals), [(total, jnp.zeros_like(total)) for total in totals]
+
+
 def pool(count: Float[Array, " paths"], samples: Any) -> Moments:
     """Pool plain paths into one slot."""
     paths = jnp.sum(count, keepdims=True)
-    share = count / jnp.maximum(paths, 1)
+    leaves, structure = jax.tree.flatten(samples, is_leaf=lambda x: isinstance(x, Powers))
+    blocks = [x for x in leaves if not isinstance(x, Powers)]
+    by_rows = iter(_row_moments(count / jnp.maximum(paths, 1), blocks))
 
     def moments(x: Array | Powers) -> tuple[Array, Array]:
-        if isinstance(x, Powers):
-            total, square = x.total[..., None], x.square[..., None]
-            scatter = square - total**2 / jnp.maximum(paths, 1)
-            return total, jnp.where(scatter <= 64 * epsilon() * square, 0, scatter)
-        total = sum_last(x)[..., None]
-        return total, sum_last((x - share * total) ** 2)[..., None]
+        if not isinstance(x, Powers):
+            return next(by_rows)
+        total, square = x.total[..., None], x.square[..., None]
+        scatter = square - total**2 / jnp.maximum(paths, 1)
+        return total, jnp.where(scatter <= 64 * epsilon() * square, 0, scatter)
 
-    leaves, structure = jax.tree.flatten(samples, is_leaf=lambda x: isinstance(x, Powers))
     return Moments(paths, *map(structure.unflatten, zip(*map(moments, leaves), strict=True)))
+
+
+def _over_slots(x: Array) -> Array:
+    return x[..., 0] if x.shape[-1] == 1 else sum_last(x)
 
 
 def summarise(moments: Moments) -> tuple[Any, Any]:
     """Means and standard errors. The errors carry no derivative."""
     count, paths = moments.count, jnp.sum(moments.count)
-    mean = jax.tree.map(lambda total: jnp.sum(total, axis=-1) / paths, moments.total)
+    mean = jax.tree.map(lambda total: _over_slots(total) / paths, moments.total)
 
     def between_slots(total: Array, mean: Array) -> Array:
-        return jnp.sum(count * (total / jnp.maximum(count, 1) - mean[..., None]) ** 2, axis=-1)
+        return _over_slots(count * (total / jnp.maximum(count, 1) - mean[..., None]) ** 2)
 
     scatter, freedom = jax.tree.map(between_slots, moments.total, mean), FREEDOM
     if moments.scatter is not None:
-        scatter = jax.tree.map(lambda a, b: a + jnp.sum(b, axis=-1), scatter, moments.scatter)
+        scatter = jax.tree.map(lambda a, b: a + _over_slots(b), scatter, moments.scatter)
         freedom = paths - 1  # type: ignore[assignment]
     scatter = jax.lax.stop_gradient(scatter)
     return mean, jax.tree.map(lambda s: jnp.sqrt(s / (freedom * paths)), scatter)
