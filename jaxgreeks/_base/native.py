@@ -64,7 +64,7 @@ def either(on_kernel: Flat, in_jax: Flat, shared: Any, blocks: Any = ()) -> list
     leaves, structure = jax.tree.flatten((shared, blocks))
 
     def flat(function: Flat) -> Flat:
-        return standard_promotion(lambda *leaves: function(*structure.unflatten(leaves)))
+        return standard_promotion(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
 
     count = len(jax.tree.leaves(shared))
     return _either.bind(*leaves, on_kernel=flat(on_kernel), in_jax=flat(in_jax), shared=count)

@@ -56,7 +56,8 @@ def _tails_in_jax(arguments: Any, _: Any) -> list[Array]:
     d = jnp.log(_positive(strike) / _positive(forward)) / _positive(deviation) + deviation / 2
     certain = certain_put(forward, strike).probability
     tails = (normal_cdf(d), normal_cdf(d - deviation), normal_density(d), d)
-    return [jnp.where(random, *pair) for pair in zip(tails, (certain, certain, 0, 0), strict=True)]
+    limits: Any = (certain, certain, 0, 0)
+    return [jnp.where(random, tail, limit) for tail, limit in zip(tails, limits, strict=True)]
 
 
 def _tails_on_kernel(arguments: Any, _: Any) -> list[Array]:

@@ -57,7 +57,7 @@ def _in_jax(groups: int, squares: bool, piece: Piece, growth: Array) -> list[Sum
     gets = (piece.marginal == jnp.arange(len(system.debt) + 1)[:, None, None]).astype(growth.dtype)
 
     def funds(gets: Array, alpha: Array, beta: Array) -> Array:
-        pairs = zip(system.holdings, system.held_only(gets), strict=True)  # type: ignore[arg-type]
+        pairs = zip(system.holdings, system.held_only(gets), strict=True)
         holders = sum((matrix.todense(n) * marginal for matrix, marginal in pairs), jnp.zeros(()))
         return jnp.linalg.solve(jnp.eye(n) - beta[:, None] * holders, alpha[:, None] * exposure)
 

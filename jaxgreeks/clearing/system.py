@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import field
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jaxgreeks.clearing.matrices import Dense, Matrix, fill
 from jaxgreeks.model.network import Holdings, Network, claim_holdings
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 
-T = TypeVar("T")
 ByFirm = Float[Array, "firms 1"]
 
 _DENSE_FROM = 0.15  # the share of filled entries from which a dense product beats gathers
@@ -88,7 +87,7 @@ class System:
         """The value of each firm's external assets."""
         return assets if self.exposure is None else self.exposure @ assets
 
-    def held_only(self, claims: Sequence[T]) -> tuple[T, ...]:
+    def held_only(self, claims: Sequence[Array] | Array) -> tuple[Array, ...]:
         """Of one item for each claim, those of the claims that other firms hold."""
         return tuple(claims[claim] for claim in self.held)
 
@@ -166,7 +165,8 @@ def assemble(inputs: Inputs) -> System:
         transposed,
         columns,
         share_held,
-        *exposure[:2],
+        exposure[0],
+        exposure[1],
         recovery,
         tolerances,
         tuple(forms),

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxgreeks
+from jaxgreeks._base import library
 from jaxgreeks.cli import cache, commands
 from jaxgreeks.cli.groups import with_groups
 from jaxgreeks.cli.interrupt import exit_on_interrupt
@@ -55,12 +56,18 @@ def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:
 def _show_version(wanted: bool) -> None:
     if wanted:
         print(f"jaxgreeks {jaxgreeks.__version__}")
+        try:
+            print(f"solver: {library.describe(library.load())}")
+        except (ValueError, RuntimeError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            raise typer.Exit(2) from None
         raise typer.Exit
 
 
 def _root(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+        bool,
+        typer.Option("--version", callback=_show_version, help="Show the version and the solver."),
     ] = False,
 ) -> None:
     """Prices and Greeks of firms that hold each other's equity and debt."""

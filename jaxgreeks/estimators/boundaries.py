@@ -6,10 +6,9 @@ missing term is::
 
     density at that point * step in every payoff, cascade included * speed of the boundary
 
-A *visit* moves a path to that point (``crossing``).
- Firms in different components of the network cannot affect
-each other, so one solve visits a firm in each. In a large component the firms take turns, and a
-visit counts for the paths in between.
+A *visit* moves a path to that point (``crossing``). Firms in different components of the network
+cannot affect each other, so one solve visits a firm in each. In a large component the firms take
+turns, and a visit counts for the paths in between.
 """
 
 from collections.abc import Callable

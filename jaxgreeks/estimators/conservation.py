@@ -61,7 +61,7 @@ def _losses(setting: Setting, kept: Array | float, gain: Block) -> Payoffs:
     deadweight = None
     if setting.system.recovery is not None:
         deadweight = (1 - kept) * in_default.sum(axis=0) * gain
-    return Payoffs(None, -kept * in_default * gain, 0 * gain, deadweight)  # type: ignore[arg-type]
+    return Payoffs(None, -kept * in_default * gain, 0 * gain, deadweight)
 
 
 def _with_equity(losses: Payoffs, gain: Block) -> Payoffs:
@@ -78,7 +78,7 @@ def corrections(setting: Setting, error: Controls) -> Payoffs:
     external, losses = system.external(error.assets), error.merton
     if losses is None:  # shared assets have a linear control, around the median scenario
         losses = _losses(setting, alpha, external - pilot.external * error.one)
-        losses += replace(pilot.payoffs, equity=None) * error.one  # type: ignore[arg-type]
+        losses += replace(pilot.payoffs, equity=None) * error.one
     net_nominal = system.nominal_income() - system.total_debt
     own = _with_equity(losses, external + net_nominal * error.one)
 

@@ -36,15 +36,15 @@ def merton(system: System, put: Callable[[Array], Put], income: Array) -> Payoff
     out, since it follows from the conservation of value.
     """
     boundary = system.total_debt - income
-    last, alpha, deadweight = put(boundary), 1.0, None
+    last, deadweight = put(boundary), None
+    alpha, beta = system.recovery or (1.0, 1.0)
     strikes = [level - income for level in system.boundaries()[:-1]]
     if system.recovery is not None:
-        alpha, beta = system.recovery  # type: ignore[assignment]
         unit, deadweight = jnp.where(alpha > 0, alpha, 1), (alpha - 1) * last.value
         strikes = [jnp.minimum((k + (1 - beta) * income) / unit, boundary) for k in strikes]
     shortfall = jnp.stack([*(put(strike).value for strike in strikes), last.value])
     loss = alpha * (jnp.diff(shortfall, axis=0, prepend=0) if strikes else shortfall)
-    return Payoffs(None, loss, last.probability, deadweight)  # type: ignore[arg-type]
+    return Payoffs(None, loss, last.probability, deadweight)
 
 
 def step_at_default(system: System, income: Array) -> Payoffs:
@@ -54,7 +54,7 @@ def step_at_default(system: System, income: Array) -> Payoffs:
     edge = jnp.maximum(system.total_debt - income, 0)
     funds = jnp.minimum(alpha * edge + beta * income, system.total_debt)
     loss = system.debt - jnp.stack(waterfall(system, funds)[1:])
-    return Payoffs(None, loss, jnp.zeros_like(funds), loss.sum(axis=0))  # type: ignore[arg-type]
+    return Payoffs(None, loss, jnp.zeros_like(funds), loss.sum(axis=0))
 
 
 def first_round_income(setting: Setting, assets: Block) -> Block:
@@ -76,7 +76,7 @@ def control_mean(setting: Setting) -> tuple[Payoffs, Array | bool]:
     system, law = setting.system, setting.law
     median = setting.pilot.median_income(system)
     exact = law.put(median)[1]
-    return merton(system, lambda strike: law.put(strike)[0], median) * exact, exact  # type: ignore[operator]
+    return merton(system, lambda strike: law.put(strike)[0], median) * exact, exact
 
 
 def sampled_control(
@@ -94,7 +94,7 @@ def sampled_control(
     integrated = merton(system, given_others, income)
     median = merton(system, given_others, setting.pilot.median_income(system))
     if law.jumps:
-        median *= control_mean(jax.lax.stop_gradient(setting))[1]  # type: ignore[assignment]
+        median *= control_mean(jax.lax.stop_gradient(setting))[1]
     control = merton(system, partial(certain_put, law.assets(paths.shocks)), income)
     control += median - integrated
     if oversampled is None:

@@ -27,6 +27,7 @@ _JUMPING = 1 / 4
 
 
 def _shifted(shifts: Shifts, z: Block, batch: Batch, ratio: int) -> tuple[Block, Array]:
+    assert batch.tail is not None
     points, count = shifts.points, jnp.maximum(shifts.count, 1)
     chosen = (batch.choices[0] * count).astype(jnp.int32)
     z = jax.lax.cond(batch.tail, lambda: z + points[chosen].T, lambda: z)
@@ -37,12 +38,12 @@ def _shifted(shifts: Shifts, z: Block, batch: Batch, ratio: int) -> tuple[Block,
 
 
 def _with_extra_jump(law: Law, shocks: Shocks, choice: Array) -> tuple[Shocks, Array]:
-    place, counts, density = choice / _JUMPING * len(law.jumps), [], 0.0
+    place, counts, density = choice / _JUMPING * len(law.jumps), [], jnp.zeros_like(choice)
     for k, (count, expected) in enumerate(zip(shocks.counts, law.expected_jumps, strict=True)):
         clock = jnp.floor((place - k) * len(count))
         counts.append(count + (jnp.arange(len(count))[:, None] == clock))
-        density += jnp.mean(counts[-1] / expected, axis=0) / len(law.jumps)  # type: ignore[assignment]
-    return replace(shocks, counts=tuple(counts)), 1 / (1 - _JUMPING + _JUMPING * density)  # type: ignore[return-value]
+        density += jnp.mean(counts[-1] / expected, axis=0) / len(law.jumps)
+    return replace(shocks, counts=tuple(counts)), 1 / (1 - _JUMPING + _JUMPING * density)
 
 
 def _jittered(z: Block, jitter: Array) -> tuple[Block, Array]:

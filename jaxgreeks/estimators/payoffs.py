@@ -1,5 +1,7 @@
 """The quantities that the pricer averages."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -13,7 +15,7 @@ from jaxgreeks.clearing.system import System
 class Payoffs:
     """Amounts at maturity. Every array ends in ``[firms, paths]``."""
 
-    equity: Block
+    equity: Any  # a block; None in a control, where it follows from the conservation of value
     loss: Array  # nominal less payment, for each rank
     default: Block
     deadweight: Block | None = None
@@ -24,7 +26,7 @@ class Payoffs:
     def __sub__(self, other: "Payoffs") -> "Payoffs":
         return jax.tree.map(jnp.subtract, self, other)
 
-    def __mul__(self, weight: Array) -> "Payoffs":
+    def __mul__(self, weight: Array | float) -> "Payoffs":
         return jax.tree.map(lambda x: x * weight, self)
 
     def claims(self) -> list[Block]:

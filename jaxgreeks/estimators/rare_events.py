@@ -64,12 +64,12 @@ def encounters(
         gap = jnp.abs(cleared.gross - cleared.external - income)
         band = jnp.where((margin > 0) & (margin < window), jnp.minimum(gap / window, 1), 0)
     counts = paths.fold((jnp.ones_like(real), lost, band), real)
-    return Encounters(*counts, paths.fold(lost, weight), paths.fold(band, weight**2))  # type: ignore[arg-type]
+    return Encounters(*counts, paths.fold(lost, weight), paths.fold(band, weight**2))
 
 
-def _signs(rows: int, offset: int) -> np.ndarray:
+def _signs(rows: int, offset: int) -> Array:
     """For each row, plus or minus one for each replicate, which add up to zero."""
-    return _SIGNS[offset:][np.arange(rows) % (len(_SIGNS) - offset)].astype(np.int8)
+    return jnp.asarray(_SIGNS[offset:][np.arange(rows) % (len(_SIGNS) - offset)], jnp.int8)
 
 
 def scores(setting: Setting) -> Float[Array, "2 assets"]:
@@ -164,7 +164,7 @@ def unmet(setting: Setting, met: Encounters, jacobians: Array, count: Array, ful
         )
         bound = marginal[..., None] * jnp.ones(law.size, chance.dtype)
         if system.exposure is None and system.held:
-            passed = jnp.stack(system.held_only(marginal)).max(axis=0)  # type: ignore[arg-type]
+            passed = jnp.stack(system.held_only(marginal)).max(axis=0)
             bound = jnp.minimum(bound, jnp.where(jnp.eye(law.size, dtype=bool), 1, passed))
         silent = jnp.all(jacobians[0] == 0, axis=-1) & sampled[:, None]
         bound = jnp.where(silent, bound * _reach(setting), 0)

@@ -1,6 +1,6 @@
 """Greeks summed over firms, by reverse mode: one adjoint solve for each kind of claim."""
 
-from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ def total_gradients(
 ) -> tuple[Payoffs, Settlement, Float[Array, "2 claims 1 assets groups"]]:
     """The block's sums, and each group's gradients of each claim's total in spot and volatility."""
 
-    def claims(spot: Array, volatility: Array) -> tuple[list[Array], tuple[Payoffs, Settlement]]:
-        moved = replace(setting, law=replace(setting.law, spot=spot, volatility=volatility))
+    def claims(spot: Array, volatility: Array) -> tuple[list[Array], Any]:
+        moved = setting.with_law(spot=spot, volatility=volatility)
         payoffs, cleared = pathwise_sums(moved, setting.law, paths)
         return payoffs.claims(), (payoffs, cleared)
 

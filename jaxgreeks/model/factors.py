@@ -33,7 +33,7 @@ class Factors(eqx.Module):
             label = validation.named_asset_label(self._labels)
             validation.check_range(loadings.T, "a loading", label, -np.inf)
             explained = np.sum(loadings**2, axis=1)
-            for i in np.flatnonzero(explained > 1 + validation.correlation_tolerance()):
+            for i in np.flatnonzero(explained > 1 + validation.correlation_tolerance()).tolist():
                 raise ValueError(
                     f"the squares of the loadings of {label(i)} sum to {explained[i]:.6g}; factors "
                     "cannot explain more than all of its variance, so the most is 1"

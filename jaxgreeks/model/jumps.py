@@ -35,7 +35,7 @@ class Jumps(eqx.Module):
         given = {"intensity": intensity, "mean": mean, "deviation": deviation}
         labels = common_labels(None, *((value, -1) for value in given.values()))
         self.common, self._labels = bool(common), labels
-        sizes = {}
+        sizes: dict[str, int] = {}
         for field, value in given.items():
             argument = f"jump {field}"
             if labels is not None and is_positional(value):

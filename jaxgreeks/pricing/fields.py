@@ -105,7 +105,8 @@ def of_plain_paths(setting: Setting, paths: Paths) -> Fields:
     along = jnp.stack([linear(*move[..., None]) for move in _directions(setting)])
     activity = sensitivities.activity_sums(setting, paths, cleared)
     jacobians = pooled_jacobians(setting, paths, cleared)
-    return _fields(setting, payoffs, activity and activity.payoffs, along, jacobians, paths.count)
+    in_activity = None if activity is None else activity.payoffs
+    return _fields(setting, payoffs, in_activity, along, jacobians, paths.count)
 
 
 def as_claims(setting: Setting, x: Array) -> Claims:
@@ -159,11 +160,16 @@ def as_greeks(full: bool, setting: Setting, mean: Fields, error: Fields, sums: M
     lost = clip_value(mean.loss * per_unit, 0, 1)
 
     def build(source: Fields, price: Claims, probability: Array, spread: Array) -> Greeks:
-        greeks = (*source.jacobians, *source.terms)
+        delta, vega, rho, theta = (
+            as_claims(setting, x if full else x[:, 0]) for x in (*source.jacobians, *source.terms)
+        )
         return Greeks(
             price,
-            *(as_claims(setting, x if full else x[:, 0]) for x in greeks),
-            default_probability=probability,  # type: ignore[misc]
+            delta,
+            vega,
+            rho,
+            theta,
+            default_probability=probability,
             spread=setting.by_rank(spread),
             deadweight_loss=0 * probability if source.deadweight is None else source.deadweight,
             system=SystemTotals(*source.system),

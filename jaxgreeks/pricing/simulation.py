@@ -221,9 +221,8 @@ def simulate(
     plan = plan if job.targeted else replace(plan, tail_steps=0)
 
     if not traced and target is None and chunk == goal:
-        result = guards.checked(
-            *_in_one_call(measure, plan, goal // sampler.unit, *arguments), explain
-        )
+        result, fault = _in_one_call(measure, plan, goal // sampler.unit, *arguments)
+        result = guards.checked(result, fault, explain)
         if progress is not None:
             progress(goal, goal)
         return result, goal
@@ -246,7 +245,8 @@ def simulate(
                 progress(done, goal)
         if done < goal:
             continue
-        result = guards.checked(*_finish(measure, setting, sums, fault), explain)
+        result, fault = _finish(measure, setting, sums, fault)
+        result = guards.checked(result, fault, explain)
         if target is None or _should_stop(target, result, done, limit):
             return guards.watch_tangents(result, nan_cause, explain), done
         goal = min(2 * goal, limit)

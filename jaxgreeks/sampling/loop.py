@@ -47,7 +47,7 @@ def _on_one_device(
             return add(sums), None
         return jax.lax.cond((step < plan.steps) | batch_max(tail), add, lambda x: x, sums), None
 
-    steps = np.arange(plan.steps + plan.tail_steps, dtype=np.int32)
+    steps = jnp.arange(plan.steps + plan.tail_steps, dtype=jnp.int32)
     return jax.lax.scan(add_block, nothing, steps)[0]
 
 

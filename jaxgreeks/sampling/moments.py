@@ -93,7 +93,10 @@ def pool(count: Float[Array, " paths"], samples: Any) -> Moments:
         scatter = square - total**2 / jnp.maximum(paths, 1)
         return total, jnp.where(scatter <= 64 * epsilon() * square, 0, scatter)
 
-    return Moments(paths, *map(structure.unflatten, zip(*map(moments, leaves), strict=True)))
+    total, scatter = (
+        jax.tree.unflatten(structure, x) for x in zip(*map(moments, leaves), strict=True)
+    )
+    return Moments(paths, total, scatter)
 
 
 def _over_slots(x: Array) -> Array:
@@ -108,9 +111,9 @@ def summarise(moments: Moments) -> tuple[Any, Any]:
     def between_slots(total: Array, mean: Array) -> Array:
         return _over_slots(count * (total / jnp.maximum(count, 1) - mean[..., None]) ** 2)
 
-    scatter, freedom = jax.tree.map(between_slots, moments.total, mean), FREEDOM
+    scatter = jax.tree.map(between_slots, moments.total, mean)
+    freedom = FREEDOM if moments.scatter is None else paths - 1
     if moments.scatter is not None:
         scatter = jax.tree.map(lambda a, b: a + _over_slots(b), scatter, moments.scatter)
-        freedom = paths - 1  # type: ignore[assignment]
     scatter = jax.lax.stop_gradient(scatter)
     return mean, jax.tree.map(lambda s: jnp.sqrt(s / (freedom * paths)), scatter)
