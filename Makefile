@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NATIVE := $(wildcard jaxgreeks/native/*)
 
 .PHONY: demo test lint examples benchmarks
 
@@ -15,6 +16,7 @@ lint: $(VENV)/.developer
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 
 # The notebooks, the examples in the docs, and the tests that start clusters or draw every figure.
 examples: $(VENV)/.developer
@@ -23,7 +25,7 @@ examples: $(VENV)/.developer
 benchmarks: $(VENV)/.developer
 	$(BIN)/python -m benchmarks
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/.installed: pyproject.toml setup.py $(NATIVE)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@

@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxgreeks._base import guards
@@ -30,7 +29,7 @@ from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.model.market import Market
 from jaxgreeks.pricing.request import Progress, Request, Target
 from jaxgreeks.sampling.draws import REPLICATES, Batch, Draws, GivenDraws, Plan, SobolDraws, Span
-from jaxgreeks.sampling.loop import accumulate, mesh_of
+from jaxgreeks.sampling.loop import accumulate, place
 from jaxgreeks.sampling.moments import Moments, merge, pool, summarise
 
 _CHUNK_WORK = 2**23  # firms times solves between two chances to report progress or to be stopped
@@ -166,16 +165,6 @@ def _in_one_call(
 _merge = jax.jit(standard_promotion(merge), donate_argnums=0)
 
 
-def _place(tree: Any, devices: tuple[Any, ...]) -> Any:
-    """Copy known arrays to the devices of the run, where they may not be already."""
-    if devices == tuple(jax.local_devices()[:1]) or is_traced(tree):
-        return tree
-    everywhere = NamedSharding(mesh_of(devices), PartitionSpec())
-    if everywhere.is_fully_addressable:
-        return jax.device_put(tree, everywhere)
-    return jax.tree.map(lambda x: jax.device_put(jax.device_get(x), everywhere), tree)
-
-
 def _work_per_path(job: Job, request: Request, numbers_per_path: int) -> int:
     network = request.network
     visits = 0 if network.recovery_external is None or not job.order else VISITS
@@ -203,7 +192,7 @@ def simulate(
     if job.errors and sampler.paths < 2:
         raise ValueError("standard errors need at least 2 paths")
     limit = sampler.paths if target is None else sampler.whole(target.max_paths)
-    arguments = _place(
+    arguments = place(
         (unpack(network), request.market, sampler.draws(limit), extra), sampler.devices
     )
     traced, explain = is_traced(arguments), Explainer(network.names)

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxgreeks._base.arrays import standard_promotion
+from jaxgreeks._base.arrays import is_traced, standard_promotion
 from jaxgreeks._base.guards import batch_max
 from jaxgreeks.sampling.draws import Batch, Draws, Plan, Span
 from jaxgreeks.sampling.moments import Moments, merge
@@ -19,9 +19,27 @@ Measure = Callable[[Any, Batch], Moments]
 """The sums over one batch, given the run's context. It keys the compilation."""
 
 
-def mesh_of(devices: tuple[Any, ...]) -> Mesh:
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
     """The devices of a run, which may belong to several processes."""
     return Mesh(np.array(devices), ("paths",))
+
+
+def place(tree: Any, devices: tuple[Any, ...]) -> Any:
+    """Copy known arrays to the devices of a run, where they may not be already."""
+    if devices == tuple(jax.local_devices()[:1]) or is_traced(tree):
+        return tree
+    everywhere = NamedSharding(_mesh(devices), PartitionSpec())
+    if everywhere.is_fully_addressable:
+        return jax.device_put(tree, everywhere)
+
+    def from_host(x: Any) -> Array:
+        """JAX checks on the way that all processes give the same values."""
+        if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+            data = from_host(jax.random.key_data(x))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(x))
+        return jax.device_put(np.asarray(x), everywhere)
+
+    return jax.tree.map(from_host, tree)
 
 
 def _on_one_device(
@@ -68,6 +86,6 @@ def accumulate(
         )
 
     whole = PartitionSpec()
-    mesh = mesh_of(plan.devices)
+    mesh = _mesh(plan.devices)
     sharded = jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
     return sharded(context, draws, span, tail)

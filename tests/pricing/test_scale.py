@@ -2,6 +2,7 @@
 
 import os
 import re
+import socket
 import subprocess
 import sys
 
@@ -98,3 +99,43 @@ def test_several_devices_give_one_devices_result(pytestconfig):
         command, env=environment, cwd=pytestconfig.rootpath, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+
+
+ONE_OF_TWO = """
+import functools, sys, jax
+from jaxlib import _jax
+# Keep the collectives on the loopback address too, whatever the host's name resolves to.
+_jax.make_gloo_tcp_collectives = functools.partial(
+    _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+)
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(
+    address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
+import jaxgreeks as jg
+from tests.cases import *
+assert (jax.device_count(), jax.local_device_count()) == (2, 1)
+def run(devices):
+    return jax.device_get([
+        jg.total_greeks(mixed(), market(), key=KEY, paths=256, devices=devices),
+        jg.total_greeks(
+            mixed(), market(), key=KEY, paths=100, sampling="plain", target_error=0.02,
+            devices=devices,
+        ),
+    ])
+assert_trees_close(run(jax.devices()), run(None), 1e-10)
+"""
+
+
+@pytest.mark.slow
+def test_two_processes_give_one_process_result(pytestconfig):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    command = [sys.executable, "-c", ONE_OF_TWO, address]
+    processes = [subprocess.Popen([*command, rank], cwd=pytestconfig.rootpath) for rank in "01"]
+    try:
+        assert [process.wait(timeout=600) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
