@@ -29,7 +29,7 @@ PUBLIC = {
         approximation_errors capital_ratio default_distribution expected_shortfall
         expected_threat_index external_share impact_index independent_default_delta
         joint_default_probability link_importance local_valuation marginal_contagion
-        outside_portfolios outside_values threat_index total_delta""",
+        outside_portfolios outside_values threat_index total_delta ReverseStress reverse_stress""",
     "jaxgreeks.stress": """Borrowers Ensemble StressResult eisenberg_noe ensemble_greeks
         exante_black_cox exante_merton furfine linear_debtrank rogers_veraart shocked
         stress_test FireSales exponential_impact linear_impact square_root_impact""",

@@ -17,6 +17,7 @@ from jaxgreeks.risk.balance_sheets import (
 from jaxgreeks.risk.defaults import default_distribution, joint_default_probability
 from jaxgreeks.risk.impact import expected_threat_index, impact_index, threat_index, total_delta
 from jaxgreeks.risk.links import Link, LinkImportance, link_importance
+from jaxgreeks.risk.reverse import ReverseStress, reverse_stress
 from jaxgreeks.risk.shortfall import Shortfall, expected_shortfall
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Link",
     "LinkImportance",
     "LocalValuation",
+    "ReverseStress",
     "Shortfall",
     "approximation_errors",
     "capital_ratio",
@@ -39,6 +41,7 @@ __all__ = [
     "marginal_contagion",
     "outside_portfolios",
     "outside_values",
+    "reverse_stress",
     "threat_index",
     "total_delta",
 ]
