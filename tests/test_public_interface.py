@@ -26,6 +26,7 @@ PUBLIC = {
         plot_stress_curve""",
     "jaxgreeks.report.paper": "draw figure_data random_network_config reproduce",
     "jaxgreeks.risk": """Approximation Link LinkImportance LocalValuation Shortfall
+        Transmission spillover transmitted_losses
         approximation_errors capital_ratio default_distribution expected_shortfall
         expected_threat_index external_share impact_index independent_default_delta
         joint_default_probability link_importance local_valuation marginal_contagion

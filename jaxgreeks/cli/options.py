@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from jaxgreeks import Market, Network
     from jaxgreeks.io import BalanceSheets
 
+_TOP = 10
+
 
 def number(text: Any) -> float:
     """A finite number, such as ``0.03`` or ``3%``."""
@@ -64,6 +66,15 @@ Paths = Annotated[int, typer.Option(metavar="N", help="Monte Carlo paths.")]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**63 - 1, help="The random seed.")]
 Sampling = Annotated[
     Literal["sobol", "plain"], typer.Option(help="Sobol points with variance reduction, or plain.")
+]
+Level = Annotated[float, number_option("The confidence level of the expected shortfall.")]
+Sort = Annotated[
+    Literal["spillover", "total_delta", "default_probability", "name"] | None,
+    typer.Option(
+        metavar="FIELD",
+        help="Order the firms by spillover, total_delta, default_probability or name. Without it, "
+        "tables are ranked and the other formats keep the order of the input.",
+    ),
 ]
 
 
@@ -285,6 +296,31 @@ class Destination:
     out: Annotated[
         Path | None, typer.Option(metavar="PATH", help="Write here in place of standard output.")
     ] = None
+    top: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help=f"The rows that a table shows; by default {_TOP}."),
+    ] = None
+    all_rows: Annotated[
+        bool, typer.Option("--all", help="Show every row, as the other formats always do.")
+    ] = False
+
+    def __post_init__(self) -> None:
+        if self.top is not None and self.all_rows:
+            raise typer.BadParameter("give --top or --all, not both")
+        if self.top is not None and self.format != "table":
+            raise typer.BadParameter(f"--top shortens a table; {self.format} holds every row")
+
+    @property
+    def format(self) -> str:
+        """``--format`` if it is given, else the format that the name of ``--out`` implies."""
+        suffix = "" if self.out is None else self.out.suffix.lower()[1:]
+        known = suffix in ("csv", "tsv", "xlsx", "parquet", "json")
+        return self.output_format or (suffix if known else "table")
+
+    @property
+    def rows(self) -> int | None:
+        """How many rows a table shows; ``None`` for all."""
+        return None if self.all_rows else self.top or _TOP
 
 
 def shock_amounts(sheets: "BalanceSheets", share: float | None) -> Any:

@@ -68,13 +68,6 @@ def write(text: str, out: Path | None) -> None:
     sys.stdout.flush()
 
 
-def chosen_format(to: Destination) -> str:
-    """``--format`` if it is given, else the format that the name of ``--out`` implies."""
-    suffix = "" if to.out is None else to.out.suffix.lower()[1:]
-    known = suffix in ("csv", "tsv", "xlsx", "parquet", "json")
-    return to.output_format or (suffix if known else "table")
-
-
 def emit(
     to: Destination,
     frame: "pd.DataFrame",
@@ -87,13 +80,14 @@ def emit(
 
     Args:
         frame: The rows of CSV, Excel and Parquet output. A named index is the first column.
-        table: Makes the text for people to read; see ``jaxgreeks.report.text``.
+        table: Makes the text for people to read, with ``to.rows`` as the limit; see
+            ``jaxgreeks.report.text``.
         records: The JSON field that lists the rows of ``frame``.
         fields: The other JSON fields. They may hold arrays.
     """
     from jaxgreeks.io import writing
 
-    chosen, out = chosen_format(to), to.out
+    chosen, out = to.format, to.out
     if chosen == "csv":
         write(writing.to_csv(frame), out)
     elif out is not None and chosen in ("tsv", "xlsx", "parquet"):
@@ -103,7 +97,10 @@ def emit(
         document = _plain({"format_version": FORMAT_VERSION, records: rows, **(fields or {})})
         write(json.dumps(document, indent=1, allow_nan=False) + "\n", out)
     else:
-        write(table().rstrip("\n") + "\n", out)
+        from jaxgreeks.report import text
+
+        with text.limited(to.rows):
+            write(table().rstrip("\n") + "\n", out)
 
 
 @contextmanager

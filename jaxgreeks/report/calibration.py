@@ -5,20 +5,20 @@ import pandas as pd
 
 from jaxgreeks.report import summary, text
 
-
-def _estimates(
-    frame: pd.DataFrame, field: str, scale: float = 1, places: int | None = None
-) -> list[str]:
-    """A column with its errors, unless it is exact."""
-    if frame[f"{field}_stderr"].fillna(0).any():
-        return [
-            cell.replace("±nan", "    ") for cell in summary.estimates(frame, field, scale, places)
-        ]
-    return text.amounts(scale * frame[field], places)
+_MEANINGS = {
+    "External assets, Volatility %": "their fitted value and annual volatility; - if left blank",
+    "Misfit %": "the larger relative error in the price and the volatility of equity",
+    "Fitted": "whether that is within --tolerance; firms that miss come first",
+}
+_JUMP_MEANINGS = {
+    "Jumps a year": "the fitted intensity of the firm's own jumps",
+    "Default misfit %, Matched": "the relative error in its default probability, and whether "
+    "that is within --tolerance",
+}
 
 
 def _misfits(errors: pd.Series) -> list[str]:
-    return ["-" if np.isnan(x) else text.error(round(100 * abs(x), 6)) for x in errors]
+    return text.amounts(np.round(100 * errors.abs(), 3), 3)
 
 
 def _yes_or_no(flags: pd.Series) -> list[str]:
@@ -33,10 +33,12 @@ def calibration_text(frame: pd.DataFrame, equity: str, defaults: str | None, sta
         defaults: What the jumps were fitted to, if they were.
         stated: The assumptions.
     """
-    names = list(frame.index)
+    good = frame["fitted"].astype(int) + frame.get("default_fitted", 0)
+    frame = frame.iloc[np.argsort(good.to_numpy(), kind="stable")]
+    names, meanings = list(frame.index), dict(_MEANINGS)
     assets = {
-        "External assets": _estimates(frame, "external_assets"),
-        "Volatility %": _estimates(frame, "volatility", 100, 3),
+        "External assets": summary.estimates(frame, "external_assets"),
+        "Volatility %": summary.estimates(frame, "volatility", 100, 3),
         "Misfit %": _misfits(frame[["equity_error", "equity_volatility_error"]].abs().max(axis=1)),
         "Fitted": _yes_or_no(frame["fitted"]),
     }
@@ -44,15 +46,23 @@ def calibration_text(frame: pd.DataFrame, equity: str, defaults: str | None, sta
     notes = [f"Fitted {frame['fitted'].sum():,} of {len(frame):,} firms to {equity}."]
     if defaults is not None:
         jumps = {
-            "Jumps a year": _estimates(frame, "jump_intensity", places=5),
+            "Jumps a year": summary.estimates(frame, "jump_intensity", decimals=5),
             "Default misfit %": _misfits(frame["default_probability_error"]),
             "Matched": _yes_or_no(frame["default_fitted"]),
         }
         parts.append(text.table(names, jumps))
+        meanings |= _JUMP_MEANINGS
         notes.append(f"Jumps match {frame['default_fitted'].sum():,} of them to {defaults}.")
     if "equity_volatility" in frame:
-        history = {"Equity volatility %": _estimates(frame, "equity_volatility", 100, 2)}
+        history = {"Equity volatility %": summary.estimates(frame, "equity_volatility", 100, 2)}
         loadings = frame.filter(regex=r"^loading_\d+_stderr$").columns.str.removesuffix("_stderr")
-        history |= {f"Loading {key[8:]}": _estimates(frame, key, places=3) for key in loadings}
+        history |= {
+            f"Loading {key[8:]}": summary.estimates(frame, key, decimals=3) for key in loadings
+        }
         parts.append(text.table(names, history, heading="From the history"))
-    return "\n\n".join([*parts, text.paragraph(" ".join(notes)), text.paragraph(stated)])
+        meanings["Equity volatility %"] = "annual, as estimated from the history"
+        if len(loadings):
+            meanings["Loading"] = "the correlation of the firm's assets with that factor"
+    closing = f"± is one standard error, left out if it is below the last digit. {stated}"
+    answer = text.paragraph(" ".join(notes))
+    return text.join(answer, *parts, text.legend(meanings), text.paragraph(closing))

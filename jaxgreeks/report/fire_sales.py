@@ -8,6 +8,11 @@ import pandas as pd
 from jaxgreeks.report import summary, text
 from jaxgreeks.stress import FireSales, StressResult
 
+MEANINGS = {
+    "Held, Sold": "the firms' securities and sales in each market, at today's prices",
+    "Discount %": "the fall in that market's price",
+}
+
 
 def _market_names(sales: FireSales) -> list[str]:
     return list(sales.markets or map(str, range(sales.securities.shape[1])))
@@ -37,10 +42,10 @@ def market_columns(markets: pd.DataFrame) -> dict[str, list[str]]:
     }
 
 
-def sellers(sold: pd.DataFrame, most: int) -> tuple[list[str], dict[str, list[str]]]:
+def sellers(sold: pd.DataFrame, most: int | None) -> tuple[list[str], dict[str, list[str]]]:
     """The firms that sold most, and their sales in each market as text."""
     total = sold.sum(axis=1)
-    largest = sold.loc[total[total > 0].nlargest(most).index, sold.any()]
+    largest = sold.loc[total[total > 0].sort_values(ascending=False).index[:most], sold.any()]
     cells = np.reshape(text.amounts(largest.to_numpy().ravel()), largest.shape)
     return list(map(str, largest.index)), dict(zip(largest, cells.T.tolist(), strict=True))
 
@@ -75,9 +80,15 @@ def sales_text(markets: pd.DataFrame, sold: pd.DataFrame) -> str:
     count = int(sold.any(axis=1).sum())
     if not count:
         return "No firm sells securities."
-    firms, columns = sellers(sold, 30)
-    note = f"{count:,} of {len(sold):,} firms sell; amounts are at today's prices."
-    if count > len(firms):
-        note += f" The {len(firms)} largest sellers follow, and all are in --format csv and json."
-    table = text.table(list(markets.index), market_columns(markets), heading="Market")
-    return "\n\n".join([table, text.paragraph(note), text.table(firms, columns, heading="Seller")])
+    total = sold.sum(axis=1)
+    note = (
+        f"{count:,} of {len(sold):,} firms sell securities, and {total.idxmax()} sells most: "
+        f"{text.figure(total.max())}."
+    )
+    markets = markets.sort_values("discount", ascending=False, kind="stable")
+    parts = [text.table(list(markets.index), market_columns(markets), heading="Market")]
+    if count > (text.limit() or count):
+        note += " --all shows each firm's sales."
+    else:
+        parts.append(text.table(*sellers(sold, None), heading="Seller"))
+    return text.join(text.paragraph(note), *parts, text.legend(MEANINGS))

@@ -10,7 +10,12 @@ from jaxgreeks.model.results import Greeks
 from jaxgreeks.report import text
 
 _MOST_COLUMNS = 12
-_LARGEST = 30
+_MEANINGS = {
+    "Delta": "the change in a price for one unit of external assets",
+    "Vega": "the change in a price per unit of volatility",
+    "Rho": "the change in a price per unit of the rate",
+    "Theta": "the change in a price per year that passes; negative is a fall",
+}
 
 
 def _parts(result: Greeks, greeks: Sequence[str]) -> Iterator[tuple[str, str, Any, Any]]:
@@ -25,11 +30,12 @@ def _parts(result: Greeks, greeks: Sequence[str]) -> Iterator[tuple[str, str, An
                 yield greek, f"debt_{k}", np.asarray(pair[0]), np.asarray(pair[1])
 
 
-def fields(result: Greeks) -> dict[str, Any]:
-    """``{greek: {claim: values, claim_stderr: errors}}``."""
+def fields(result: Greeks, order: Any) -> dict[str, Any]:
+    """``{greek: {claim: values, claim_stderr: errors}}``, with the firms in ``order``."""
     nested: dict[str, Any] = {}
     for greek, claim, mean, error in _parts(result, ("delta", "vega", "rho", "theta")):
-        nested.setdefault(greek, {}).update({claim: mean, f"{claim}_stderr": error})
+        at = np.ix_(*[order] * mean.ndim)
+        nested.setdefault(greek, {}).update({claim: mean[at], f"{claim}_stderr": error[at]})
     return nested
 
 
@@ -43,31 +49,35 @@ def wide_frame(result: Greeks, names: Sequence[str]) -> pd.DataFrame:
     return pd.concat(blocks, axis=1)
 
 
-def as_text(result: Greeks, names: Sequence[str]) -> str:
+def as_text(result: Greeks, names: Sequence[str], order: Any, size: float) -> str:
     """Each matrix of a small network, or the largest cross effects of a large one."""
-    labels = [f"{k} {name}" for k, name in enumerate(names, 1)]
-    blocks = []
+    names, blocks = [names[i] for i in order], []
     for greek, claim, mean, error in _parts(result, ("delta", "vega")):
         title = f"{greek.capitalize()} of {claim.replace('_', ' of rank ')}"
+        decimals, scale = (4, 1.0) if greek == "delta" else (None, size)
+        mean, error = (text.denoised(x[np.ix_(order, order)], scale) for x in (mean, error))
         if len(names) <= _MOST_COLUMNS:
-            cells = np.reshape(text.amounts(mean.ravel()), mean.shape)
+            cells = np.reshape(text.amounts(mean.ravel(), decimals), mean.shape)
             columns = {str(k): list(column) for k, column in enumerate(cells.T, 1)}
-            note = (
-                f"in each numbered firm's assets; standard errors up to {text.error(error.max())}"
-            )
-            blocks += [text.paragraph(f"{title}, {note}."), text.table(labels, columns)]
+            labels = [f"{k} {name}" for k, name in enumerate(names, 1)]
+            worst = text.amounts([np.abs(mean).max(), error.max()], decimals)[1]
+            note = f"{title}, in each numbered firm's assets. Largest standard error: {worst}."
+            blocks += [text.paragraph(note), text.table(labels, columns, whole=True)]
             continue
-        cross = np.abs(mean) * ~np.eye(len(names), dtype=bool)
-        i, j = np.unravel_index(np.argsort(-cross, axis=None)[:_LARGEST], mean.shape)
+        i, j = np.nonzero(mean * ~np.eye(len(names), dtype=bool))
+        first = np.argsort(-np.abs(mean[i, j]), kind="stable")[: text.limit()]
+        hidden, i, j = len(i) - len(first), i[first], j[first]
         pairs = [f"{names[a]} / {names[b]}" for a, b in zip(i, j, strict=True)]
-        note = f"the {_LARGEST} largest cross effects. All are in --format csv and json"
         columns = {greek.capitalize(): text.estimates(mean[i, j], error[i, j])}
+        table = text.table(pairs, columns, heading="Firm / owner of the assets")
         blocks += [
-            text.paragraph(f"{title}: {note}."),
-            text.table(pairs, columns, heading="Firm / owner of the assets"),
+            f"{title} in other firms' assets, from the largest.",
+            f"{table}\n{text.more(hidden)}" if hidden else table,
         ]
     own = {
-        f"{claim.replace('_', ' ').capitalize()} {greek}": text.estimates(mean, error)
+        f"{claim.replace('_', ' ').capitalize()} {greek}": text.estimates(
+            mean[order], error[order], size=size
+        )
         for greek, claim, mean, error in _parts(result, ("rho", "theta"))
     }
-    return "\n\n".join([*blocks, text.table(names, own)])
+    return text.join(*blocks, text.table(names, own), text.legend(_MEANINGS))

@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from jaxgreeks.model.results import Greeks
+from jaxgreeks.model.results import Estimate, Greeks
 from jaxgreeks.report.style import BLUE, GREY, axes, label_ticks, shorten
 from jaxgreeks.risk.links import Link
+from jaxgreeks.risk.transmission import Transmission
 from jaxgreeks.stress.contagion import StressResult
 
 _INTERVAL = 2.13  # standard errors in a 95% interval, from the 16 replicates behind each
@@ -34,30 +35,53 @@ def _bars(ax: Axes, labels: Sequence[str], values: Any, errors: Any, origin: flo
 
 
 def plot_ranking(
-    totals: Greeks, names: Sequence[str] | None = None, *, top: int = 25, ax: Axes | None = None
+    totals: Greeks | Estimate,
+    names: Sequence[str] | None = None,
+    *,
+    top: int = 25,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The ``top`` firms by total Delta, with 95% intervals, from ``total_greeks``."""
-    delta, error = np.asarray(totals.delta.value), np.asarray(totals.stderr.delta.value)
-    if delta.shape != totals.price.value.shape:
-        raise ValueError("the ranking needs total_greeks, and one external asset for each firm")
-    labels, order = _labels(names, len(delta)), np.argsort(-delta, kind="stable")[:top]
+    """The ``top`` firms by spillover or by total Delta, with 95% intervals.
+
+    Args:
+        totals: From ``jaxgreeks.risk.spillover`` to rank by money, or from ``total_greeks`` to
+            rank by total Delta.
+    """
+    if isinstance(totals, Estimate):
+        values, errors, origin = np.asarray(totals.mean), np.asarray(totals.stderr), 0
+        title = "Spillover: the further loss when the firm's external assets fall by 1%"
+    else:
+        values, errors = np.asarray(totals.delta.value), np.asarray(totals.stderr.delta.value)
+        origin, title = 1, "Total Delta (1: no effect on other firms)"
+        if values.shape != totals.price.value.shape:
+            raise ValueError("the ranking needs total_greeks, and one external asset for each firm")
+    labels, order = _labels(names, len(values)), np.argsort(-values, kind="stable")[:top]
     ax = axes(ax, 1.1 + 0.26 * len(order))
-    _bars(ax, [shorten(labels[i], 40) for i in order], delta[order], error[order], 1)
-    ax.set_xlabel("Total Delta (1: no effect on other firms)")
+    _bars(ax, [shorten(labels[i], 40) for i in order], values[order], errors[order], origin)
+    ax.set_xlabel(title)
     return ax
 
 
 def plot_delta(
-    result: Greeks, names: Sequence[str] | None = None, *, top: int = 25, ax: Axes | None = None
+    result: Greeks,
+    names: Sequence[str] | None = None,
+    *,
+    top: int = 25,
+    order: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """A heat map of the Delta of each firm's value in the other firms' assets, from ``greeks``.
 
-    It shows the ``top`` firms by total Delta. The diagonal, which is about 1, is left blank.
+    The diagonal, which is about 1, is left blank.
+
+    Args:
+        order: The firms' numbers, of which the first ``top`` are shown; by default by total Delta.
     """
     delta = np.array(result.delta.value)
     if delta.ndim != 2 or delta.shape[0] != delta.shape[1]:
         raise ValueError("the heat map needs greeks, and one external asset for each firm")
-    labels, order = _labels(names, len(delta)), np.argsort(-delta.sum(axis=0), kind="stable")[:top]
+    order = np.argsort(-delta.sum(axis=0), kind="stable") if order is None else order
+    labels, order = _labels(names, len(delta)), np.asarray(order)[:top]
     np.fill_diagonal(delta, 0)
     shown = np.ma.masked_less_equal(delta[np.ix_(order, order)], 1e-12)
     high = float(shown.max()) if shown.count() else 1.0
@@ -77,25 +101,40 @@ def plot_delta(
 
 
 def plot_links(
-    links: Sequence[Link], names: Sequence[str] | None = None, *, ax: Axes | None = None
+    links: Sequence[Transmission] | Sequence[Link],
+    names: Sequence[str] | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The first-order rise in creditors' expected loss if a holder lost each of these claims.
+    """A bar for each holding, from holder to issuer, with 95% intervals.
 
     Args:
-        links: From ``jaxgreeks.risk.link_importance(...).top()``.
+        links: From ``jaxgreeks.risk.transmitted_losses``, for the loss that each carries; or from
+            ``jaxgreeks.risk.link_importance(...).top()``, for the first-order rise in creditors'
+            expected loss if the holder lost the claim.
     """
 
-    def label(link: Link) -> str:
+    def label(link: Transmission | Link) -> str:
         pair = (link.holder, link.issuer)
         holder, issuer = (f"firm {i}" if names is None else shorten(names[i], 26) for i in pair)
         rank = "" if link.rank is None else f" (rank {link.rank + 1})"
         return f"{holder} → {issuer}{' (equity)' if link.kind == 'equity' else rank}"
 
     ax = axes(ax, 1.1 + 0.26 * len(links))
-    effect = np.array([-link.fraction * link.gradient for link in links])
-    error = np.array([link.fraction * link.stderr for link in links])
-    _bars(ax, [label(link) for link in links], effect, error, 0)
-    ax.set_xlabel("Rise in creditors' expected loss")
+    bars = [
+        (x.loss, x.stderr)
+        if isinstance(x, Transmission)
+        else (-x.fraction * x.gradient, x.fraction * x.stderr)
+        for x in links
+    ]
+    values, errors = np.reshape(bars, (-1, 2)).T
+    _bars(ax, [label(link) for link in links], values, errors, 0)
+    carried = any(isinstance(link, Transmission) for link in links)
+    ax.set_xlabel(
+        "Holder's loss when all assets fall by 1%"
+        if carried
+        else "Rise in creditors' expected loss"
+    )
     return ax
 
 
@@ -135,7 +174,7 @@ def plot_stress_curve(
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set_xlabel("Loss on all external assets")
     through = "Losses beyond the shock" if selling else "Losses through the network"
-    ax.set_ylabel(through if losses else "Firms in default")
+    ax.set_ylabel(through if losses else "Firms in default at once")
     ax.grid(color=GREY, alpha=0.3)
     for entry in ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
         entry.set_parse_math(False)

@@ -12,13 +12,14 @@ from jaxgreeks.model.jumps import Jumps
 from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Greeks
-from jaxgreeks.report import text
+from jaxgreeks.report import columns, text
+from jaxgreeks.report.columns import REAL_WORLD
+from jaxgreeks.risk.transmission import FALL, spillover_from
 
-REAL_WORLD = "real_world_default_probability"
 SYSTEM_LABELS = {
     "equity": "Equity",
     "debt": "Debt",
-    "defaults": "Expected defaults",
+    "defaults": "Expected defaults by maturity",
     "deadweight_loss": "Deadweight loss",
     "delta": "Mean total Delta",
     "vega": "Total vega",
@@ -26,7 +27,7 @@ SYSTEM_LABELS = {
 
 
 def firms_frame(network: Network, market: Market, totals: Greeks) -> pd.DataFrame:
-    """The table of ``total_greeks``; with ranks, also the spread of a firm's debt as a whole."""
+    """The table of ``total_greeks``, the spillovers and, with ranks, the spread of all debt."""
     frame = to_frame(totals, network.names)
     if network.debt.ndim == 2:
         maturity, nominal = float(market.maturity), np.asarray(network.debt)
@@ -37,7 +38,13 @@ def firms_frame(network: Network, market: Market, totals: Greeks) -> pd.DataFram
         with np.errstate(divide="ignore", invalid="ignore"):  # worthless debt
             frame.insert(6, "spread", -np.log1p(-lost) / maturity)
             frame.insert(7, "spread_stderr", paid / (1 - lost))
-    return frame
+    found = jax.device_get(spillover_from(network, market, totals))
+    return frame.assign(spillover=found.mean, spillover_stderr=found.stderr)
+
+
+def largest(network: Network, assets: Any) -> float:
+    """The largest debt or external assets, which is the ``size`` that rounding is judged by."""
+    return float(max(np.max(np.asarray(network.debt)), np.max(np.asarray(assets))))
 
 
 def system_fields(totals: Greeks) -> dict[str, float]:
@@ -92,6 +99,8 @@ def assumptions(network: Network, market: Market, drift: Any = None) -> dict[str
     if network.recovery_external is not None:
         stated["external recovery"] = span(np.asarray(network.recovery_external))
         stated["interbank recovery"] = span(np.asarray(network.recovery_interbank))
+    else:
+        stated["recovery"] = "1 (no default costs)"
     return stated
 
 
@@ -100,62 +109,68 @@ def in_words(stated: dict[str, str]) -> str:
     return ", ".join(f"{key} {value}" for key, value in stated.items())
 
 
-def ranked(frame: pd.DataFrame) -> pd.DataFrame:
-    """The firms by systemic impact, which is their total Delta."""
-    return frame.sort_values("total_delta", ascending=False, kind="stable")
-
-
 def estimates(
-    frame: pd.DataFrame, field: str, scale: float = 1, decimals: int | None = None
+    frame: pd.DataFrame, field: str, scale: float = 1, decimals: int | None = None, size: float = 0
 ) -> list[str]:
-    """A column of ``frame`` with its standard errors, as text."""
-    shown = frame.head(text.MOST_ROWS)
-    return text.estimates(scale * shown[field], scale * shown[f"{field}_stderr"], decimals)
+    """The rows of a column of ``frame`` that are shown, with their standard errors."""
+    shown = frame.iloc[: text.limit()]
+    return text.estimates(scale * shown[field], scale * shown[f"{field}_stderr"], decimals, size)
+
+
+def most_systemic(frame: pd.DataFrame, market: Market, size: float) -> str:
+    """The firm with the largest spillover, in a sentence. ``frame`` is in the market's order."""
+    first = columns.order(frame, "spillover", size)[0]
+    row, name = frame.iloc[first], frame.index[first]
+    if not np.any(text.denoised(frame["spillover"], size) > 2 * frame["spillover_stderr"]):
+        return "No firm passes a measurable loss on to others."
+    fall = FALL * np.broadcast_to(np.asarray(market.spot), len(frame))[first]
+    return (
+        f"{name if isinstance(name, str) else f'Firm {name}'} passes on the largest loss: if its "
+        f"external assets fall by 1%, or {text.figure(fall)}, the system loses a further "
+        f"{text.figure(row['spillover'], row['spillover_stderr'])}, to first order."
+    )
+
+
+def system_figure(system: dict[str, float], key: str, size: float) -> str:
+    """One of :func:`system_fields` with its error."""
+    decimals = {"defaults": 2, "delta": 4}.get(key)
+    return text.figure(system[key], system[f"{key}_stderr"], decimals, 0 if decimals else size)
 
 
 def greeks_text(
     network: Network,
     market: Market,
     totals: Greeks,
+    frame: pd.DataFrame,
+    *,
     drift: Any = None,
-    real_world: dict[str, Any] | None = None,
+    sort: str = "spillover",
 ) -> str:
-    """The ranking, the prices and the system's totals, and the columns that a ``drift`` adds."""
-    frame = ranked(firms_frame(network, market, totals).assign(**real_world or {}))
-    names, costly = list(frame.index), network.recovery_external is not None
-    stated = in_words(assumptions(network, market, drift))
-    risk = {
-        "Total Delta": estimates(frame, "total_delta", decimals=4),
-        "Default %": estimates(frame, "default_probability", 100, 2),
-        "Spread bp": estimates(frame, "spread", 1e4, 1),
-    }
-    if real_world:
-        risk["Real-world default %"] = estimates(frame, REAL_WORLD, 100, 2)
-    prices = {"Equity": estimates(frame, "equity"), "Debt": estimates(frame, "debt")}
-    prices["Total vega"] = estimates(frame, "total_vega")
-    if costly:
-        prices["Deadweight loss"] = estimates(frame, "deadweight_loss")
-    parts = [
-        text.paragraph(f"{len(names):,} firms, {totals.paths:,} paths; {stated}."),
-        text.paragraph(
-            "Ranked by systemic impact: total Delta is the change in the value of all firms for "
-            "one unit of this firm's external assets. Default % and expected defaults are "
-            "risk-neutral. ± is one standard error."
-        ),
-        text.table(names, risk),
-        text.table(names, prices),
-    ]
-    for rank in range(1, len(network.debt) + 1) if network.debt.ndim == 2 else ():
-        columns = {
-            f"Rank {rank} debt": estimates(frame, f"debt_{rank}"),
-            f"Rank {rank} spread bp": estimates(frame, f"spread_{rank}", 1e4, 1),
-        }
-        parts.append(text.table(names, columns))
-    system = system_fields(totals)
-    keys = [key for key in SYSTEM_LABELS if costly or key != "deadweight_loss"]
-    columns = {
-        "Total": [text.amounts(system[key])[0] for key in keys],
-        "±": [text.error(system[f"{key}_stderr"]) for key in keys],
-    }
-    parts.append(text.table([SYSTEM_LABELS[key] for key in keys], columns, heading="System"))
-    return "\n\n".join(parts)
+    """The answer, the firms of :func:`firms_frame` in order, and what their columns mean."""
+    size, costly = largest(network, market.spot), network.recovery_external is not None
+    system = {key: system_figure(system_fields(totals), key, size) for key in SYSTEM_LABELS}
+    answer = (
+        f"{most_systemic(frame, market, size)} Of {len(frame):,} firms, {system['defaults']} are "
+        f"expected to default by maturity. In all, equity is worth {system['equity']} and debt "
+        f"{system['debt']}"
+        + (f"; default costs take {system['deadweight_loss']}." if costly else ".")
+    )
+    frame = columns.ranked(frame, sort, size)
+    names = list(frame.index)
+    risk = ["spillover", "total_delta", "default_probability", "spread"]
+    prices = ["equity", "debt", "total_vega", *["deadweight_loss"] * costly]
+    prices += columns.present(frame, REAL_WORLD)
+    tables = [text.table(names, columns.titled(frame, part, size)) for part in (risk, prices)]
+    meanings = columns.meanings(risk + prices)
+    if network.debt.ndim == 2:
+        ranks = {}
+        for k in range(1, len(network.debt) + 1):
+            ranks[f"Rank {k} debt"] = estimates(frame, f"debt_{k}", size=size)
+            ranks[f"Rank {k} spread bp"] = estimates(frame, f"spread_{k}", 1e4, 1)
+        tables.append(text.table(names, ranks))
+        meanings["Rank"] = "the seniority of a part of the debt; 1 is paid first"
+    stated = (
+        f"In order of {columns.order_in_words(sort)}. {text.ERRORS} With {totals.paths:,} paths, "
+        f"{in_words(assumptions(network, market, drift))}."
+    )
+    return text.join(text.paragraph(answer), *tables, text.legend(meanings), text.paragraph(stated))

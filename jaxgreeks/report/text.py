@@ -1,90 +1,189 @@
-"""Plain-text tables that fit 80 columns, on a terminal or in a pipe."""
+"""Numbers without rounding noise, and plain-text tables that fit 80 columns."""
 
 import math
 import shutil
 import sys
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 from rich.cells import cell_len, chop_cells
 
-MOST_ROWS = 200
+ERRORS = "± is one standard error of the simulation, left out if it is below the last digit."
+_ROUNDING = 1e-11  # relative to the amounts that a result was computed from
+_MOST_DECIMALS = 8
+_rows: ContextVar[int | None] = ContextVar("rows", default=None)
+
+
+@contextmanager
+def limited(rows: int | None) -> Iterator[None]:
+    """Within this block, tables show their first ``rows`` rows, or all."""
+    token = _rows.set(rows)
+    try:
+        yield
+    finally:
+        _rows.reset(token)
+
+
+def limit() -> int | None:
+    """How many rows a table shows now; ``None`` for all."""
+    return _rows.get()
 
 
 def _width() -> int:
     return max(shutil.get_terminal_size().columns, 80) if sys.stdout.isatty() else 80
 
 
-def paragraph(text: str) -> str:
-    """``text`` wrapped to 80 columns."""
-    return textwrap.fill(text, 80)
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
 
 
-def _decimals(values: np.ndarray) -> int:
-    """Decimal places that show the largest of ``values`` to five digits."""
-    largest = np.max(np.abs(values[np.isfinite(values)]), initial=0)
-    return max(4 - math.floor(math.log10(largest)), 0) if largest else 0
+def paragraph(text: str, indent: str = "") -> str:
+    """``text`` wrapped to 80 columns, with ``indent`` before all lines but the first."""
+    joined = _printable(text).replace(" ±", "\0±")  # an estimate stays on one line
+    lines = textwrap.wrap(joined, 80, subsequent_indent=indent, break_on_hyphens=False)
+    return "\n".join(lines).replace("\0", " ")
 
 
-def _number(value: float, decimals: int) -> str:
+def legend(meanings: Mapping[str, str]) -> str:
+    """A line for each column's title and its meaning."""
+    return "\n".join(paragraph(f"{title}: {meaning}.", "  ") for title, meaning in meanings.items())
+
+
+def join(*parts: str) -> str:
+    """The parts that are not empty, with a blank line between them."""
+    return "\n\n".join(filter(None, parts))
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(np.max(np.abs(values[np.isfinite(values)]), initial=0))
+
+
+def denoised(values: Any, size: float = 0) -> np.ndarray:
+    """``values`` with 0 for what is only rounding beside their largest, or beside ``size``."""
+    values = np.atleast_1d(np.asarray(values, float))
+    return np.where(np.abs(values) < _ROUNDING * max(size, _largest(values)), 0.0, values)
+
+
+def _prepared(values: Any, decimals: int | None, size: float) -> tuple[np.ndarray, int]:
+    """The values, and ``decimals`` or the places that show their largest to five digits."""
+    if decimals is not None:
+        return denoised(values, max(size, 1)), decimals
+    largest = _largest(values := denoised(values, size))
+    return values, max(4 - math.floor(math.log10(largest)), 0) if largest else 0
+
+
+def _number(value: float, decimals: int, digits: int = 5) -> str:
     if not math.isfinite(value):
         return "-" if math.isnan(value) else str(value)
-    if value and (abs(value) < 0.5 * 10.0**-decimals or abs(value) >= 1e13 or decimals > 8):
-        return f"{value:.0e}" if abs(value) < 0.5 * 10.0**-decimals else f"{value:.4e}"
-    return f"{value:z,.{min(decimals, 8)}f}"
+    if decimals > _MOST_DECIMALS or abs(value) >= 1e13:
+        return f"{value:.{digits - 1}e}" if value else "0"
+    if value and round(value, decimals) == 0:
+        return f"{'<' if value > 0 else '>-'}{10.0**-decimals:.{decimals}f}"
+    return f"{value:z,.{decimals}f}"
 
 
-def amounts(values: Any, decimals: int | None = None) -> list[str]:
-    """A column of numbers with one number of decimals. Only zero is shown as zero."""
-    values = np.atleast_1d(np.asarray(values, float))
-    places = _decimals(values) if decimals is None else decimals
+def amounts(values: Any, decimals: int | None = None, size: float = 0) -> list[str]:
+    """A column of numbers with one number of decimals; one too small for them reads ``<0.01``.
+
+    Args:
+        size: How large the amounts behind the values are, which tells what is only rounding.
+    """
+    values, places = _prepared(values, decimals, size)
     return [_number(value, places) for value in values]
 
 
-def error(value: float) -> str:
-    """A standard error in a few characters."""
-    return f"{value:,.0f}" if 10 <= value < 1e6 else f"{value:.{1 if value < 0.01 else 2}g}"
-
-
-def estimates(values: Any, errors: Any, decimals: int | None = None) -> list[str]:
-    """A column of ``value ±error``, aligned at the sign."""
-    spreads = [error(value) for value in np.atleast_1d(np.asarray(errors, float))]
+def estimates(values: Any, errors: Any, decimals: int | None = None, size: float = 0) -> list[str]:
+    """A column of ``value ±error``, aligned at the sign; see :data:`ERRORS` and :func:`amounts`."""
+    values, places = _prepared(values, decimals, size)
+    errors = np.nan_to_num(denoised(errors, max(size, _largest(values))), nan=0, posinf=np.inf)
+    if decimals is None and len(values):  # no more digits than two of the leading value's error
+        leading = errors[np.argmax(np.abs(np.nan_to_num(values)))] if values.any() else errors.max()
+        if 0 < leading < np.inf:
+            needed = max(1 - math.floor(math.log10(leading)), 0)
+            places = min(places, needed) if values.any() else needed
+    unseen = 0.5 * 10.0**-places
+    values = np.where(np.abs(values) < np.minimum(unseen, 2 * errors), 0.0, values)
+    spreads = [f" ±{_number(error, places, 1)}" if error > unseen else "" for error in errors]
     width = max(map(len, spreads), default=0)
-    pairs = zip(amounts(values, decimals), spreads, strict=True)
-    return [f"{value} ±{spread:<{width}}" for value, spread in pairs]
+    return [
+        _number(value, places) + spread.ljust(width)
+        for value, spread in zip(values, spreads, strict=True)
+    ]
+
+
+def figure(value: Any, error: Any = 0, decimals: int | None = None, size: float = 0) -> str:
+    """One number, with its error if it has one, for a sentence."""
+    return estimates(value, error, decimals, size)[0]
 
 
 def _wrap(label: str, width: int) -> list[str]:
-    label = "".join(c if c.isprintable() else " " for c in label)
-    lines = textwrap.wrap(label, width, subsequent_indent=" ") or [""]
+    lines = textwrap.wrap(_printable(label), width, subsequent_indent=" ") or [""]
     return [part for line in lines for part in chop_cells(line, width) or [""]]
 
 
+def _clipped(labels: list[str], width: int) -> list[str]:
+    """Each label on one line, unless it could then be taken for another."""
+    short = [
+        label if cell_len(label) <= width else chop_cells(label, width - 1)[0].rstrip() + "…"
+        for label in map(_printable, labels)
+    ]
+    return [x if short.count(x) == 1 else label for x, label in zip(short, labels, strict=True)]
+
+
+def stacked(title: str) -> str:
+    """A title of several words on two lines, for a narrow column."""
+    return title.replace(" ", "\n", 1) if len(title) > 7 and not title.endswith(" %") else title
+
+
+def more(hidden: int) -> str:
+    """The line under a table that leaves out some rows."""
+    return f"({hidden:,} more; --all shows every row)"
+
+
 def table(
-    labels: Sequence[str], columns: Mapping[str, Sequence[str]], *, heading: str = "Firm"
+    labels: Sequence[str],
+    columns: Mapping[str, Sequence[str]],
+    *,
+    heading: str = "Firm",
+    whole: bool = False,
+    clip: bool = True,
 ) -> str:
     """Labels on the left, wrapped if they are long, and columns aligned on the right.
 
-    Columns that do not fit continue in a second table. Rows after ``MOST_ROWS`` are left out.
+    Columns that do not fit continue in a second table. A title may have several lines.
+
+    Args:
+        whole: Show every row, whatever the :func:`limit`.
+        clip: If rows are left out, also cut long labels to one line.
     """
-    shown = [heading, *map(str, labels[:MOST_ROWS])]
-    cells = [[title, *column[:MOST_ROWS]] for title, column in columns.items()]
-    cells = [[cell.rjust(max(map(len, column)) + 2) for cell in column] for column in cells]
-    longest = max(map(cell_len, shown))
+    rows = None if whole else limit()
+    hidden = 0 if rows is None else max(len(labels) - rows, 0)
+    titles = [[_printable(line) for line in title.split("\n")] for title in columns]
+    height = max(map(len, titles))
+    head, shown = [*[""] * (height - 1), heading], list(map(str, labels[:rows]))
+    cells = [
+        [*[""] * (height - len(title)), *title, *column[:rows]]
+        for title, column in zip(titles, columns.values(), strict=True)
+    ]
+    widths = [max(map(len, column)) + 2 for column in cells]
+    cells = [[cell.rjust(w) for cell in column] for column, w in zip(cells, widths, strict=True)]
+    longest = max(map(cell_len, head + shown))
     blocks = []
     while cells:
         used = np.cumsum([len(column[0]) for column in cells])
         count = max(int(np.sum(used <= _width() - min(longest, 20))), 1)
         block, cells = cells[:count], cells[count:]
         room = max(min(longest, _width() - int(used[count - 1])), 4)
-        lines = []
-        for label, *row in zip(shown, *block, strict=True):
+        lines, names = [], _clipped(shown, room) if hidden and clip else shown
+        for label, *row in zip(head + names, *block, strict=True):
             first, *rest = _wrap(label, room)
             lines += [(first + " " * (room - cell_len(first)) + "".join(row)).rstrip(), *rest]
-        lines.insert(len(_wrap(heading, room)), "-" * (room + int(used[count - 1])))
+        lines.insert(height - 1 + len(_wrap(heading, room)), "-" * (room + int(used[count - 1])))
         blocks.append("\n".join(lines))
-    if len(labels) > MOST_ROWS:
-        blocks.append(f"{len(labels) - MOST_ROWS:,} more rows are in --format csv and json.")
-    return "\n\n".join(blocks)
+    if hidden:
+        blocks[-1] += f"\n{more(hidden)}"
+    return join(*blocks)

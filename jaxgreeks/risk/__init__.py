@@ -19,6 +19,7 @@ from jaxgreeks.risk.impact import expected_threat_index, impact_index, threat_in
 from jaxgreeks.risk.links import Link, LinkImportance, link_importance
 from jaxgreeks.risk.reverse import ReverseStress, reverse_stress
 from jaxgreeks.risk.shortfall import Shortfall, expected_shortfall
+from jaxgreeks.risk.transmission import Transmission, spillover, transmitted_losses
 
 __all__ = [
     "Approximation",
@@ -27,6 +28,7 @@ __all__ = [
     "LocalValuation",
     "ReverseStress",
     "Shortfall",
+    "Transmission",
     "approximation_errors",
     "capital_ratio",
     "default_distribution",
@@ -42,6 +44,8 @@ __all__ = [
     "outside_portfolios",
     "outside_values",
     "reverse_stress",
+    "spillover",
     "threat_index",
     "total_delta",
+    "transmitted_losses",
 ]

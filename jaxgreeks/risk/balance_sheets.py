@@ -84,24 +84,26 @@ def external_share_from(network: Network, market: Market, result: Greeks) -> Est
     return Estimate(external / assets, external / assets * (error / assets))
 
 
-def _column_sums(matrix: Holdings | None, firms: int) -> Float[Array, " firms"]:
+def column_sums(matrix: Holdings | None, firms: int) -> Float[Array, " firms"]:
+    """How much of each column the firms hold together."""
     if isinstance(matrix, SparseMatrix):
         return jnp.zeros(firms).at[pattern_of(matrix).col].add(matrix.data)
     return jnp.zeros(firms) if matrix is None else matrix.sum(axis=0)
 
 
 def _outside_shares(network: Network) -> Float[Array, "claims firms"]:
-    held = [_column_sums(matrix, network.n_firms) for matrix in claim_holdings(network)]
+    held = [column_sums(matrix, network.n_firms) for matrix in claim_holdings(network)]
     return jnp.maximum(1 - jnp.stack(held), 0)
 
 
-def _by_claim(claims: Claims) -> Array:
+def by_claim(claims: Claims) -> Array:
+    """Equity, then each rank of debt, along the first axis."""
     return jnp.concatenate([claims.equity[None], claims.debt.reshape(-1, *claims.equity.shape)])
 
 
 def _combine(weights: Any, mean: Claims, stderr: Claims) -> Estimate:
     """A weighted sum over each firm's equity and ranks of debt, which are the first axis."""
-    errors = _by_claim(stderr)
+    errors = by_claim(stderr)
     if len(errors) == 2:  # the error of value, their sum, gives the covariance of the two
         twice_covariance = stderr.value**2 - jnp.sum(errors**2, axis=0)
         most = 2 * errors[0] * errors[1]
@@ -110,4 +112,4 @@ def _combine(weights: Any, mean: Claims, stderr: Claims) -> Estimate:
         error = jnp.sqrt(jnp.maximum(variance + weights[0] * weights[1] * twice_covariance, 0))
     else:
         error = jnp.sum(jnp.abs(weights) * errors, axis=0)
-    return Estimate(jnp.sum(weights * _by_claim(mean), axis=0), error)
+    return Estimate(jnp.sum(weights * by_claim(mean), axis=0), error)

@@ -16,9 +16,8 @@ from jaxgreeks.model.results import Claims
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 from jaxgreeks.pricing.price import price
 from jaxgreeks.pricing.request import make_request
-from jaxgreeks.sampling.options import Sampler, SamplingOptions
-
-_BATCHES = 16  # independent runs, whose scatter gives the standard errors
+from jaxgreeks.risk.batches import mean_and_error
+from jaxgreeks.sampling.options import SamplingOptions
 
 
 class Link(NamedTuple):
@@ -98,8 +97,6 @@ def link_importance(
             expected loss: the present value of all nominal debt, less its price.
     """
     sampler = make_request(network, market, options).sampler
-    if sampler.paths < 2:
-        raise ValueError("standard errors need at least 2 paths")
     holdings = _holdings(network)
     if not jax.tree.leaves(holdings):
         return _result(holdings, holdings, network)
@@ -113,40 +110,7 @@ def link_importance(
         prices = jax.vjp(lambda h: price(_with_holdings(network, h), market, **batch), holdings)
         return prices[1](direction)[0]
 
-    batches = _split(sampler)
-    drawn, mean = 0, jax.tree.map(jnp.zeros_like, holdings)
-    scatter = mean
-    for size, batch in batches:
-        mean, scatter = _update(mean, scatter, pull(batch), drawn, size)
-        drawn += size
-    error = jax.tree.map(lambda s: jnp.sqrt(s / (drawn * (len(batches) - 1))), scatter)
-    return _result(mean, error, network)
-
-
-@jax.jit
-def _update(mean: Any, scatter: Any, sample: Any, drawn: int, size: int) -> tuple[Any, Any]:
-    """Add a batch of ``size`` paths to the running mean and sum of squares of ``drawn`` paths."""
-    share, gap = size / (drawn + size), jax.tree.map(jnp.subtract, sample, mean)
-    return (
-        jax.tree.map(lambda m, g: m + share * g, mean, gap),
-        jax.tree.map(lambda s, g: s + drawn * share * g**2, scatter, gap),
-    )
-
-
-def _split(sampler: Sampler) -> list[tuple[int, SamplingOptions]]:
-    count = min(_BATCHES, sampler.paths)
-    if sampler.key is None:
-        parts = (np if isinstance(sampler.normals, np.ndarray) else jnp).array_split(
-            sampler.normals, count
-        )
-        return [(len(part), {"normals": part, "devices": sampler.devices}) for part in parts]
-    paths = -(-sampler.paths // count)
-    common: SamplingOptions = {
-        "paths": paths,
-        "sampling": "sobol" if sampler.sobol else "plain",
-        "devices": sampler.devices,
-    }
-    return [(paths, common | {"key": key}) for key in jax.random.split(sampler.key, count)]
+    return _result(*mean_and_error(pull, sampler), network)
 
 
 def _holdings(source: Any) -> tuple[Any, Any]:

@@ -58,6 +58,19 @@ def _tail(setting: Setting, assets: Block, search: _Search) -> dict[str, Array]:
     return {"above": above, "inside": inside * by_firm, "excess": excess, "total": excess.sum(0)}
 
 
+def too_few_paths(paths: int, level: float) -> str | None:
+    """Why ``paths`` cannot show the tail beyond ``level``, if they cannot."""
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level}; it must be between 0 and 1, such as 0.99")
+    tail = 1 - level
+    if paths * tail >= 5:
+        return None
+    return (
+        f"{paths:,} paths leave fewer than 5 in the worst {100 * tail:g}% of outcomes; "
+        f"use at least {int(5 / tail) + 1:,}"
+    )
+
+
 def expected_shortfall(
     network: Network,
     market: Market,
@@ -79,15 +92,9 @@ def expected_shortfall(
     """
     network, market, drift = refuse_derivative((network, market, drift), message=_NO_DERIVATIVE)
     request = make_request(network, market, options, drift)
-    sampler = request.sampler
-    if not 0 < level < 1:
-        raise ValueError(f"level is {level}; it must be between 0 and 1, such as 0.99")
+    if cause := too_few_paths(request.sampler.paths, level):
+        raise ValueError(cause)
     tail = 1 - level
-    if sampler.paths * tail < 5:
-        raise ValueError(
-            f"{sampler.paths:,} paths leave fewer than 5 in the worst {100 * tail:g}% of outcomes; "
-            f"use at least {int(5 / tail) + 1:,}"
-        )
 
     def scan(grid: Array, share: Array, typical: Array) -> tuple[dict, dict]:
         extra = _Search(*(jnp.asarray(x, float_type()) for x in (grid, share, typical)))

@@ -10,7 +10,7 @@ def command(
 ) -> None:
     """Settle all debts now: who pays what, and who defaults."""
     import jaxgreeks as jg
-    from jaxgreeks.report import text
+    from jaxgreeks.report import scenarios
 
     output.check_destination(to.out, *files.paths)
     sheets = files.read()
@@ -19,19 +19,9 @@ def command(
     system = {key: float(frame[key].sum()) for key in ("equity", "debt", "deadweight_loss")}
     defaults = int((~frame["solvent"]).sum())
 
-    def table() -> str:
-        titles = {"equity": "Equity", "debt": "Debt paid"}
-        titles |= {key: f"Rank {key[5:]} paid" for key in frame if key.startswith("debt_")}
-        if network.recovery_external is not None:
-            titles["deadweight_loss"] = "Deadweight loss"
-        columns = {title: text.amounts(frame[key]) for key, title in titles.items()}
-        columns["Solvent"] = ["yes" if solvent else "no" for solvent in frame["solvent"]]
-        sums = ", ".join(
-            f"{titles[key].lower()} {text.amounts(system[key])[0]}"
-            for key in system
-            if key in titles
-        )
-        summary = f"{defaults:,} of {len(frame):,} firms default. In all: {sums}."
-        return f"{text.table(sheets.names, columns)}\n\n{text.paragraph(summary)}"
-
-    output.emit(to, frame, table, fields={"system": system | {"defaults": defaults}})
+    output.emit(
+        to,
+        frame,
+        lambda: scenarios.clearing_text(frame, network),
+        fields={"system": system | {"defaults": defaults}},
+    )

@@ -78,21 +78,20 @@ def command(
     if not all(gap < _AGREEMENT for gap in gaps.values()):
         raise RuntimeError(f"autodiff and the W formula disagree: {gaps}")
 
+    frame = summary.firms_frame(network, market, totals)
+
     def table() -> str:
         check = (
-            f"Autodiff agrees with the W-matrix formula, which shares no code with it, on the same "
-            f"{_CHECK_PATHS} draws:"
+            f"Autodiff agrees with the W-matrix formula, which shares no code with it. On the same "
+            f"{_CHECK_PATHS} draws, prices, Delta, vega, rho and theta have relative differences "
+            f"of at most {max(gaps.values()):.1e}."
         )
-        column = {"Largest relative difference": [f"{gap:.1e}" for gap in gaps.values()]}
-        parts = [
+        return text.join(
             "A synthetic banking system with loans and equity stakes between its banks.",
-            summary.greeks_text(network, market, totals),
+            summary.greeks_text(network, market, totals, frame),
             text.paragraph(check),
-            text.table([field.capitalize() for field in gaps], column, heading="Result"),
-        ]
-        return "\n\n".join(parts)
+        )
 
     fields = {"system": summary.system_fields(totals), "paths": totals.paths, "seed": seed}
-    frame = summary.firms_frame(network, market, totals)
     fields |= {"measures": defaults.measures(frame)}
     output.emit(to, frame, table, fields=fields | {"w_formula_difference": gaps})

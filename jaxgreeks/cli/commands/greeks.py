@@ -12,6 +12,7 @@ def command(
     law: options.Assets,
     costs: options.Recoveries,
     to: options.Destination,
+    sort: options.Sort = None,
     paths: options.Paths = 4096,
     seed: options.Seed = 0,
     full: Annotated[
@@ -29,11 +30,11 @@ def command(
     ] = 1_048_576,
     sampling: options.Sampling = "sobol",
 ) -> None:
-    """Price the firms and rank them by systemic impact."""
+    """Price the firms and rank them by the loss that they pass on."""
     import jax
 
     import jaxgreeks as jg
-    from jaxgreeks.report import defaults, matrices, summary
+    from jaxgreeks.report import columns, defaults, matrices, summary, text
 
     output.check_destination(to.out, *files.paths, law.correlation)
     sheets = files.read()
@@ -51,15 +52,19 @@ def command(
     fields = {"system": summary.system_fields(totals), "paths": totals.paths, "seed": seed}
     fields |= {"sampling": sampling, "assumptions": summary.assumptions(network, market, drift)}
     fields |= {"measures": defaults.measures(frame)}
-    names = list(frame.index)
-    if each is not None:
-        if output.chosen_format(to) == "json":
-            fields |= matrices.fields(each)
-        else:
-            frame = frame.join(matrices.wide_frame(each, names))
+    names, size = list(frame.index), summary.largest(network, market.spot)
+    order = columns.order(frame, sort, size) if sort else list(range(len(names)))
+    rows = frame
+    if each is not None and to.format == "json":
+        fields |= matrices.fields(each, order)
+    elif each is not None:
+        rows = frame.join(matrices.wide_frame(each, names))
 
     def table() -> str:
-        ranking = summary.greeks_text(network, market, totals, drift, real)
-        return ranking if each is None else f"{ranking}\n\n{matrices.as_text(each, names)}"
+        by = sort or "spillover"
+        parts = [summary.greeks_text(network, market, totals, frame, drift=drift, sort=by)]
+        if each is not None:
+            parts.append(matrices.as_text(each, names, columns.order(frame, by, size), size))
+        return text.join(*parts)
 
-    output.emit(to, frame, table, fields=fields)
+    output.emit(to, columns.new_last(rows).iloc[order], table, fields=fields)

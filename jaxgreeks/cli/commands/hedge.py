@@ -19,6 +19,18 @@ Trade = Annotated[
     ),
 ]
 
+_RISKS = {
+    "volatility": "Annual volatility today",
+    "standard_deviation": "Held to maturity: standard deviation",
+    "expected_shortfall": "Held to maturity: 95% expected shortfall",
+}
+_MEANINGS = {
+    "Before, After": "the risk without and with the hedge, in money; the expected shortfall is "
+    "the mean loss in the worst 5% of outcomes",
+    "Fraction": "the share of the firm's assets, equity or debt to buy; negative is a short sale",
+    "Value": "the price of that position today",
+}
+
 
 def _tradable(trade: list[str], firms: tuple[str, ...]) -> dict[str, list[str]]:
     chosen: dict[str, list[str]] = {}
@@ -93,34 +105,32 @@ def command(
     fields["assumptions"] = summary.assumptions(network, market, drift)
 
     def table() -> str:
-        ranked = frame.sort_values("value", key=abs, ascending=False)
+        ranked = frame.sort_values("value", key=abs, ascending=False, kind="stable")
+        size = summary.largest(network, market.spot)
         trades = {
-            "Fraction": text.amounts(ranked["fraction"]),
-            "Value": text.amounts(ranked["value"]),
+            "Fraction": text.amounts(ranked["fraction"], size=1),
+            "Value": text.amounts(ranked["value"], size=size),
         }
         sides = {
-            side.title(): text.amounts(found["volatility"])
-            + [
-                text.estimates(found[name], found[f"{name}_stderr"])[0]
-                for name in ("standard_deviation", "expected_shortfall")
+            side.title(): [
+                text.figure(found[name], found.get(f"{name}_stderr", 0), size=size)
+                for name in _RISKS
             ]
             for side, found in risk.items()
         }
-        measures = [
-            "Annual volatility today",
-            "Held to maturity: standard deviation",
-            "Held to maturity: 95% expected shortfall",
-        ]
-        return "\n\n".join(
-            [
-                text.table(list(ranked.index), trades, heading="Hedge"),
-                f"The portfolio is worth {text.amounts(problem.value)[0]}.",
-                text.table(measures, sides, heading="Risk"),
-                text.paragraph(
-                    f"Risk held to maturity is {fields['measure']}, with "
-                    f"{summary.in_words(fields['assumptions'])}."
-                ),
-            ]
+        answer = (
+            f"The hedge takes the portfolio's annual volatility from {sides['Before'][0]} to "
+            f"{sides['After'][0]}. The portfolio is worth {text.figure(problem.value, size=size)}."
+        )
+        stated = summary.in_words(fields["assumptions"])
+        return text.join(
+            text.paragraph(answer),
+            text.table(list(_RISKS.values()), sides, heading="Risk", whole=True),
+            text.table(list(ranked.index), trades, heading="Hedge"),
+            text.legend(_MEANINGS),
+            text.paragraph(
+                f"{text.ERRORS} Risk held to maturity is {fields['measure']}, with {stated}."
+            ),
         )
 
     output.emit(to, frame, table, records="instruments", fields=fields)

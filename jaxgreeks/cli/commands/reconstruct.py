@@ -76,10 +76,15 @@ def command(
     frame = jg.io.to_frame(result, names)
     compared = [column for column in baseline if f"{column}_mean" in frame]
     frame = frame.join(baseline[compared].add_suffix("_maximum_entropy"))
+    frame = scenarios.with_spillover(frame, even.external_assets)
     fields = {"networks": ensemble, "seed": seed, "paths": result.members[0].paths}
     stated = summary.assumptions(network, market)
     fields |= {"assumptions": stated, "measures": defaults.measures(frame)}
     note = text.paragraph(f"With {summary.in_words(stated)}; probabilities are risk-neutral.")
+    size = summary.largest(network, market.spot)
     output.emit(
-        to, frame, lambda: f"{scenarios.ensemble_text(frame, ensemble)}\n\n{note}", fields=fields
+        to,
+        frame,
+        lambda: text.join(scenarios.ensemble_text(frame, ensemble, size), note),
+        fields=fields,
     )

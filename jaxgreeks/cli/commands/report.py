@@ -1,7 +1,7 @@
 """``jaxgreeks report``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -27,6 +27,17 @@ def command(
             "default the column 'shock', or 5%."
         ),
     ] = None,
+    sort: Annotated[
+        Literal[
+            "spillover", "total_delta", "shortfall_contribution", "default_probability", "name"
+        ],
+        typer.Option(
+            metavar="FIELD",
+            help="Order the firms by spillover, total_delta, shortfall_contribution, "
+            "default_probability or name.",
+        ),
+    ] = "spillover",
+    level: options.Level = 0.99,
     paths: options.Paths = 4096,
     seed: options.Seed = 0,
     sampling: options.Sampling = "sobol",
@@ -64,6 +75,8 @@ def command(
             shock=amounts,
             fire_sales=sales,
             drift=law.growth(sheets),
+            level=level,
+            sort=sort,
             title=title,
             notes=notes,
             progress=progress,

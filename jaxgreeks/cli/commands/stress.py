@@ -14,6 +14,7 @@ def command(
     costs: options.Recoveries,
     to: options.Destination,
     selling: Sales,
+    sort: options.Sort = None,
     model: options.Model = "eisenberg_noe",
     shock: Annotated[
         float | None,
@@ -43,7 +44,7 @@ def command(
     import jax
 
     import jaxgreeks as jg
-    from jaxgreeks.report import defaults, fire_sales, scenarios, summary
+    from jaxgreeks.report import columns, defaults, fire_sales, scenarios, summary, text
 
     output.check_destination(
         to.out, *files.paths, law.correlation, selling.securities, selling.markets
@@ -82,7 +83,6 @@ def command(
     if equilibrium == "worst":
         stated += " This is the worst equilibrium."
     fields["equilibrium"] = equilibrium
-    parts = [scenarios.stress_text(frame, stated)]
 
     if sales is not None:
         sold = fire_sales.sold_frame(result, sales, frame.index)
@@ -90,7 +90,6 @@ def command(
         frame = frame.join(sold.add_prefix("sold_"))
         fields["markets"] = markets.reset_index().to_dict("records")
         fields["equilibria_differ"] = result.equilibria_differ
-        parts.append(fire_sales.sales_text(markets, sold))
         for remark in fire_sales.remarks(result, sales, network.debt, equilibrium):
             advice = "; choose with --equilibrium" if "equilibria" in remark else ""
             warnings.warn(remark + advice, stacklevel=2)
@@ -102,6 +101,8 @@ def command(
     if not greeks:
         reason = "it applies to the Greeks, which need a volatility; give --greeks"
         law.refuse(reason, "drift", *(() if exante else ("jump", "crash")))
+        if sort not in (None, "name"):
+            raise ValueError(f"--sort {sort} cannot be used here: {reason}")
     else:
         drift = law.growth(sheets)
         market = jg.Market(assets, sigma, **law.arguments(sheets))
@@ -116,7 +117,25 @@ def command(
             fields[when] = summary.system_fields(totals)
         fields["assumptions"] = summary.assumptions(network, market, drift)
         fields["measures"] = defaults.measures(frame)
-        parts.append(scenarios.shift_text(frame, fields["assumptions"]))
+        stated += f" The Greeks have {summary.in_words(fields['assumptions'])}."
+        stated += "" if sales is None else " They leave out fire sales."
+
+    size = summary.largest(network, assets)
+    if sort:
+        frame = columns.ranked(frame, sort if sort == "name" else f"after_{sort}", size)
+
+    def table() -> str:
+        answer = scenarios.loss_summary(frame, size)
+        order = columns.order_in_words(sort) if sort else "the loss beyond the shock"
+        parts = [scenarios.stress_text(frame if sort else scenarios.by_loss(frame), size)]
         if sales is not None:
-            parts.append("These Greeks leave out fire sales.")
-    output.emit(to, frame, lambda: "\n\n".join(parts), fields=fields)
+            parts.append(fire_sales.sales_text(markets, sold))
+        if greeks:
+            answer += f" {scenarios.shift_summary(fields['before'], fields['after'])}"
+            order += "" if sort else ", then of spillover after it"
+            rows = frame if sort else columns.ranked(frame, "after_spillover", size)
+            parts.append(scenarios.shift_text(rows, size))
+        closing = text.paragraph(f"In order of {order}. {stated}")
+        return text.join(text.paragraph(answer), *parts, closing)
+
+    output.emit(to, columns.new_last(frame), table, fields=fields)

@@ -1,0 +1,117 @@
+"""Who passes losses on, in money: each firm, and each holding.
+
+For a fall of 1% in external assets ``a``, and to first order::
+
+    spillover[j] = 0.01 a[j] (total Delta[j] - 1)
+    transmitted loss[i, j] = 0.01 M[i, j] sum_k a[k] d price[j] / d a[k]
+
+where firm ``i`` holds the share ``M[i, j]`` of a claim on ``j``. Value is conserved, so without
+default costs the spillovers and the transmitted losses have the same sum.
+"""
+
+from typing import NamedTuple, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array
+
+from jaxgreeks.model.market import Market, aligned
+from jaxgreeks.model.network import Network, claim_holdings
+from jaxgreeks.model.results import Estimate, Greeks
+from jaxgreeks.model.sparse import SparseMatrix
+from jaxgreeks.pricing.greeks import total_greeks
+from jaxgreeks.pricing.price import price
+from jaxgreeks.pricing.request import make_request
+from jaxgreeks.risk.balance_sheets import by_claim, column_sums
+from jaxgreeks.risk.batches import mean_and_error
+from jaxgreeks.sampling.options import SamplingOptions
+
+FALL = 0.01
+
+
+class Transmission(NamedTuple):
+    """One holding, and the loss that it carries from the issuer to the holder.
+
+    Attributes:
+        holder: The number of the firm that holds the claim.
+        issuer: The number of the firm that issued it.
+        kind: ``"debt"`` or ``"equity"``.
+        rank: The rank of the debt, 0 for senior; ``None`` for equity and for debt without ranks.
+        fraction: The share of the claim that is held.
+        loss: The fall in the holding's price when all external assets fall by 1%.
+        stderr: The standard error of ``loss``.
+    """
+
+    holder: int
+    issuer: int
+    kind: str
+    rank: int | None
+    fraction: float
+    loss: float
+    stderr: float
+
+
+def spillover(network: Network, market: Market, **options: Unpack[SamplingOptions]) -> Estimate:
+    """The loss beyond each external asset itself when it falls by 1%, in money, ``[assets]``.
+
+    It is ``0.01 * spot * (total Delta - 1)``: what firms lose on their claims on each other, and
+    any further default costs, to first order. For a shared asset, the units that the firms hold
+    take the place of 1. The sampling arguments are those of :func:`jaxgreeks.price`.
+    """
+    return spillover_from(network, market, total_greeks(network, market, **options))
+
+
+def spillover_from(network: Network, market: Market, totals: Greeks) -> Estimate:
+    """:func:`spillover` from total Greeks that are already known."""
+    fall, held = FALL * aligned(market, network).spot, network.asset_holdings
+    units = 1 if held is None else column_sums(held, network.n_assets)
+    return Estimate(fall * (totals.delta.value - units), fall * totals.stderr.delta.value)
+
+
+def claim_losses(network: Network, market: Market, **options: Unpack[SamplingOptions]) -> Estimate:
+    """The fall in each price when all assets fall by 1%, ``[equity and ranks, firms]``."""
+    sampler = make_request(network, market, options).sampler
+
+    def slope(batch: SamplingOptions) -> Array:
+        def prices(spot: Array) -> Array:
+            return by_claim(price(network, eqx.tree_at(lambda m: m.spot, market, spot), **batch))
+
+        spot = jnp.asarray(market.spot)
+        return jax.jvp(prices, (spot,), (FALL * spot,))[1]
+
+    return Estimate(*mean_and_error(slope, sampler))
+
+
+def transmitted_losses(
+    network: Network, market: Market, *, top: int | None = 10, **options: Unpack[SamplingOptions]
+) -> list[Transmission]:
+    """The holdings on which firms lose most when all external assets fall by 1%.
+
+    A loan transmits much if it is large and its borrower is near default. The losses are to first
+    order, and include what reaches the issuer from other firms. The sampling arguments are those
+    of :func:`jaxgreeks.price`.
+
+    Args:
+        top: How many holdings to return, or ``None`` for all.
+    """
+    if top is not None and top < 0:
+        raise ValueError(f"top is {top}; it cannot be negative")
+    holdings, found = claim_holdings(network), []
+    if all(held is None for held in holdings):
+        return []
+    losses = jax.device_get(claim_losses(network, market, **options))
+    for claim, held in enumerate(holdings):
+        if held is None:
+            continue
+        matrix = held.to_scipy() if isinstance(held, SparseMatrix) else np.asarray(held)
+        holder, issuer, share = scipy.sparse.find(matrix)
+        loss, error = (share * x[claim, issuer] for x in (losses.mean, losses.stderr))
+        kind = "debt" if claim else "equity"
+        rank = claim - 1 if claim and network.debt.ndim == 2 else None
+        order = np.argsort(-loss, kind="stable")[:top]
+        parts = (x[order].tolist() for x in (holder, issuer, share, loss, error))
+        found += [Transmission(i, j, kind, rank, *rest) for i, j, *rest in zip(*parts, strict=True)]
+    return sorted(found, key=lambda link: -link.loss)[:top]
