@@ -292,8 +292,8 @@ def html_report(
             "The network",
             "Arrows run from holder to issuer, grey for debt and orange for equity, and are wider "
             f"for larger holdings. Larger firms have larger circles.{part}"
-            + " Each has its largest claims and its largest holders, up to 75 links."
-            * (n > 6),
+            + " Each has its largest claims and its largest holders, up to 75 links." * (n > 6)
+            + " A box in the middle stands for any firm that is not shown." * (n > _TOP),
             markup.image("Who holds whom", plot_network, network, totals, links=75, **shown),
         ),
         markup.section(
@@ -310,6 +310,7 @@ def html_report(
         f"{summary.most_systemic(frame, market, size)} "
         f"{defaults.shortfall_summary(frame, shortfall, size)}",
         f"After a loss of {shares}% of external assets, {at_once[1]:,} of {n:,} firms default at "
-        f"once. {scenarios.shift_summary(*map(summary.system_fields, (totals, later)))}",
+        f"once{', before any fire sales' * bool(sales)}. "
+        f"{scenarios.shift_summary(*map(summary.system_fields, (totals, later)))}",
     ]
     return markup.page(title, opening, sections)

@@ -170,7 +170,7 @@ def plot_stress_curve(
         first = np.asarray(next(iter(results.values())).first_round_defaulted).sum(axis=1)
         ax.plot(shocks, first, ":", color="black", label="shock alone")
         ax.yaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.ticklabel_format(axis="y", scilimits=(-4, 9), useOffset=False)
+    ax.yaxis.set_major_formatter("{x:,.10g}")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set_xlabel("Loss on all external assets")
     through = "Losses beyond the shock" if selling else "Losses through the network"

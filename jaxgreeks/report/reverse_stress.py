@@ -12,7 +12,12 @@ from jaxgreeks.model.network import Network
 from jaxgreeks.report import text
 from jaxgreeks.risk.reverse import ReverseStress
 
-_MOST_ROWS = 12
+_MEANINGS = {
+    "Fails": "the firm's place in the order of failures; - if it survives",
+    "Assets today, Scenario": "its external assets today, and at maturity in the scenario",
+    "Move %": "the change between the two; negative is a fall",
+    "Deviations": "their distance from the median, in their own standard deviations",
+}
 
 
 def _columns(scenario: ReverseStress) -> dict[str, Any]:
@@ -58,9 +63,10 @@ def scenario_text(frame: pd.DataFrame, found: ReverseStress, event: str, note: s
         f"{text.amounts(found.loss)[0] if found.loss > 1e-6 * frame['assets'].min() else 0}."
     )
     # The first and last failures tell the story; the rest of the room goes to the deepest falls.
-    ends = [*order[: _MOST_ROWS // 3], *order[-2:]]
+    most = text.limit() or len(frame)
+    ends = [*order[: most // 3], *order[-2:]]
     rows = list(dict.fromkeys([*ends, *np.argsort(frame["deviations"].to_numpy(), kind="stable")]))
-    shown = frame.iloc[rows[:_MOST_ROWS]].sort_values(["order", "deviations"])
+    shown = frame.iloc[rows[:most]].sort_values(["order", "deviations"])
     columns = {
         "Fails": ["-" if place is pd.NA else str(place) for place in shown["order"]],
         "Assets today": text.amounts(shown["assets_today"]),
@@ -70,7 +76,8 @@ def scenario_text(frame: pd.DataFrame, found: ReverseStress, event: str, note: s
     }
     parts = [text.paragraph(answer), text.table(list(shown.index), columns)]
     if len(frame) > len(shown):
-        parts[-1] += f"\n{len(frame) - len(shown):,} more firms are in --format csv and json."
+        parts[-1] += f"\n{text.more(len(frame) - len(shown))}"
+    meanings = dict(_MEANINGS)
     if others := found.alternatives:
         columns = {
             "Distance": text.amounts([other.distance for other in others], 2),
@@ -78,4 +85,5 @@ def scenario_text(frame: pd.DataFrame, found: ReverseStress, event: str, note: s
         }
         ways = [_way(other, frame.index) for other in others]
         parts.append(text.table(ways, columns, heading="Other ways, by their deepest fall"))
-    return "\n\n".join([*parts, text.paragraph(note)])
+        meanings["Distance, Failures"] = "another scenario's standard deviations, and its defaults"
+    return text.join(*parts, text.legend(meanings), text.paragraph(note))

@@ -116,7 +116,7 @@ def test_greeks_agree_with_the_w_formula_and_the_table_is_ranked(run):
         assert (abs(firms[field] - np.asarray(get(other))) <= bound).all(), field
     table = run(f"greeks {SYSTEM} {QUICK}")
     assert max(map(len, table.splitlines())) <= 80
-    places = [table.index(firm[:12]) for firm in firms["total_delta"].nlargest(5).index]
+    places = [table.index(f"\n{firm[:12]}", 1) for firm in firms["spillover"].nlargest(5).index]
     assert places == sorted(places)
 
 

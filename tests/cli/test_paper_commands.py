@@ -52,7 +52,8 @@ def test_each_firms_measures_are_those_of_the_library(measures):
         np.testing.assert_allclose(found[f"{name.removesuffix('s')}_stderr"], expected.stderr)
     np.testing.assert_allclose(found["threat_index"], jg.risk.threat_index(NETWORK, SPOT))
     lines = measures().out.splitlines()
-    assert lines[2].startswith(NAMES[found["total_delta"].argmax()])
+    assert lines[0].startswith(f"{NAMES[found['spillover'].argmax()]} passes on the largest loss")
+    assert found["shortfall_contribution"].isna().all()  # 128 paths do not reach the worst 1%
     assert max(map(len, lines)) <= 80
 
 
@@ -62,7 +63,25 @@ def test_links_come_in_order_of_their_effect(measures):
     where = tuple(found[side].map(NAMES.index) for side in ("holder", "issuer"))
     np.testing.assert_allclose(found["effect"], -(OWED * gradient)[where])
     assert len(found) == np.count_nonzero(OWED) and found["effect"].is_monotonic_decreasing
-    assert f"{found['holder'][0]}: {found['issuer'][0]}" in measures("--show", "links").out
+    carried = jg.risk.transmitted_losses(NETWORK, MARKET, top=None, **OPTIONS)
+    by_loss = found.sort_values("transmitted_loss", ascending=False, kind="stable")
+    np.testing.assert_allclose(by_loss["transmitted_loss"], [link.loss for link in carried])
+    table = measures("--show", "links").out
+    places = [table.index(f"\n{row.holder}: {row.issuer}") for row in by_loss.itertuples()]
+    assert places == sorted(places)
+
+
+def test_each_firms_part_in_the_shortfall(measures):
+    order = ("--level", 0.9, "--sort", "shortfall_contribution")
+    parsed = json.loads(measures(*order, "--format", "json").out)
+    found = pd.DataFrame(parsed["firms"]).set_index("name")["shortfall_contribution"]
+    expected = jg.risk.expected_shortfall(NETWORK, MARKET, level=0.9, **OPTIONS)
+    np.testing.assert_allclose(found[NAMES], expected.contribution)
+    assert found.is_monotonic_decreasing
+    assert found.sum() == pytest.approx(parsed["shortfall"]["total"])
+    assert "In the worst 10% of outcomes" in " ".join(measures(*order).out.split())
+    assert "raise --paths" in measures(*order[2:], status=2).err
+    assert "is sorted by transmitted_loss" in measures("--show", "links", *order, status=2).err
 
 
 def test_portfolios_and_approximations(measures):

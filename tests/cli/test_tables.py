@@ -36,6 +36,7 @@ def first_rows(table):
             for line in (
                 f"greeks {SYSTEM} {QUICK} --full",
                 "greeks banks.csv --paths 256",
+                f"reverse-stress {SYSTEM} --correlation 0.3 --firm Elm",
                 f"hedge {SYSTEM} {QUICK} --positions positions.csv",
                 "calibrate listed.csv --rate 2% --maturity 5 --paths 256",
                 *(

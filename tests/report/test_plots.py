@@ -3,7 +3,6 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxgreeks as jg
-from jaxgreeks.report import text
 from jaxgreeks.risk.links import Link
 
 NAMES = ["a", r"$\b$", "c"]
@@ -46,9 +45,31 @@ def test_the_ranking_refuses_matrices(chain):
         drawn(jg.report.plot_ranking, chain[1])
 
 
-def test_text_tables_fit_and_keep_every_cell():
-    columns = {f"Column {k}": text.amounts([k * 1e7, 1e-7]) for k in range(1, 12)}
-    table = text.table(["x" * 200, "\x1b[31m银行"], columns)
-    assert max(map(len, table.splitlines())) <= 80 and "\x1b" not in table
-    assert all(column[0] in table for column in columns.values())
-    assert table.count("1e-07") == 11
+def test_the_ranking_and_the_links_can_be_in_money():
+    found = jg.Estimate(np.array([1.0, 3, 2]), np.zeros(3))
+    ax = drawn(jg.report.plot_ranking, found, ["a", "b", "c"])
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["b", "c", "a"]
+    assert [bar.get_width() for bar in ax.patches] == [3, 2, 1]
+    ax = drawn(jg.report.plot_links, [jg.risk.Transmission(0, 1, "debt", 1, 0.5, 7, 0.1)], NAMES)
+    assert ax.patches[0].get_width() == 7 and "(rank 2)" in ax.get_yticklabels()[0].get_text()
+
+
+@pytest.mark.parametrize("top", [12, 6])
+def test_every_shown_firm_has_its_largest_claim_and_holder(top):
+    """Sizes differ so much that the largest links overall are all among three firms."""
+    size = 3.0 ** -np.arange(12)
+    shares = 0.05 * size[:, None] * (1 - np.eye(12))
+    shares[11, 5] = 0.5  # the largest holder of firm 5 is not among the six largest firms
+    network = jg.Network(size, shares)
+    result = jg.analytic.merton(size, jg.Market(1.2 * size, 0.1))
+    ax = jg.report.plot_network(network, result, top=top, links=2 * top, ax=Figure().add_subplot())
+    places = np.r_[ax.collections[0].get_offsets(), [[0, 0]]]
+    ends = {
+        tuple(np.linalg.norm(places - end, axis=1).argmin() for end in arrow._posA_posB)
+        for arrow in ax.patches
+    }
+    worth = shares * np.asarray(result.price.debt)
+    for firm in range(top):
+        assert (firm, min(worth[firm].argmax(), top)) in ends
+        assert (min(worth[:, firm].argmax(), top), firm) in ends
+    assert ("other\nfirms" in [label.get_text() for label in ax.texts]) == (top == 6)

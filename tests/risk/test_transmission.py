@@ -19,7 +19,7 @@ LOANS[2, 0], LOANS[3, 1] = 0.2, 0.6
 def test_a_loan_transmits_its_share_of_the_borrowers_merton_delta():
     network, market = jg.Network(DEBT, LOANS, names=NAMES), jg.Market(SPOT, 0.1)
     run = {"key": jax.random.key(0), "paths": 1024}
-    delta = np.diagonal(jg.analytic.merton(DEBT, market).delta.debt)
+    delta = np.asarray(jg.analytic.merton(DEBT, market).delta.debt)
     expected = 0.01 * SPOT * LOANS.sum(axis=0) * delta
     backwards = jg.Market(pd.Series(SPOT, NAMES)[::-1], 0.1)
     found = jg.risk.spillover(network, backwards, **run)
@@ -36,10 +36,10 @@ def test_both_are_finite_differences_and_have_one_sum():
     network = jg.Network([0.9 * DEBT, 0.1 * DEBT], ranks, stakes, asset_holdings=units)
 
     def prices(spot):
-        return jg.price(network, jg.Market(spot, 0.2), normals=NORMALS)
+        return jax.device_get(jg.price(network, jg.Market(spot, 0.2), normals=NORMALS))
 
     market, step, today = jg.Market(SPOT, 0.2), 1e-7, prices(SPOT)
-    found = jg.risk.spillover(network, market, normals=NORMALS).mean
+    found = np.asarray(jg.risk.spillover(network, market, normals=NORMALS).mean)
     grown = np.mean(np.exp(0.2 * NORMALS - 0.02), axis=0)  # these draws' mean is not exactly 1
     for j, fall in enumerate(step * np.diag(SPOT)):
         beyond = np.sum(today.value - prices(SPOT - fall).value) - np.sum(units @ fall)

@@ -135,7 +135,8 @@ def command(
             order += "" if sort else ", then of spillover after it"
             rows = frame if sort else columns.ranked(frame, "after_spillover", size)
             parts.append(scenarios.shift_text(rows, size))
-        closing = text.paragraph(f"In order of {order}. {stated}")
+        errors = " ± is one standard error." * ("±" in answer)
+        closing = text.paragraph(f"In order of {order}.{errors} {stated}")
         return text.join(text.paragraph(answer), *parts, closing)
 
     output.emit(to, columns.new_last(frame), table, fields=fields)
