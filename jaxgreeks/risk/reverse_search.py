@@ -24,7 +24,7 @@ from jaxgreeks._base.arrays import epsilon, float_type
 from jaxgreeks.risk.reverse_event import Event, cross, first_guesses, inward_normal
 
 _ROUGH, _EXACT = 10, 36  # halvings of a bisection
-_MOST_PLANES = 400  # in one refinement
+_MOST_PLANES, _MOST_MISSES = 400, 14  # in one refinement
 _MOST_ROUNDS, _BASES = 32, 3
 _PAST = 1.001  # how far beyond its design point a trigger is taken
 _SAME, _DISTINCT = 0.02, 0.2  # gaps between two points, as shares of their distance
@@ -50,25 +50,27 @@ class _Refinement:
     def __init__(self, point: np.ndarray) -> None:
         self.point, self.target, self.done = point, 0 * point, False
         self.normals, self.levels = np.zeros((0, len(point))), np.zeros(0)
-        self.depth, self.settled = 1.0, np.inf
+        self.inward, self.misses, self.settled = _unit(point), 0, np.inf
 
     def line(self) -> tuple[np.ndarray, np.ndarray]:
-        """The start and step of a line from the planes' nearest point into the event."""
-        gap = self.point - self.target
-        return self.target, gap + self.depth * norm(gap) * _unit(self.point)
+        """The start and step of a line from the planes' nearest point into the event.
+
+        It aims behind ``point``: after each miss less deep, and in turn by its ray and its normal.
+        """
+        gap, behind = self.point - self.target, self.inward if self.misses % 2 else self.point
+        return self.target, gap + norm(gap) / 2**self.misses * _unit(behind)
 
     def add(self, point: np.ndarray, normal: np.ndarray) -> None:
         """Take in the boundary point on that line."""
         tolerance = epsilon() ** 0.5
         if norm(point) < norm(self.point):
-            self.point = point
+            self.point, self.inward = point, normal
         length = float(norm(self.point))
         normals, levels = np.vstack([self.normals, normal]), np.append(self.levels, normal @ point)
         valid = normals @ self.point >= levels - tolerance * length  # else of another piece
         self.normals, self.levels = normals[valid], np.minimum(levels, normals @ self.point)[valid]
-        if not (valid[-1] and normal @ self.target < levels[-1]):
-            self.depth /= 4
-        self.done = self.depth < tolerance**0.5
+        self.misses += not (valid[-1] and normal @ self.target < levels[-1])
+        self.done = self.misses > _MOST_MISSES
         self._aim()
         if norm(self.target) >= length * (1 - tolerance):
             # A plane of another piece may be in the way, so start afresh until nothing is gained.
@@ -146,8 +148,9 @@ class Search:
         found, lengths = bases[:0], [np.inf]
         for _ in range(_MOST_ROUNDS):
             starts = [np.vstack([base, self._neighbours(base)]) for base in bases]
-            share = max(self.width // len(bases), 2)
-            entries = np.vstack([_nearest(self._entries(x), _SAME, share) for x in starts])
+            shares = (self.width, *[self.width // 4] * (len(bases) - 1))
+            pairs = zip(starts, shares, strict=True)
+            entries = np.vstack([_nearest(self._entries(x), _SAME, share) for x, share in pairs])
             if not len(entries):
                 break
             found = _nearest(np.vstack([found, self._refined(entries)]), _DISTINCT, most)
