@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(wildcard jaxgreeks/native/*)
 
-.PHONY: demo test lint examples benchmarks
+.PHONY: demo test lint examples docs benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxgreeks demo
@@ -21,6 +21,9 @@ lint: $(VENV)/.developer
 # The notebooks, the examples in the docs, and the tests that start clusters or draw every figure.
 examples: $(VENV)/.developer
 	$(BIN)/pytest -q -n 2 -m slow
+
+docs: $(VENV)/.developer
+	$(BIN)/mkdocs build --strict
 
 benchmarks: $(VENV)/.developer
 	$(BIN)/python -m benchmarks

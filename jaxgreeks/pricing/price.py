@@ -64,6 +64,8 @@ def price(network: Network, market: Market, **options: Unpack[SamplingOptions]) 
     Args:
         network: The firms and their holdings.
         market: The law of the external assets.
+
+    Keyword Args:
         key: A JAX random key.
         paths: The number of paths, 4,096 by default. Sobol sampling rounds it up to a multiple of
             64, and adds tail paths if some firm's default is rare.
