@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import float_type, matmul, standard_promotion
-from jaxgreeks._base.causes import cause
-from jaxgreeks._base.guards import Check, outside
+from jaxgreeks._base.causes import Explainer, cause
+from jaxgreeks._base.guards import Check, checked, first_fault, outside
 from jaxgreeks.assets.correlation import make_correlation
 from jaxgreeks.assets.jumps import MOST_EXPECTED, JumpLaw
 from jaxgreeks.assets.law import Law
@@ -22,8 +22,8 @@ NO_DENSITY = cause(
     "but the market has a zero volatility, a zero spot, a singular correlation or an asset that "
     "its factors explain in full",
 )
-_SPOT = cause(ValueError, "spot of asset {index} is negative, NaN or infinite")
-_VOLATILITY = cause(ValueError, "volatility of asset {index} is negative, NaN or infinite")
+_SPOT = cause(ValueError, "spot of asset {asset} is negative, NaN or infinite")
+_VOLATILITY = cause(ValueError, "volatility of asset {asset} is negative, NaN or infinite")
 _TERM = cause(ValueError, "rate must be finite, and maturity finite and positive")
 _CORRELATION = cause(
     ValueError,
@@ -32,12 +32,12 @@ _CORRELATION = cause(
 )
 _JUMP = cause(
     ValueError,
-    "the jumps of asset {index} have a negative intensity or deviation, or a value that is NaN, "
+    "the jumps of asset {asset} have a negative intensity or deviation, or a value that is NaN, "
     "infinite or too large to compute with",
 )
 _MANY_JUMPS = cause(
     ValueError,
-    f"asset {{index}} is expected to jump more than {MOST_EXPECTED} times before maturity; the "
+    f"asset {{asset}} is expected to jump more than {MOST_EXPECTED} times before maturity; the "
     "intensity is per year, and jumps that frequent are better given as volatility",
 )
 
@@ -101,7 +101,9 @@ def market_paths(
 
     The assets grow on average at ``drift``, or else at the rate.
     """
-    law, _ = make_law(market, assets)
+    law, checks = make_law(market, assets)
+    if law.jumps:  # their limits depend on the maturity, and no constructor checks them
+        law = checked(law, first_fault(*checks), Explainer())
     rate = law.rate if drift is None else jnp.broadcast_to(drift, (assets,))[:, None]
     step = replace(law, spot=jnp.ones_like(law.spot), rate=rate, maturity=law.maturity / steps)
     normals = jax.random.normal(

@@ -27,6 +27,7 @@ from jaxgreeks.estimators.importance import weighted_paths
 from jaxgreeks.estimators.pilot import run_pilot
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.model.market import Market
+from jaxgreeks.model.network import asset_names
 from jaxgreeks.pricing.request import Progress, Request, Target
 from jaxgreeks.sampling.draws import REPLICATES, Batch, Draws, GivenDraws, Plan, SobolDraws, Span
 from jaxgreeks.sampling.loop import accumulate, place
@@ -195,7 +196,7 @@ def simulate(
     arguments = place(
         (unpack(network), request.market, sampler.draws(limit), extra), sampler.devices
     )
-    traced, explain = is_traced(arguments), Explainer(network.names)
+    traced, explain = is_traced(arguments), Explainer(network.names, asset_names(network))
     if traced and target is not None:
         raise ValueError(
             "target_error decides the number of paths from the results, so it cannot run under "

@@ -18,7 +18,7 @@ from jaxgreeks.assets.market import make_law
 from jaxgreeks.clearing.faults import FAILED_SOLVE, network_checks
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
 from jaxgreeks.model.market import Market, aligned, refuse_jumps
-from jaxgreeks.model.network import Network
+from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.pricing.request import with_drift
 from jaxgreeks.risk.reverse_event import FARTHEST, Event, failure_order, outcome
 from jaxgreeks.risk.reverse_search import Search
@@ -170,7 +170,7 @@ def reverse_stress(
     spot = np.broadcast_to(np.asarray(market.spot, float_type()), network.n_assets)
     market = with_drift(eqx.tree_at(lambda m: m.spot, market, spot), network, drift)
     event, fault = _prepare(unpack(network), market, index, amount)
-    guards.checked((), fault, Explainer(network.names))
+    guards.checked((), fault, Explainer(network.names, asset_names(network)))
     origin = np.zeros(event.law.diffusions, float_type())
     median = np.asarray(_on_ray(event, origin, np.ones(_NUDGES, float_type()))[0])
     _check_possible(event, median, wanted)
