@@ -7,7 +7,10 @@ from importlib import import_module
 
 import jax
 
-NAMES = ("speed", "accuracy", "scale", "sweep", "hedging")
+from benchmarks.common import EBA
+from jaxgreeks._base import library, native
+
+NAMES = ("speed", "efficiency", "coverage", "startup", "scale", "sweep", "hedging")
 
 
 def main() -> None:
@@ -16,11 +19,13 @@ def main() -> None:
     names = parser.parse_args().names or NAMES
     for name in set(names) - set(NAMES):
         parser.error(f"there is no benchmark {name!r}")
+    os.environ["EBA_DATA"] = str(EBA)  # for the processes that run in other folders
     jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0]
+    solver = library.describe(native.kernel()) if device.platform == "cpu" else "JAX solver"
     print(
         f"Device: {jax.device_count()} x {device.platform} ({device.device_kind}); "
-        f"{os.cpu_count()} {platform.machine()} cores; JAX {jax.__version__}; float64"
+        f"{os.cpu_count()} {platform.machine()} cores; JAX {jax.__version__}; float64; {solver}"
     )
     for name in names:
         print(f"\n## {name}\n\n| Measurement | Result |\n| --- | --- |", flush=True)

@@ -14,7 +14,9 @@ import jaxgreeks as jg
 Rows = Iterator[tuple[str, str]]
 
 SPOTS = (0.3, 0.7, 1.2)
-EBA = Path(os.environ.get("EBA_DATA") or Path(__file__).parents[2] / "shared/data/eba2020")
+EBA = Path(
+    os.environ.get("EBA_DATA") or Path(__file__).parents[2] / "shared/data/eba2020"
+).resolve()
 NO_EBA = ("EBA banks", "skipped: set EBA_DATA to a folder with firms.csv and exposures.csv")
 
 
@@ -28,13 +30,13 @@ def paper_market(spot: float) -> jg.Market:
     return jg.Market(np.full(60, spot), 0.4)
 
 
-def eba(shock: float = 0.0) -> tuple[jg.Network, jg.Market] | None:
+def eba(shock: float = 0.0, **recoveries: float) -> tuple[jg.Network, jg.Market] | None:
     """121 European banks, if the data is at hand, after losing ``shock`` of external assets."""
     if not EBA.is_dir():
         return None
     sheets = jg.io.BalanceSheets(EBA / "firms.csv", EBA / "exposures.csv")
     spot = (1 - shock) * np.asarray(sheets.external_assets)
-    return sheets.network(), jg.Market(spot, 0.03, correlation=0.5)
+    return sheets.network(**recoveries), jg.Market(spot, 0.03, correlation=0.5)
 
 
 def seconds(function: Callable[[], Any]) -> float:

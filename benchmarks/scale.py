@@ -1,4 +1,4 @@
-"""Large networks, many paths, many markets, and the command line's compilation cache.
+"""Large networks, many paths and many markets.
 
 Peak memory is that of a fresh process, which this module starts with its sizes as arguments.
 """
@@ -8,7 +8,6 @@ import os
 import resource
 import subprocess
 import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxgreeks as jg
-from benchmarks.common import EBA, NO_EBA, Rows, paper_network, race, seconds
+from benchmarks.common import Rows, paper_network, race, seconds
 
 
 def _peak_bytes() -> int:
@@ -46,7 +45,7 @@ def _measure(firms: int, paths: int, gradient: int) -> None:
 
     jax.monitoring.register_event_duration_secs_listener(note)
     warm = seconds(run) - sum(compiling)
-    if firms == 10_000:  # short enough for tracing to show, so time a second run
+    if firms <= 100_000:  # short enough for tracing to show, so time a second run
         warm = seconds(run)
     print(json.dumps([warm, _peak_bytes() / 1e9, len(network.debt_holdings.data)]))
 
@@ -57,26 +56,13 @@ def _in_new_process(firms: int, paths: int, gradient: bool = False) -> list[floa
     return json.loads(subprocess.check_output(command, env=environment))
 
 
-def _command_line() -> Rows:
-    command = [sys.executable, "-m", "jaxgreeks", "greeks", str(EBA / "firms.csv"), "--holdings"]
-    command += [str(EBA / "exposures.csv"), "--volatility", "0.03", "--correlation", "0.5"]
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-        run = partial(subprocess.check_output, command, env=environment)
-        first, second = seconds(run), seconds(run)
-    yield "`jaxgreeks greeks` on the EBA banks", f"first run {first:.1f} s; second {second:.1f} s"
-
-
 def _sizes() -> Rows:
-    times = []
-    for firms in (10_000, 100_000):
-        warm, peak, holdings = _in_new_process(firms, 1024)
-        times.append(warm)
+    for firms in (10_000, 100_000, 1_000_000):
+        warm, peak, holdings = _in_new_process(firms, 256)
         yield (
-            f"`total_greeks`, {firms:,} firms, {holdings:,} holdings, 1,024 paths",
-            f"{warm:.1f} s; peak {peak:.2f} GB",
+            f"`total_greeks`, {firms:,} firms, {holdings:,} holdings, 256 paths",
+            f"{warm:.1f} s, or {1e6 * warm / holdings:.0f} µs for each holding; peak {peak:.2f} GB",
         )
-    yield "Growth in time from 10,000 to 100,000 firms", f"{times[1] / times[0]:.1f} x"
     for label, gradient in (("`total_greeks`", False), ("`jax.grad` of `price`", True)):
         few, many = (_in_new_process(60, paths, gradient)[1] for paths in (2**16, 2**20))
         yield f"{label}: peak memory at 65,536 and 1,048,576 paths", f"{few:.2f} and {many:.2f} GB"
@@ -100,7 +86,6 @@ def _markets() -> Rows:
 def run() -> Rows:
     yield from _sizes()
     yield from _markets()
-    yield from _command_line() if EBA.is_dir() else [NO_EBA]
 
 
 if __name__ == "__main__":

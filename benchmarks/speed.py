@@ -12,9 +12,6 @@ from scipy.stats import gmean
 import jaxgreeks as jg
 from benchmarks.baselines import for_claims, for_values, numpy_delta, optimistix_greeks
 from benchmarks.common import NO_EBA, SPOTS, Rows, eba, paper_market, paper_network, race, seconds
-from jaxgreeks._base.arrays import matmul
-from jaxgreeks.clearing.solver import relax
-from jaxgreeks.clearing.system import assemble, unpack
 
 
 def _normals(assets: int, paths: int = 700) -> jax.Array:
@@ -34,12 +31,15 @@ def _against_baselines(function: Callable[..., jg.Greeks]) -> Rows:
         "direct call": lambda market, z: function(network, market, normals=z)
     }
     ours["under `jit`"] = jax.jit(ours["direct call"])
-    theirs = {
-        "Optimistix on 2n claims": optimistix_greeks(for_claims, holdings, totals),
-        "Optimistix on n values": optimistix_greeks(for_values, holdings, totals),
-    }
     first = seconds(partial(ours["direct call"], paper_market(0.7), normals))
     yield f"`{name}`: first call, with compilation", f"{first:.1f} s"
+    # An exported program always runs the JAX solver.
+    portable = jax.export.export(jax.jit(lambda *a: jax.tree.leaves(ours["direct call"](*a))))
+    portable = jax.jit(portable(paper_market(0.7), normals).call)
+    theirs = {
+        "Optimistix on n values": optimistix_greeks(for_values, holdings, totals),
+        "Optimistix on 2n claims": optimistix_greeks(for_claims, holdings, totals),
+    }
 
     table = []
     for spot in SPOTS:
@@ -49,7 +49,7 @@ def _against_baselines(function: Callable[..., jg.Greeks]) -> Rows:
         runs |= {way: partial(run, parameters, normals) for way, run in theirs.items()}
         for way, baseline in product(ours, theirs):
             _check(runs[way](), runs[baseline]())
-        times = race(runs)
+        times = race(runs | {"JAX solver": partial(portable, market, normals)})
         if not totals:
             delta = runs["direct call"]().delta
             by_path = partial(numpy_delta, np.asarray(holdings), spot, np.asarray(normals))
@@ -59,7 +59,9 @@ def _against_baselines(function: Callable[..., jg.Greeks]) -> Rows:
     for way in table[0]:
         yield f"`{name}`, {way}", ", ".join(f"{1e3 * row[way]:.1f}" for row in table) + " ms"
     for baseline in theirs:
-        ratios = {way: gmean([row[baseline] / row[way] for row in table]) for way in ours}
+        ratios = {
+            way: gmean([row[baseline] / row[way] for row in table]) for way in [*ours, "JAX solver"]
+        }
         figures = "; ".join(f"**{ratio:.1f}** {way}" for way, ratio in ratios.items())
         yield f"`{name}`: speed-up over {baseline}", figures
 
@@ -86,27 +88,7 @@ def _other_networks() -> Rows:
         )
 
 
-def _dense_kernel() -> Rows:
-    """Picard steps of the solver beside the best rate of a plain matrix product."""
-    squares = {str(size): jnp.ones((size, size)) for size in (256, 512, 1024, 2048)}
-    iterate = jax.jit(lambda system, a: relax(system, system.forward, a, a, 400)[0])
-    for n in (121, 1000):
-        system = assemble(unpack(jg.Network(1.0, 0.9999 * (1 - np.eye(n)) / (n - 1))))
-        kernel = partial(iterate, system, jnp.full((n, 128), 1e-5))
-        # From this start, the value after k products is a geometric sum, which gives k.
-        products = round(np.log(1 - 10 * float(kernel()[0, 0])) / np.log(0.9999)) - 1
-        plain = {size: partial(matmul, square, square) for size, square in squares.items()}
-        times = race(plain | {"kernel": kernel}, rounds=5)
-        rate = 2 * n * n * 128 * products / times["kernel"]
-        peak = max(2 * int(size) ** 3 / times[size] for size in squares)
-        yield (
-            f"Dense kernel, {n} firms: share of the measured matrix-product rate",
-            f"{rate / peak:.0%} ({rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s)",
-        )
-
-
 def run() -> Rows:
     yield from _against_baselines(jg.total_greeks)
     yield from _against_baselines(jg.greeks)
     yield from _other_networks()
-    yield from _dense_kernel()

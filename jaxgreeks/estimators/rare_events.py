@@ -92,7 +92,8 @@ def with_pseudo_events(
     assert controls and controls.merton and slopes and slopes.merton
     system, law = jax.lax.stop_gradient((setting.system, setting.law))
     variance = met.band_variance.sum(-1, keepdims=True) / (1 + met.band.sum(-1, keepdims=True))
-    event = jnp.sqrt(variance * FREEDOM) / REPLICATES * _signs(system.firms, 0)
+    size = jnp.sqrt(jax.lax.stop_gradient(variance) * FREEDOM) / REPLICATES
+    event = size * _signs(system.firms, 0)
 
     # The asset's own draw at the boundary, and how the asset moves with its parameters there.
     strike = jnp.stack(system.boundaries()) - setting.pilot.median_income(system)

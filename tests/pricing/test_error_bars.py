@@ -1,0 +1,103 @@
+"""Standard errors on seeded networks of awkward kinds, entry by entry."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.stats import binom
+
+import jaxgreeks as jg
+from benchmarks import coverage, networks
+from tests.cases import KEY, assert_within_errors
+
+RUNS, PATHS = 40, 1024
+SPOT, LENT = np.array([0.8, 0.9]), np.array([0.4, 0.3])
+
+
+def assert_honest(entries):
+    """No entry does worse than a true coverage of 90% would once in 10,000 times."""
+    worst = min(entries)
+    assert worst.coverage >= binom.ppf(1e-4, RUNS, 0.9) / RUNS, worst
+    assert np.median([entry.width for entry in entries]) < 1.6
+
+
+@pytest.mark.parametrize(
+    "kind", ["safe banks", "chain", "deep distress", "unequal sizes", "one day"]
+)
+@pytest.mark.parametrize("function", [jg.greeks, jg.second_order_greeks])
+def test_intervals_cover(function, kind):
+    assert_honest(coverage.measure(function, networks.draw(kind, 0), RUNS, PATHS, longer=32))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "kind", ["long maturity, equity held", "unequal sizes, default costs", "one asset"]
+)
+def test_intervals_cover_with_equity_costs_and_shared_assets(kind):
+    assert_honest(coverage.measure(jg.greeks, networks.draw(kind, 0), RUNS, PATHS, longer=32))
+
+
+def test_what_no_path_reaches_gets_a_bound():
+    network, _ = networks.draw("chain", 0)
+    result = jg.greeks(
+        network, jg.Market(np.full(5, 1.2), 0.15, correlation=0.0), key=KEY, paths=PATHS
+    )
+    reachable = np.triu(np.ones((5, 5), bool))
+    assert (result.stderr.delta.debt[reachable] > 0).all()
+    assert not np.any(result.delta.debt[~reachable]) and not np.any(
+        result.stderr.delta.debt[~reachable]
+    )
+
+
+def test_plain_sampling_warns_of_a_tail_that_it_cannot_see():
+    with pytest.warns(RuntimeWarning, match="unreliable.*upper tail"):
+        jg.total_greeks(
+            jg.Network([1.0]), jg.Market(1.0, 0.6, maturity=25), key=KEY, paths=64, sampling="plain"
+        )
+
+
+def pairs(count, shared):
+    """Pairs of banks that lend to each other. Shared assets are held 70 to 30 within a pair."""
+
+    def blocks(block):
+        return scipy.sparse.kron(scipy.sparse.eye_array(count), np.array(block), format="csr")
+
+    units = blocks([[0.7, 0.3], [0.3, 0.7]]) if shared else None
+    network = jg.Network(
+        1.0, blocks([[0, LENT[0]], [LENT[1], 0]]), asset_holdings=units, recovery_external=0.7
+    )
+    return network, jg.Market(np.tile(SPOT, count), 0.25)
+
+
+def one_pair_by_quadrature(shared, lent=LENT):
+    """The value of both banks on a fine grid of their normals; its Delta by likelihood ratio."""
+    z = np.linspace(-6, 6, 1201)
+    weight = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
+    a = np.array(np.meshgrid(*np.outer(SPOT, np.exp(0.25 * z - 0.25**2 / 2)), indexing="ij"))
+    a = 0.7 * a + 0.3 * a[::-1] if shared else a
+    paid = np.ones_like(a)
+    for _ in range(12):
+        gross = a + lent[:, None, None] * paid[::-1]
+        value = np.where(gross >= 1, gross, gross - 0.3 * a)
+        paid = np.minimum(value, 1)
+    both = value.sum(axis=0)
+    scores = np.array([(weight * z) @ both @ weight, weight @ both @ (weight * z)])
+    return weight @ both @ weight, scores / (0.25 * SPOT)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [False, True])
+def test_default_costs_in_600_pairs_of_banks(shared):
+    network, market = pairs(600, shared)
+    result = jg.total_greeks(network, market, key=KEY)
+    expected = np.tile(one_pair_by_quadrature(shared)[1], 600)
+    np.testing.assert_allclose(result.delta.value, expected, rtol=0.03)
+    assert_within_errors(result.delta.value, expected, result.stderr.delta.value, 2e-3, sigmas=6)
+
+    gradient = jax.grad(lambda n: jg.price(n, market, key=KEY).value.sum())(network)
+    up, down = (
+        np.array([one_pair_by_quadrature(shared, LENT + step * e)[0] for e in np.eye(2)])
+        for step in (0.02, -0.02)
+    )
+    expected = np.tile((up - down) / 0.04, 600)
+    np.testing.assert_allclose(gradient.debt_holdings.data, expected, rtol=0.03)
