@@ -48,7 +48,7 @@ def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:
                 failed = isinstance(error, RuntimeError) and type(error) is not NotImplementedError
                 raise typer.Exit(1 if failed else 2) from None
             finally:
-                cache.trim()
+                cache.close()
 
     return run
 

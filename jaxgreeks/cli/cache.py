@@ -1,4 +1,4 @@
-"""JAX's compilation cache: where the command line keeps it, its size, and damaged entries."""
+"""The compilation cache: where the command line keeps it, its size, and damaged entries."""
 
 import os
 import re
@@ -23,11 +23,23 @@ def enable() -> None:
     """Keep compiled code for the next run, in the user's cache unless JAX has been given one."""
     import jax
 
+    from jaxgreeks._base import programs
+
     if _folder() is None:
         with suppress(OSError, RuntimeError):  # without a cache, each run compiles
             _own_folder().mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(_own_folder()))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if (folder := _folder()) and jax.config.values["jax_enable_compilation_cache"]:
+        programs.folder = Path(folder)
+
+
+def close() -> None:
+    """End a command's use of the cache. The caller may go on to use the package from Python."""
+    from jaxgreeks._base import programs
+
+    programs.folder = None
+    trim()
 
 
 def trim() -> None:

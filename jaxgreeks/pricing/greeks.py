@@ -31,16 +31,20 @@ NETWORK_DERIVATIVE = (
 _MAX_PATHS = 2**20
 
 
-def _job(sample: Any, full: bool, **parts: Any) -> Job:
+def _job(name: str, sample: Any, full: bool, **parts: Any) -> Job:
     def in_fixed_network(setting: Setting, paths: Paths, _: None) -> Any:
         return sample(fix_network(setting, NETWORK_DERIVATIVE), paths)
 
-    return Job(in_fixed_network, partial(fields.as_greeks, full), order=1, **parts)
+    return Job(in_fixed_network, partial(fields.as_greeks, full), order=1, name=name, **parts)
 
 
-_TOTALS = _job(partial(sensitivities.sample, total_gradients), False, combine=fields.of_sample)
-_FULL = _job(partial(sensitivities.sample, full_jacobians), True, combine=fields.of_sample)
-_POOLED = _job(fields.of_plain_paths, True)
+_TOTALS = _job(
+    "totals", partial(sensitivities.sample, total_gradients), False, combine=fields.of_sample
+)
+_FULL = _job(
+    "matrices", partial(sensitivities.sample, full_jacobians), True, combine=fields.of_sample
+)
+_POOLED = _job("pooled matrices", fields.of_plain_paths, True)
 
 
 def _largest_error(result: Greeks) -> float:

@@ -44,6 +44,7 @@ _PRICE = Job(
     combine=_prices,
     finish=lambda setting, mean, *_: bounded_prices(setting, mean),
     errors=False,
+    name="prices",
 )
 _DEFAULTS = Job(
     sample=lambda setting, paths, _: likelihood_ratio_sums(
@@ -52,6 +53,7 @@ _DEFAULTS = Job(
     combine=lambda setting, sums, count: estimate(setting, sums, count).default,
     finish=lambda _, mean, *__: clip_value(mean, 0, 1),
     errors=False,
+    name="default probabilities",
 )
 
 

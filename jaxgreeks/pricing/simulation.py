@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxgreeks._base import guards
+from jaxgreeks._base import guards, programs
 from jaxgreeks._base.arrays import is_traced, standard_promotion
 from jaxgreeks._base.causes import Explainer, cause
 from jaxgreeks.assets.market import NO_DENSITY, make_law
@@ -34,6 +34,7 @@ from jaxgreeks.sampling.loop import accumulate, place
 from jaxgreeks.sampling.moments import Moments, merge, pool, summarise
 
 _CHUNK_WORK = 2**23  # firms times solves between two chances to report progress or to be stopped
+_SHORT_WORK = 2**21  # up to this, optimising a program takes longer than it saves in one run
 
 _NORMALS = cause(ValueError, "normals: row {index} has an entry that is NaN or infinite")
 _NO_JUMPS_DRAWN = cause(
@@ -62,6 +63,8 @@ class Job:
         targeted: Whether the default estimator looks for rare defaults.
         controlled: Whether the sample uses the controls.
         order: The order of the derivatives that are part of the result.
+        name: Under which the command line may keep the compiled program; only for a job that
+            holds no function or number of the caller's.
     """
 
     sample: Callable[[Setting, Paths, Any], Any]
@@ -71,6 +74,7 @@ class Job:
     targeted: bool = True
     controlled: bool = True
     order: int = 0
+    name: str = ""
 
 
 @dataclass(frozen=True)
@@ -202,16 +206,22 @@ def simulate(
             "target_error decides the number of paths from the results, so it cannot run under "
             "jit, vmap or grad; find the number first and pass it as paths"
         )
+    work = _work_per_path(job, request, numbers_per_path)
     chunk = goal = min(sampler.paths, limit)
     if not traced:
-        affordable = _CHUNK_WORK // _work_per_path(job, request, numbers_per_path)
+        affordable = _CHUNK_WORK // work
         chunk = min(chunk, sampler.whole(1 << max(affordable.bit_length() - 1, 6)))
     measure = _Measure(job, sampler.tail_ratio if sampler.sobol else 0)
     plan = sampler.plan(chunk, numbers_per_path)
     plan = plan if job.targeted else replace(plan, tail_steps=0)
 
     if not traced and target is None and chunk == goal:
-        result, fault = _in_one_call(measure, plan, goal // sampler.unit, *arguments)
+        static = (measure, plan, goal // sampler.unit)
+        if job.name and programs.folder and goal * work <= _SHORT_WORK and sampler.on_one_cpu:
+            name = f"{job.name} {measure.tail_ratio} {plan} {goal}"
+            result, fault = programs.run(name, _in_one_call, static, arguments)
+        else:
+            result, fault = _in_one_call(*static, *arguments)
         result = guards.checked(result, fault, explain)
         if progress is not None:
             progress(goal, goal)

@@ -57,6 +57,10 @@ class Sampler:
         """The number of ordinary paths for each tail path."""
         return 1 if self.rows <= _CHEAP else _TAIL_RATIO
 
+    @property
+    def on_one_cpu(self) -> bool:
+        return jax.device_count() == 1 and self.devices[0].platform == "cpu"
+
     def whole(self, paths: int) -> int:
         """Round ``paths`` up so that every replicate has a whole number of tail paths."""
         step = REPLICATES * _TAIL_RATIO if self.sobol else 1

@@ -80,6 +80,29 @@ def test_a_damaged_cache_entry_is_replaced_in_silence(tmp_path):
     assert len(entry.read_bytes()) > 100
 
 
+def test_a_kept_program_gives_the_same_answer_and_is_replaced_when_damaged(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    command = [sys.executable, "-m", "jaxgreeks", "greeks", "banks.csv", "--holdings", "loans.csv"]
+    command += ["--correlation", "correlation.csv", "--format", "json"]
+
+    def run(*more):
+        done = subprocess.run(
+            [*command, *more],
+            env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
+            cwd=EXAMPLES,
+            capture_output=True,
+        )
+        assert (done.returncode, done.stderr) == (0, b"")
+        (entry,) = tmp_path.glob("jaxgreeks/program-*")
+        return done.stdout, entry.stat().st_mtime_ns, entry
+
+    first = output, _, entry = run()
+    assert run() == first
+    assert run("--rate", "0.02")[0] != output  # other numbers, but the same program
+    entry.write_bytes(damaged := entry.read_bytes()[:-9] + bytes(9))
+    assert run()[0] == output and entry.read_bytes() != damaged
+
+
 def test_the_cache_keeps_what_was_used_last(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(cache, "MOST_BYTES", 250)
