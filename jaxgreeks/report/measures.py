@@ -113,9 +113,13 @@ def links(network: Network, market: Market, sort: str | None, **options: Any) ->
         )
         answer = (
             f"If all external assets fall by 1%, the firms lose {total} on {len(frame):,} claims "
-            f"on each other. The largest loss, {most}, is that of {first['holder']} on the "
-            f"{first['kind']} of {first['issuer']}."
+            f"on each other."
         )
+        if most.strip("0."):
+            answer += (
+                f" The largest loss, {most}, is that of {first['holder']} on the {first['kind']} "
+                f"of {first['issuer']}."
+            )
         claims = zip(rows["kind"], rows["rank"], strict=True)
         cells = {
             "Claim": [kind if rank is None else f"{kind} {rank}" for kind, rank in claims],

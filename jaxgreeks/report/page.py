@@ -92,18 +92,25 @@ def _ranking_section(
 def _firms_section(before: pd.DataFrame, after: pd.DataFrame, sort: str, size: float) -> str:
     order = columns.order(before, sort, size)
     before, after = before.iloc[order], after.iloc[order]
-    fields = ["spillover", "total_delta", SHORTFALL, "default_probability", REAL_WORLD, "spread"]
-    fields = columns.present(before, *fields, "equity")
-    cells: dict[str, list[str]] = {}
-    for field in fields:
-        cells |= columns.titled(before, [field], size)
-        if field in ("spillover", "total_delta", "default_probability", REAL_WORLD):
-            cells[f"{columns.COLUMNS[field].title} after shock"] = columns.cells(after, field, size)
-    return markup.section(
-        "All firms",
-        f"In order of {columns.order_in_words(sort)} today.",
-        markup.legend(columns.meanings(fields)),
-        markup.table("Firm", list(map(str, before.index)), cells),
+    names = list(map(str, before.index))
+    moved = columns.present(before, "spillover", "total_delta", "default_probability", REAL_WORLD)
+    today = moved + columns.present(before, SHORTFALL, "spread", "equity")
+    return "\n".join(
+        [
+            markup.section(
+                "All firms today",
+                f"In order of {columns.order_in_words(sort)}.",
+                markup.legend(columns.meanings(today)),
+                markup.table("Firm", names, columns.titled(before, today, size)),
+            ),
+            markup.section(
+                "All firms after the shock",
+                "In the same order, and with the same meanings.",
+                markup.table(
+                    "Firm", names, columns.titled(after, [*moved, "spread", "equity"], size)
+                ),
+            ),
+        ]
     )
 
 
@@ -308,9 +315,11 @@ def html_report(
     ]
     opening = [
         f"{summary.most_systemic(frame, market, size)} "
-        f"{defaults.shortfall_summary(frame, shortfall, size)}",
+        f"{defaults.shortfall_summary(frame, shortfall, size)}"
+        + " The shortfall is real-world."
+        * (drift is not None and shortfall is not None),
         f"After a loss of {shares}% of external assets, {at_once[1]:,} of {n:,} firms default at "
-        f"once{', before any fire sales' * bool(sales)}. "
+        f"once under {_settlement(network)[1]}{', before any fire sales' * bool(sales)}. "
         f"{scenarios.shift_summary(*map(summary.system_fields, (totals, later)))}",
     ]
     return markup.page(title, opening, sections)
