@@ -70,7 +70,7 @@ def estimate(setting: Setting, sums: Sums, count: Array) -> Payoffs:
     return sums.payoffs + corrections(setting, error)
 
 
-def present_values(setting: Setting, payoffs: Payoffs, count: Array) -> Array:
-    """Discounted sums for equity and each rank of debt, ``[claims, firms, groups]``."""
+def present_values(setting: Setting, payoffs: Payoffs, count: Array) -> list[Array]:
+    """Discounted sums for equity and for each rank of debt, ``[firms, groups]``."""
     paid = replace(payoffs, loss=payoffs.loss - count * setting.system.debt)
-    return setting.law.discount * jnp.stack(paid.claims())
+    return [setting.law.discount * claim for claim in paid.claims()]

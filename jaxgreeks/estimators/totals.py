@@ -12,10 +12,13 @@ from jaxgreeks.estimators.payoffs import Payoffs
 from jaxgreeks.estimators.setting import Paths, Setting
 
 
-def total_gradients(
+def claim_gradients(
     setting: Setting, paths: Paths
-) -> tuple[Payoffs, Settlement, Float[Array, "2 claims 1 assets groups"]]:
-    """The block's sums, and each group's gradients of each claim's total in spot and volatility."""
+) -> tuple[Payoffs, Settlement, list[list[Float[Array, "assets groups"]]]]:
+    """The block's sums, and each group's gradients of each claim's total: in spot, then volatility.
+
+    Every path has a copy of the market, so the gradient in that copy is the path's own.
+    """
 
     def claims(spot: Array, volatility: Array) -> tuple[list[Array], Any]:
         moved = setting.with_law(spot=spot, volatility=volatility)
@@ -25,6 +28,13 @@ def total_gradients(
     copies = setting.law.copies(len(paths.weight))
     totals, pull, (payoffs, cleared) = jax.vjp(claims, copies.spot, copies.volatility, has_aux=True)
     seeds = [[jnp.full_like(x, i == j) for j, x in enumerate(totals)] for i in range(len(totals))]
-    by_kind = zip(*(paths.fold(pull(seed)) for seed in seeds), strict=True)
-    gradients = jnp.stack([gradient for kind in by_kind for gradient in kind])
-    return payoffs, cleared, gradients.reshape(2, len(seeds), 1, *gradients.shape[1:])
+    by_claim = [paths.fold(pull(seed)) for seed in seeds]
+    return payoffs, cleared, [list(kind) for kind in zip(*by_claim, strict=True)]
+
+
+def total_gradients(
+    setting: Setting, paths: Paths
+) -> tuple[Payoffs, Settlement, Float[Array, "2 claims 1 assets groups"]]:
+    """The same, as Jacobians with one row."""
+    payoffs, cleared, gradients = claim_gradients(setting, paths)
+    return payoffs, cleared, jnp.array(gradients)[:, :, None]

@@ -1,5 +1,6 @@
 """From prices and their Jacobians in spot and volatility to every field of the Greeks."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxgreeks.estimators.payoffs import Payoffs
 from jaxgreeks.estimators.rare_events import unmet
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.sums import clear_paths, payoff_sums, present_values
+from jaxgreeks.estimators.totals import claim_gradients
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
 from jaxgreeks.pricing.price import bounded_prices, clip_value
 from jaxgreeks.sampling.moments import Moments
@@ -24,7 +26,8 @@ from jaxgreeks.sampling.moments import Moments
 class Fields:
     """What is averaged, with the groups last. ``claims`` are equity, the ranks, and their sum.
 
-    ``rows`` is the number of firms, or 1 if the Greeks are summed over them.
+    ``rows`` is the number of firms, or 1 if the Greeks are summed over them. For plain paths the
+    first two axes of the Greeks are lists, since stacking whole blocks would copy them.
     """
 
     equity: Float[Array, "firms groups"]
@@ -33,7 +36,7 @@ class Fields:
     default: Float[Array, "firms groups"]
     deadweight: Float[Array, "firms groups"] | None
     jacobians: Any  # [2, claims, rows, assets, groups]: Delta and vega
-    terms: Float[Array, "2 claims rows groups"]  # rho and theta
+    terms: Any  # [2, claims, rows, groups]: rho and theta
     system: Float[Array, "6 groups"]
 
 
@@ -44,38 +47,43 @@ def _directions(setting: Setting) -> Float[Array, "4 2 assets"]:
     return jnp.concatenate([terms, jnp.eye(2, dtype=terms.dtype)[..., None] * jnp.ones_like(terms)])
 
 
+def _and_value(claims: Sequence[Array]) -> list[Array]:
+    return [*claims, sum(claims[1:], claims[0])]
+
+
 def _fields(
     setting: Setting,
     payoffs: Payoffs,
     activity: Payoffs | None,
-    along: Array,
+    along: Sequence[Sequence[Array]],
     jacobians: Any,
     count: Array,
 ) -> Fields:
-    """``along`` is the prices' derivatives in the directions, ``[4, claims, rows, groups]``."""
+    """``along`` is the derivative in each direction of each claim's price, ``[rows, groups]``."""
     law, prices = setting.law, present_values(setting, payoffs, count)
-
-    def in_rows(claims: Array) -> Array:
-        summed = along.shape[2] < claims.shape[1]
-        return jnp.stack([sum_first(claim)[None] for claim in claims]) if summed else claims
-
-    rho, ageing = along[:2] + law.term_moves()[1][:, None, None, None] * in_rows(prices)
+    totals = [sum_first(claim) for claim in prices]
+    summed = len(along[0][0]) < setting.system.firms
+    in_rows = [total[None] for total in totals] if summed else prices
+    rho, ageing = (
+        [slope + discounting * price for slope, price in zip(slopes, in_rows, strict=True)]
+        for slopes, discounting in zip(along[:2], law.term_moves()[1], strict=True)
+    )
     if activity is not None:
-        ageing += law.discount / law.maturity * in_rows(jnp.stack(activity.claims()))
-    debt = sum(prices[2:], prices[1])
+        jumping = [sum_first(x)[None] if summed else x for x in activity.claims()]
+        ageing = [x + law.discount / law.maturity * y for x, y in zip(ageing, jumping, strict=True)]
     deadweight = None if payoffs.deadweight is None else law.discount * payoffs.deadweight
     defaults = sum_first(payoffs.default)
-    system = [sum_first(prices[0]), sum_first(debt), defaults]
+    system = [totals[0], sum(totals[2:], totals[1]), defaults]
     system += [0 * defaults if deadweight is None else sum_first(deadweight)]
-    delta, vega = (sum_first(sum(x[1:], x[0])) for x in along[2:])
+    delta, vega = (sum_first(_and_value(slopes)[-1]) for slopes in along[2:])
     return Fields(
         equity=prices[0],
-        value=prices[0] + debt,
+        value=_and_value(prices)[-1],
         loss=payoffs.loss,
         default=payoffs.default,
         deadweight=deadweight,
         jacobians=jacobians,
-        terms=with_value(jnp.stack([rho, -ageing]), 1),
+        terms=[_and_value(rho), _and_value([-x for x in ageing])],
         system=jnp.stack([*system, delta / law.size, vega]),
     )
 
@@ -85,33 +93,52 @@ def of_sample(setting: Setting, total: sensitivities.Sample, count: Array) -> Fi
     payoffs, activity, jacobians = sensitivities.corrected(setting, total, count)
     jacobians = setting.law.discount * jacobians
     directions = _directions(setting)
-    along = sum(matmul(directions[:, kind], jacobians[kind]) for kind in range(2))
-    return _fields(
-        setting, payoffs, activity, jnp.moveaxis(along, 2, 0), with_value(jacobians, 1), count
-    )
+    moved = sum(matmul(directions[:, kind], jacobians[kind]) for kind in range(2))
+    along = [list(slopes) for slopes in jnp.moveaxis(moved, 2, 0)]
+    fields = _fields(setting, payoffs, activity, along, with_value(jacobians, 1), count)
+    return replace(fields, terms=jnp.asarray(fields.terms))
 
 
-def of_plain_paths(setting: Setting, paths: Paths) -> Fields:
+def _activity(setting: Setting, paths: Paths, cleared: Settlement) -> Payoffs | None:
+    sums = sensitivities.activity_sums(setting, paths, cleared)
+    return None if sums is None else sums.payoffs
+
+
+def of_plain_totals(setting: Setting, paths: Paths) -> Fields:
+    """The fields of each plain path, with the Greeks summed over firms."""
+    paths, directions = paths.held(setting.law), _directions(setting)
+    payoffs, cleared, gradients = claim_gradients(setting, paths)
+    gradients = jax.tree.map(lambda x: setting.law.discount * x, gradients)
+    moved = [
+        matmul(directions[:, 0], in_spot) + matmul(directions[:, 1], in_volatility)
+        for in_spot, in_volatility in zip(*gradients, strict=True)
+    ]
+    along = [[claim[k, None] for claim in moved] for k in range(len(directions))]
+    jacobians = [_and_value(kind) for kind in gradients]
+    activity = _activity(setting, paths, cleared)
+    return _fields(setting, payoffs, activity, along, jacobians, paths.count)
+
+
+def of_plain_matrices(setting: Setting, paths: Paths) -> Fields:
     """The fields of each plain path, but with the matrices pooled, since they would be too many."""
     paths, law = paths.held(setting.law), setting.law
 
-    def claims(spot: Array, volatility: Array) -> tuple[Array, tuple[Payoffs, Settlement]]:
+    def claims(spot: Array, volatility: Array) -> tuple[list[Array], tuple[Payoffs, Settlement]]:
         moved = setting.with_law(spot=spot, volatility=volatility)
         cleared = clear_paths(moved, paths)
         payoffs = payoff_sums(moved, paths, cleared)
-        return law.discount * jnp.stack(payoffs.claims()), (payoffs, cleared)
+        return [law.discount * claim for claim in payoffs.claims()], (payoffs, cleared)
 
     _, linear, (payoffs, cleared) = jax.linearize(claims, law.spot, law.volatility, has_aux=True)
-    along = jnp.stack([linear(*move[..., None]) for move in _directions(setting)])
-    activity = sensitivities.activity_sums(setting, paths, cleared)
+    along = [linear(*move[..., None]) for move in _directions(setting)]
+    activity = _activity(setting, paths, cleared)
     jacobians = pooled_jacobians(setting, paths, cleared)
-    in_activity = None if activity is None else activity.payoffs
-    return _fields(setting, payoffs, in_activity, along, jacobians, paths.count)
+    return _fields(setting, payoffs, activity, along, jacobians, paths.count)
 
 
-def as_claims(setting: Setting, x: Array) -> Claims:
-    """Split an array whose first axis is equity, the ranks, and their sum."""
-    return Claims(x[0], setting.by_rank(x[1:-1]), x[-1])
+def as_claims(setting: Setting, x: Array | list[Array]) -> Claims:
+    """Split equity, the ranks, and their sum."""
+    return Claims(x[0], setting.by_rank(jnp.asarray(x[1:-1])), x[-1])
 
 
 def rounding(setting: Setting, paths: Array) -> Array:
@@ -159,10 +186,12 @@ def as_greeks(full: bool, setting: Setting, mean: Fields, error: Fields, sums: M
     per_unit = 1 / jnp.where(nominal > 0, nominal, 1)
     lost = clip_value(mean.loss * per_unit, 0, 1)
 
+    def by_claim(x: Any, *shape: int) -> Claims:
+        return as_claims(setting, x if full else [claim.reshape(shape) for claim in x])
+
     def build(source: Fields, price: Claims, probability: Array, spread: Array) -> Greeks:
-        delta, vega, rho, theta = (
-            as_claims(setting, x if full else x[:, 0]) for x in (*source.jacobians, *source.terms)
-        )
+        delta, vega = (by_claim(x, law.size) for x in source.jacobians)
+        rho, theta = map(by_claim, source.terms)
         return Greeks(
             price,
             delta,

@@ -44,7 +44,8 @@ _TOTALS = _job(
 _FULL = _job(
     "matrices", partial(sensitivities.sample, full_jacobians), True, combine=fields.of_sample
 )
-_POOLED = _job("pooled matrices", fields.of_plain_paths, True)
+_PLAIN_TOTALS = _job("plain totals", fields.of_plain_totals, False)
+_POOLED = _job("pooled matrices", fields.of_plain_matrices, True)
 
 
 def _largest_error(result: Greeks) -> float:
@@ -126,4 +127,5 @@ def total_greeks(
     whatever the number of firms. The arguments are those of :func:`greeks`.
     """
     request = make_request(network, market, options)
-    return _run(_TOTALS, request, 0, target_error, max_paths, progress)
+    job = _TOTALS if request.sampler.sobol else _PLAIN_TOTALS
+    return _run(job, request, 0, target_error, max_paths, progress)

@@ -36,7 +36,7 @@ def bounded_prices(setting: Setting, prices: Float[Array, "claims firms"]) -> Cl
 
 
 def _prices(setting: Setting, sums: Sums, count: Array) -> Array:
-    return present_values(setting, estimate(setting, sums, count), count)
+    return jnp.stack(present_values(setting, estimate(setting, sums, count), count))
 
 
 _PRICE = Job(

@@ -89,7 +89,8 @@ def _uniform(bits: Array) -> Array:
 
 def _plain_batch(normals: Array, real: Array, index: Array, key: Array | None) -> Batch:
     real = real.astype(float_type())
-    return Batch(normals.astype(real.dtype).T, _uniform(_hash(key, CHOICES, index)), real, real)
+    normals = jax.lax.optimization_barrier(normals.astype(real.dtype).T)  # transpose only once
+    return Batch(normals, _uniform(_hash(key, CHOICES, index)), real, real)
 
 
 @record
