@@ -38,8 +38,8 @@ class ReverseStress(eqx.Module):
         order: The indices of the firms in default, in the order in which they fail as the assets go
             from the median to the scenario. A firm comes after those that bring it down.
         loss: What creditors lose at maturity on all debt, whoever holds it.
-        alternatives: Up to four other ways to the event, the likeliest first. Each is likelier
-            than the scenarios around it.
+        alternatives: Up to four other ways to the event, the likeliest first: the distinct ends
+            of other searches, at most 10 standard deviations farther away.
     """
 
     assets: Float[Array, " assets"]

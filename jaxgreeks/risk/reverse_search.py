@@ -27,6 +27,7 @@ _ROUGH, _EXACT = 10, 36  # halvings of a bisection
 _MOST_PLANES, _MOST_MISSES = 400, 14  # in one refinement
 _MOST_ROUNDS, _BASES = 32, 3
 _PAST = 1.001  # how far beyond its design point a trigger is taken
+_NEGLIGIBLE = 10.0  # standard deviations beyond the nearest point
 _SAME, _DISTINCT = 0.02, 0.2  # gaps between two points, as shares of their distance
 
 
@@ -158,4 +159,4 @@ class Search:
             if lengths[-1] * _PAST > lengths[-2]:
                 break
             bases = found[:_BASES]
-        return found
+        return found[norm(found, axis=1) <= lengths[-1] + _NEGLIGIBLE]
