@@ -4,7 +4,7 @@
 #include <cmath>
 #include <limits>
 
-#include "lanes.h"
+#include "scratch.h"
 
 namespace jaxgreeks::INSTRUCTIONS {
 

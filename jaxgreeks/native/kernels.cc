@@ -21,8 +21,8 @@ void solve_tiles(const Network<T>& network, const Problem& problem, Index work,
   });
 }
 
-// Wide tiles spread the cost of following a holding over more paths, and narrow ones need less
-// memory. Where a firm has many holders, the lanes run along those instead.
+// Wide tiles spread the cost of following a holding over more paths, and narrow ones stay in the
+// cache. Where a firm has many holders, the lanes run along those instead.
 template <template <class> class Tile, class Dense, class T, class Problem>
 void solve(const Network<T>& network, const Problem& problem, const Parallel& parallel) {
   using Wide = Tile<Lanes<T, 4>>;
@@ -32,7 +32,7 @@ void solve(const Network<T>& network, const Problem& problem, const Parallel& pa
   const Index work = problem.paths * (firms + holdings);
   if (holdings >= 12 * columns && 8 * holdings >= firms * columns && problem.paths >= 8) {
     solve_tiles<Dense>(network, problem, work, parallel);
-  } else if (problem.paths >= 2 * Wide::kPaths && firms <= 1 << 17) {
+  } else if (problem.paths >= 2 * Wide::kPaths && firms <= 1 << 12) {
     solve_tiles<Wide>(network, problem, work, parallel);
   } else {
     solve_tiles<Tile<Lanes<T, 1>>>(network, problem, work, parallel);

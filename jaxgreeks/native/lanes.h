@@ -3,7 +3,6 @@
 
 #include <algorithm>
 #include <cstring>
-#include <memory>
 #include <utility>
 
 #include "kernels.h"
@@ -139,12 +138,6 @@ using Lanes = BasicLanes<T, std::make_index_sequence<Registers>>;
 inline double if_greater(double a, double b, double yes, double no) { return a > b ? yes : no; }
 using std::max;
 using std::min;
-
-// An array that is not initialised.
-template <class T>
-std::unique_ptr<T[]> scratch(Index size) {
-  return std::unique_ptr<T[]>(new T[size]);
-}
 
 constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 

@@ -92,9 +92,9 @@ class LinearTile {
   const Index firms_, claims_;
   Index first_ = 0, count_ = 0;
   std::vector<Index> active_;
-  std::unique_ptr<X[]> x_;
-  std::unique_ptr<X[]> own_;     // of each active firm: the x last sent, or for the adjoint its b
-  std::unique_ptr<X[]> slopes_;  // [active firms, held claims]
+  Scratch<X> x_;
+  Scratch<X> own_;     // of each active firm: the x last sent, or for the adjoint its b
+  Scratch<X> slopes_;  // [active firms, held claims]
 };
 
 }  // namespace jaxgreeks::INSTRUCTIONS

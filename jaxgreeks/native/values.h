@@ -135,7 +135,7 @@ class ValueTile {
   const ValueProblem<T>& problem_;
   const Index firms_;
   Index first_ = 0, count_ = 0;
-  std::unique_ptr<X[]> value_, paid_;  // [firms] and [firms, held claims]
+  Scratch<X> value_, paid_;  // [firms] and [firms, held claims]
   std::vector<Firm<T>> terms_;
   std::vector<Claim<T>> claims_;  // [firms, held claims]
   const std::vector<T> nominal_income_;
