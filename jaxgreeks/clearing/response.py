@@ -21,7 +21,6 @@ from jaxgreeks._base import native
 from jaxgreeks._base.arrays import Block, record, standard_promotion
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.equation import distributable, waterfall
-from jaxgreeks.clearing.solvers import native_network
 from jaxgreeks.clearing.system import System
 
 Sums = Float[Array, "groups kinds claims firms assets"]
@@ -77,7 +76,7 @@ def _on_kernel(groups: int, squares: bool, piece: Piece, growth: Array) -> list[
     shape = (groups, kinds, len(system.debt) + 1, system.firms, assets)
     results = [jax.ShapeDtypeStruct(x, growth.dtype) for x in (shape, shape if squares else (0,))]
     exposure = None if system.exposure is None else system.exposure.todense(assets)
-    network = native_network(replace(system, recovery=None), system.tolerances[1])
+    network = replace(system, recovery=None).for_kernel(system.tolerances[1])
     arguments = (*network, piece.marginal, piece.recovered, exposure, growth)
     return native.call("sum_jacobians", results, *arguments)[: 1 + squares]
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxgreeks._base import native
@@ -17,18 +16,11 @@ from jaxgreeks.clearing.portable import linear, values
 from jaxgreeks.clearing.system import System
 
 
-def native_network(system: System, tolerance: Array) -> list[Any]:
-    """The arguments that ``next_network`` reads in ``native/ffi.cc``."""
-    recovery = None if system.recovery is None else jnp.stack(system.recovery)
-    columns = [array for matrix in system.columns for array in matrix]
-    return [system.debt, recovery, tolerance, np.array(system.held, np.int32), *columns]
-
-
 def solve_values(system: System, external: Block) -> Block:
     """The greatest fixed point of the clearing equation, or NaN where the solve fails."""
 
     def on_kernel(system: System, blocks: Any) -> list[Array]:
-        network = native_network(system, system.tolerances[0])
+        network = system.for_kernel(system.tolerances[0])
         return native.call("solve_values", blocks[:1], *network, *blocks)
 
     def in_jax(system: System, blocks: Any) -> list[Array]:
@@ -43,7 +35,7 @@ def solve_linear(system: System, slopes: Sequence[Block], transpose: bool, b: Bl
 
     def on_kernel(system: System, blocks: Any) -> list[Array]:
         name = "solve_adjoint" if transpose else "solve_tangent"
-        return native.call(name, blocks[:1], *native_network(system, system.tolerances[1]), *blocks)
+        return native.call(name, blocks[:1], *system.for_kernel(system.tolerances[1]), *blocks)
 
     def in_jax(system: System, blocks: Any) -> list[Array]:
         return [linear.solve(system, blocks[1:], transpose, blocks[0])]

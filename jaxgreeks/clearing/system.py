@@ -1,13 +1,15 @@
 """A network in the form that the solvers use."""
 
 from collections.abc import Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgreeks._base import native
 from jaxgreeks._base.arrays import STATIC, Block, epsilon, float_type, record, take
 from jaxgreeks.clearing.layout import Tables, round_size, tables
 from jaxgreeks.clearing.matrices import Dense, Matrix, fill
@@ -52,6 +54,7 @@ class System:
         recovery: The external and interbank recovery, if there are default costs.
         tolerances: The relative steps at which values, and derivatives, have converged.
         held: The claims that have a holdings matrix.
+        order: In which the native kernel sweeps over the firms.
         forced: 1 for a firm that is pinned at its default boundary, paying its debt and no more;
             -1 for one that bears default costs at its boundary too; otherwise 0.
     """
@@ -66,6 +69,7 @@ class System:
     recovery: tuple[ByFirm, ByFirm] | None
     tolerances: Float[Array, "2"]
     held: tuple[int, ...] = field(metadata=STATIC)
+    order: Array | None = None
     forced: Block | None = None
 
     @property
@@ -100,6 +104,12 @@ class System:
     def nominal_income(self) -> ByFirm:
         """The face value of the debt that each firm holds."""
         return self.income([jnp.zeros_like(self.total_debt), *self.debt])
+
+    def for_kernel(self, tolerance: Array) -> list[Any]:
+        """The arguments that ``next_network`` reads in ``native/ffi.cc``."""
+        recovery = None if self.recovery is None else jnp.stack(self.recovery)
+        columns = [array for matrix in self.columns for array in matrix]
+        return [self.debt, recovery, tolerance, self.order, np.array(self.held, np.int32), *columns]
 
 
 def unpack(network: Network) -> Inputs:
@@ -159,7 +169,7 @@ def assemble(inputs: Inputs) -> System:
     slack = 1 - jnp.max(jnp.stack(share_held)) if forms else 1
     wanted, rounding = jnp.array([[1e-12, 1e-11], [2 * epsilon(), 4 * epsilon()]], debt.dtype)
     tolerances = jnp.maximum(wanted * slack, rounding)
-    return System(
+    system = System(
         debt,
         holdings,
         transposed,
@@ -171,3 +181,15 @@ def assemble(inputs: Inputs) -> System:
         tolerances,
         tuple(forms),
     )
+    return replace(system, order=_sweep_order(system)) if forms else system
+
+
+def _sweep_order(system: System) -> Array:
+    order = jax.ShapeDtypeStruct((system.firms,), jnp.int32)
+    return native.either(
+        lambda system, _: native.call(
+            "sweep_order", [order], *system.for_kernel(system.tolerances[0])
+        ),
+        lambda system, _: [jnp.arange(system.firms, dtype=jnp.int32)],
+        system,
+    )[0]

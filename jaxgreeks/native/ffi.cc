@@ -7,6 +7,7 @@
 #include <string_view>
 
 #include "kernels.h"
+#include "order.h"
 #include "threads.h"
 
 namespace jaxgreeks {
@@ -75,8 +76,9 @@ class Call {
 
   Network<T> next_network() {
     const Array debt = next();
-    Network<T> network{debt.size(1), int(debt.size(0)), debt.data<T>(),
-                       next_data(),  *next_data(),      {}};
+    Network<T> network{
+        debt.size(1), int(debt.size(0)),        debt.data<T>(), next_data(), *next_data(),
+        {},           next_data<std::int32_t>()};
     const Array claims = next();
     for (Index h = 0; h < claims.size(0); ++h) {
       const Array share = next();
@@ -114,6 +116,14 @@ class Call {
   std::vector<std::vector<std::int32_t>> indices_;
   std::vector<std::vector<T>> shares_;
 };
+
+template <class T>
+void sweep_order(Call<T>& call) {
+  const Network<T> network = call.next_network();
+  auto* order = call.result(0).template data<std::int32_t>();
+  if (network.is_dense()) return std::iota(order, order + network.firms, 0);
+  SweepOrder<T>(network).write(order);
+}
 
 template <class T>
 void solve_values(Call<T>& call) {
@@ -186,7 +196,9 @@ void row_moments(Call<T>& call) {
 
 template <class T>
 ffi::Error run(std::string_view name, Call<T> call) {
-  if (name == "solve_values") {
+  if (name == "sweep_order") {
+    sweep_order(call);
+  } else if (name == "solve_values") {
     solve_values(call);
   } else if (name == "solve_tangent" || name == "solve_adjoint") {
     solve_linear(call, name == "solve_adjoint");
@@ -207,7 +219,8 @@ ffi::Error run(std::string_view name, Call<T> call) {
 ffi::Error dispatch(ffi::ThreadPool pool, std::string_view name, ffi::RemainingArgs arguments,
                     ffi::RemainingRets results) {
   try {
-    if (results.get<ffi::AnyBuffer>(0).value()->element_type() == ffi::DataType::F64) {
+    if (arguments.get<ffi::AnyBuffer>(0).value().element_type() == ffi::DataType::F64 ||
+        results.get<ffi::AnyBuffer>(0).value()->element_type() == ffi::DataType::F64) {
       return run(name, Call<double>(arguments, results, pool));
     }
     return run(name, Call<float>(arguments, results, pool));

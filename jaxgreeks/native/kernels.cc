@@ -12,9 +12,9 @@
 
 namespace jaxgreeks::INSTRUCTIONS {
 
-template <class Solver, class T, class Problem>
-void solve_tiles(const Network<T>& network, const Problem& problem, Index work,
-                 const Parallel& parallel) {
+template <class Solver, class Firms, class Problem>
+void solve_tiles(const Firms& network, const Problem& problem, const Parallel& parallel) {
+  const Index work = problem.paths * (network.firms + network.holdings());
   parallel(ceil_div(problem.paths, Solver::kPaths), work, [&](Tasks& tasks) {
     Solver solver(network, problem);
     for (Index task; tasks.next(task);) solver.solve(task * Solver::kPaths);
@@ -22,20 +22,16 @@ void solve_tiles(const Network<T>& network, const Problem& problem, Index work,
 }
 
 // Wide tiles spread the cost of following a holding over more paths, and narrow ones stay in the
-// cache. Where a firm has many holders, the lanes run along those instead.
+// cache.
 template <template <class> class Tile, class Dense, class T, class Problem>
 void solve(const Network<T>& network, const Problem& problem, const Parallel& parallel) {
   using Wide = Tile<Lanes<T, 4>>;
-  const Index firms = network.firms, columns = firms * network.held.size();
-  Index holdings = 0;
-  for (const auto& held : network.held) holdings += held.start[firms];
-  const Index work = problem.paths * (firms + holdings);
-  if (holdings >= 12 * columns && 8 * holdings >= firms * columns && problem.paths >= 8) {
-    solve_tiles<Dense>(network, problem, work, parallel);
-  } else if (problem.paths >= 2 * Wide::kPaths && firms <= 1 << 12) {
-    solve_tiles<Wide>(network, problem, work, parallel);
+  if (network.is_dense() && problem.paths >= 8) {
+    solve_tiles<Dense>(network, problem, parallel);
+  } else if (problem.paths >= 2 * Wide::kPaths && network.firms <= 1 << 12) {
+    solve_tiles<Wide>(Renumbered<T>(network), problem, parallel);
   } else {
-    solve_tiles<Tile<Lanes<T, 1>>>(network, problem, work, parallel);
+    solve_tiles<Tile<Lanes<T, 1>>>(Renumbered<T>(network), problem, parallel);
   }
 }
 

@@ -32,6 +32,18 @@ struct Network {
   const T* recovery;  // [2, firms], external then interbank; null without default costs
   T tolerance;        // the relative step at which an iteration has converged
   std::vector<Holdings<T>> held;
+  const std::int32_t* order;  // of the firms in a sweep; see order.h
+
+  Index holdings() const {
+    Index count = 0;
+    for (const auto& claim : held) count += claim.start[firms];
+    return count;
+  }
+  // Whether a firm has so many holders that vector lanes should run along those.
+  bool is_dense() const {
+    const Index columns = firms * held.size();
+    return holdings() >= 12 * columns && 8 * holdings() >= firms * columns;
+  }
 };
 
 // The greatest solution of v = external + sum(holdings @ payouts(v)); NaN where there is none.

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "direct.h"
+#include "order.h"
 
 namespace jaxgreeks::INSTRUCTIONS {
 
@@ -14,7 +15,7 @@ class LinearTile {
  public:
   static constexpr Index kPaths = X::kSize;
 
-  LinearTile(const Network<T>& network, const LinearProblem<T>& problem)
+  LinearTile(const Renumbered<T>& network, const LinearProblem<T>& problem)
       : network_(network),
         problem_(problem),
         firms_(network.firms),
@@ -39,12 +40,12 @@ class LinearTile {
     }
     for (Index i = 0; i < firms_; ++i) x_[i].store(problem_.x + offset(i), count_);
     for (Index lane = 0; any(moving) && lane < count_; ++lane) {
-      if (moving[lane]) solve_directly(network_, problem_, first_ + lane);
+      if (moving[lane]) solve_directly(network_.original, problem_, first_ + lane);
     }
   }
 
  private:
-  Index offset(Index firm) const { return firm * problem_.paths + first_; }
+  Index offset(Index firm) const { return network_.order[firm] * problem_.paths + first_; }
 
   void load() {
     active_.clear();
@@ -87,7 +88,7 @@ class LinearTile {
     return abs(change) > X(network_.tolerance) * (abs(now) + abs(own_[p]));
   }
 
-  const Network<T>& network_;
+  const Renumbered<T>& network_;
   const LinearProblem<T>& problem_;
   const Index firms_, claims_;
   Index first_ = 0, count_ = 0;

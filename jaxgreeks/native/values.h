@@ -6,6 +6,7 @@
 #pragma once
 
 #include "newton.h"
+#include "order.h"
 
 namespace jaxgreeks::INSTRUCTIONS {
 
@@ -17,7 +18,7 @@ class ValueTile {
  public:
   static constexpr Index kPaths = X::kSize;
 
-  ValueTile(const Network<T>& network, const ValueProblem<T>& problem)
+  ValueTile(const Renumbered<T>& network, const ValueProblem<T>& problem)
       : network_(network),
         problem_(problem),
         firms_(network.firms),
@@ -49,12 +50,12 @@ class ValueTile {
     }
     for (Index i = 0; i < firms_; ++i) value_[i].store(problem_.value + offset(i), count_);
     for (Index lane = 0; any(slow) && lane < count_; ++lane) {
-      if (slow[lane]) finish_by_newton(network_, problem_, first_ + lane);
+      if (slow[lane]) finish_by_newton(network_.original, problem_, first_ + lane);
     }
   }
 
  private:
-  Index offset(Index firm) const { return firm * problem_.paths + first_; }
+  Index offset(Index firm) const { return network_.order[firm] * problem_.paths + first_; }
   X load(const T* block, Index firm) const {
     return block ? X::load(block + offset(firm), count_) : X(0);
   }
@@ -131,7 +132,7 @@ class ValueTile {
     }
   }
 
-  const Network<T>& network_;
+  const Renumbered<T>& network_;
   const ValueProblem<T>& problem_;
   const Index firms_;
   Index first_ = 0, count_ = 0;

@@ -93,9 +93,7 @@ class Sampler:
         if self.devices[0].platform != "cpu":
             width = min(2**22 // self.rows, 2**26 // max(numbers_per_path, 1))
         else:
-            width = max(
-                int(os.environ.get("BW", 2**16)) // self.rows, min(128, 2**22 // self.rows), 16
-            )
+            width = max(2**16 // self.rows, min(128, 2**22 // self.rows), 16)
             width = min(width, 2**21 // max(numbers_per_path, 1))
         return 1 << max(width.bit_length() - 1, 0)
 
