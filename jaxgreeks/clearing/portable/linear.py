@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from jaxgreeks._base.arrays import Block, epsilon
 from jaxgreeks._base.guards import batch_max
-from jaxgreeks.clearing.iteration import iterate
+from jaxgreeks.clearing.iteration import State, iterate
+from jaxgreeks.clearing.portable.gathers import with_gathers
 from jaxgreeks.clearing.system import System
 
 _DIRECT_UP_TO = 1024  # firms; beyond this a factorisation for each path costs too much
@@ -96,7 +97,11 @@ def solve(system: System, slopes: Sequence[Block], transpose: bool, b: Block) ->
         start = (total, b + apply(total) - total, jnp.array(True), 0)
         return jax.lax.while_loop(lambda s: s[2] & (s[3] < limit), refine, start)[0]
 
-    (total,), moving = iterate(
-        lambda x: (b + apply(x[0]),), (b,), [jnp.abs(b)], tolerance, step_limit(system)
-    )
+    def series(system: System) -> tuple[State, Array]:
+        def step(x: State) -> State:
+            return (b + feedback(system, slopes, transpose, x[0]),)
+
+        return iterate(step, (b,), [jnp.abs(b)], tolerance, step_limit(system))
+
+    (total,), moving = with_gathers(series, system, transpose)
     return jax.lax.cond(moving, finish, lambda total: total, total)

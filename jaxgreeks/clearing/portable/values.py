@@ -14,6 +14,7 @@ from jaxtyping import Array
 from jaxgreeks._base.arrays import Block, epsilon
 from jaxgreeks.clearing.equation import payouts, slopes, value_map
 from jaxgreeks.clearing.iteration import State, iterate
+from jaxgreeks.clearing.portable.gathers import with_gathers
 from jaxgreeks.clearing.portable.linear import (
     correct,
     feedback,
@@ -114,7 +115,7 @@ def solve(system: System, external: Block) -> Block:
     if equity_is_held and system.recovery is not None:
         # Default costs allow several solutions, so the descent must start above all of them.
         value, slow = _picard(system, external, value, steps, no_ceiling)
-    value, moving = _picard(system, external, value, steps)
+    value, moving = with_gathers(lambda s: _picard(s, external, value, steps), system)
     return jax.lax.cond(
         slow | moving,
         lambda: _newton(system, external, no_ceiling if equity_is_held else value, value),
