@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgreeks._base import native
-from jaxgreeks._base.arrays import Block, record, standard_promotion
+from jaxgreeks._base.arrays import Block, matmul, record, standard_promotion
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.equation import distributable, waterfall
 from jaxgreeks.clearing.system import System
@@ -66,9 +66,14 @@ def _in_jax(groups: int, squares: bool, piece: Piece, growth: Array) -> list[Sum
     def by_group(x: Array) -> Array:
         return jnp.pad(x, (padding, (0, 0), (0, 0))).reshape(-1, groups, *x.shape[1:])
 
-    z, gets, growth = map(by_group, (z, jnp.moveaxis(gets, -1, 0), jnp.moveaxis(growth, -1, 0)))
-    entries = z[:, :, None, None] * gets[:, :, None, :, :, None] * growth[:, :, :, None, None]
-    return [jnp.sum(entries**power, axis=0) for power in (1, 2)[: 1 + squares]]
+    # For each group and firm: [claims, paths] times [paths, kinds * assets].
+    z = by_group(z).transpose(1, 2, 0, 3)[:, :, :, None]
+    gets = by_group(jnp.moveaxis(gets, -1, 0)).transpose(1, 3, 2, 0)
+    moves = z * by_group(jnp.moveaxis(growth, -1, 0)).transpose(1, 0, 2, 3)[:, None]
+    sums = (
+        matmul(gets, moves.reshape(*z.shape[:3], -1) ** power) for power in (1, 2)[: 1 + squares]
+    )
+    return [x.reshape(*x.shape[:3], *growth.shape[:2]).transpose(0, 3, 2, 1, 4) for x in sums]
 
 
 def _on_kernel(groups: int, squares: bool, piece: Piece, growth: Array) -> list[Sums]:

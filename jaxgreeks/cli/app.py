@@ -1,5 +1,7 @@
 """Assemble the commands, and turn errors and warnings into plain messages."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -75,6 +77,9 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line. Exits with 2 on bad input, 1 on a failed computation, 130 on Ctrl-C."""
+    if arguments is None:  # a process of our own, whose many objects mostly live to its end
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,

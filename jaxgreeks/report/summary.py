@@ -38,7 +38,7 @@ def firms_frame(network: Network, market: Market, totals: Greeks) -> pd.DataFram
         with np.errstate(divide="ignore", invalid="ignore"):  # worthless debt
             frame.insert(6, "spread", -np.log1p(-lost) / maturity)
             frame.insert(7, "spread_stderr", paid / (1 - lost))
-    found = jax.device_get(spillover_from(network, market, totals))
+    found = spillover_from(network, *jax.device_get((market.spot, totals)))
     return frame.assign(spillover=found.mean, spillover_stderr=found.stderr)
 
 
@@ -50,6 +50,7 @@ def largest(network: Network, assets: Any) -> float:
 def system_fields(totals: Greeks) -> dict[str, float]:
     """The system's totals, each followed by its standard error."""
     fields: dict[str, float] = {}
+    totals = jax.device_get(totals)
     for end, source in (("", totals), ("_stderr", totals.stderr)):
         fields |= {key + end: float(getattr(source.system, key)) for key in SYSTEM_LABELS}
         for greek in ("rho", "theta"):

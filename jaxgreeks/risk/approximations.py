@@ -9,7 +9,6 @@ from typing import Any, Unpack
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import ndtr
 
 from jaxgreeks._base.arrays import as_floats, is_traced, to_device
 from jaxgreeks.model import validation
@@ -139,6 +138,8 @@ def _merton_debt(
     value: np.ndarray, bond: np.ndarray, width: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The price of debt and its slope in ``value``, which is minus the Delta of the put."""
+    from scipy.special import ndtr  # here, since it is slow to load
+
     random = (width > 0) & (value > 0) & (bond > 0)
     with np.errstate(all="ignore"):
         up = np.log(value / bond) / width + width / 2

@@ -9,13 +9,12 @@ where firm ``i`` holds the share ``M[i, j]`` of a claim on ``j``. Value is conse
 default costs the spillovers and the transmitted losses have the same sum.
 """
 
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array
 
 from jaxgreeks.model.market import Market, aligned
@@ -61,12 +60,13 @@ def spillover(network: Network, market: Market, **options: Unpack[SamplingOption
     any further default costs, to first order. For a shared asset, the units that the firms hold
     take the place of 1. The sampling arguments are those of :func:`jaxgreeks.price`.
     """
-    return spillover_from(network, market, total_greeks(network, market, **options))
+    totals = total_greeks(network, market, **options)
+    return spillover_from(network, aligned(market, network).spot, totals)
 
 
-def spillover_from(network: Network, market: Market, totals: Greeks) -> Estimate:
+def spillover_from(network: Network, spot: Any, totals: Greeks) -> Estimate:
     """:func:`spillover` from total Greeks that are already known."""
-    fall, held = FALL * aligned(market, network).spot, network.asset_holdings
+    fall, held = FALL * spot, network.asset_holdings
     units = 1 if held is None else column_sums(held, network.n_assets)
     return Estimate(fall * (totals.delta.value - units), fall * totals.stderr.delta.value)
 
@@ -97,6 +97,8 @@ def transmitted_losses(
     Args:
         top: How many holdings to return, or ``None`` for all.
     """
+    import scipy.sparse  # here, since it is slow to load and the ``greeks`` command needs none
+
     if top is not None and top < 0:
         raise ValueError(f"top is {top}; it cannot be negative")
     holdings, found = claim_holdings(network), []

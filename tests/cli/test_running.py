@@ -136,6 +136,4 @@ def test_reading_and_printing_load_no_library_that_they_do_not_need():
     loaded = subprocess.check_output(
         [sys.executable, "-c", script], cwd=EXAMPLES, text=True
     ).split()
-    assert not {"matplotlib", "openpyxl", "optax", "scipy.sparse", "jaxgreeks.hedging"} & set(
-        loaded
-    )
+    assert not {"matplotlib", "openpyxl", "optax", "scipy", "jaxgreeks.hedging"} & set(loaded)
