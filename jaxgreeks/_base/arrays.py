@@ -104,5 +104,8 @@ def take(array: Array, index: Array) -> Array:
 
 
 def safe_sqrt(x: Array) -> Array:
-    """The square root, with value and derivative 0 where ``x`` is not positive."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+    """The square root, with value and derivative 0 where ``x`` is not positive.
+
+    XLA may round ``x`` differently in the two tests, so the stand-in must have a negligible root.
+    """
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, epsilon() ** 2)), 0)

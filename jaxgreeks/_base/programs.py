@@ -25,7 +25,7 @@ from jaxgreeks._base.files import replacing
 folder: Path | None = None
 """Where programs are kept. Only the command line sets it."""
 
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
 

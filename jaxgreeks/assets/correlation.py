@@ -88,7 +88,8 @@ class Uniform:
         """The diagonal of ``L``, and each asset's regression on the sum of the earlier ones."""
         k = jnp.arange(self.size, dtype=self.rho.dtype)[:, None]
         slope = jnp.where(k > 0, _divide(self.rho, 1 + (k - 1) * self.rho), 0)
-        return safe_sqrt(1 - k * self.rho * slope), slope
+        # 1 - k rho slope, in a form that is exactly 0 where rho is 1.
+        return safe_sqrt(jnp.where(k > 0, (1 - self.rho) * (1 + slope), 1)), slope
 
     def correlate(self, z: Block) -> Block:
         if self.principal:

@@ -79,11 +79,13 @@ def corrections(setting: Setting, error: Controls) -> Payoffs:
     if losses is None:  # shared assets have a linear control, around the median scenario
         losses = _losses(setting, alpha, external - pilot.external * error.one)
         losses += replace(pilot.payoffs, equity=None) * error.one
-    net_nominal = system.nominal_income() - system.total_debt
-    own = _with_equity(losses, external + net_nominal * error.one)
+    # The controls assume the median income, so only what a firm gets beyond that is passed on.
+    median = pilot.median_income(system)
+    own = _with_equity(losses, external + (median - system.total_debt) * error.one)
+    gain = system.income(own.claims()) + (system.nominal_income() - median) * error.one
 
     def passed_on(income: Block) -> Payoffs:
         return _with_equity(_losses(setting, beta, income), income)
 
     slopes = passed_on(jnp.ones_like(system.total_debt)).claims()
-    return own + passed_on(propagate(system, slopes, system.income(own.claims())))
+    return own + passed_on(propagate(system, slopes, gain))

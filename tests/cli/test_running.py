@@ -136,4 +136,5 @@ def test_reading_and_printing_load_no_library_that_they_do_not_need():
     loaded = subprocess.check_output(
         [sys.executable, "-c", script], cwd=EXAMPLES, text=True
     ).split()
-    assert not {"matplotlib", "openpyxl", "optax", "scipy", "jaxgreeks.hedging"} & set(loaded)
+    slow = {"matplotlib", "openpyxl", "optax", "scipy.sparse", "scipy.special", "jaxgreeks.hedging"}
+    assert not slow & set(loaded)

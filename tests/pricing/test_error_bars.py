@@ -49,6 +49,17 @@ def test_what_no_path_reaches_gets_a_bound():
     )
 
 
+def test_prices_in_deep_contagion_are_no_noisier_than_by_plain_sampling():
+    network = jg.Network(1.0, 0.15 * (1 - np.eye(5)))
+    market = jg.Market(np.linspace(0.27, 0.34, 5), 0.15, correlation=0.3)
+    ours, plain = (
+        jg.greeks(network, market, key=KEY, paths=PATHS, sampling=sampling).stderr.price
+        for sampling in ("sobol", "plain")
+    )
+    np.testing.assert_array_less(ours.debt, plain.debt / 10)
+    np.testing.assert_array_less(ours.equity, np.maximum(plain.equity, 1e-5))
+
+
 def test_plain_sampling_warns_of_a_tail_that_it_cannot_see():
     with pytest.warns(RuntimeWarning, match="unreliable.*upper tail"):
         jg.total_greeks(
