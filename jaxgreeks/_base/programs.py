@@ -25,6 +25,7 @@ from jaxgreeks._base.files import replacing
 folder: Path | None = None
 """Where programs are kept. Only the command line sets it."""
 
+_in_memory: dict[Path, jax.stages.Compiled] = {}
 _UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
@@ -75,10 +76,11 @@ def run(name: str, function: Any, static: tuple[Any, ...], arrays: tuple[Any, ..
     leaves, structure = jax.tree.flatten((arrays, {}))
     key = repr([name, structure, [jax.typeof(x) for x in leaves], _environment()])
     path = folder / f"program-{hashlib.sha256(key.encode()).hexdigest()}-cache"
-    try:
-        program = _load(path, structure)
-    except Exception:  # whether it is absent or damaged, a new one takes its place
-        program = _compile(function.lower(*static, *arrays))
-        with suppress(OSError, NotImplementedError, ValueError):
-            _save(path, program)
-    return program(*arrays)
+    if path not in _in_memory:
+        try:
+            _in_memory[path] = _load(path, structure)
+        except Exception:  # whether it is absent or damaged, a new one takes its place
+            _in_memory[path] = _compile(function.lower(*static, *arrays))
+            with suppress(OSError, NotImplementedError, ValueError):
+                _save(path, _in_memory[path])
+    return _in_memory[path](*arrays)

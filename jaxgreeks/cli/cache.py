@@ -34,11 +34,16 @@ def enable() -> None:
         programs.folder = Path(folder)
 
 
-def close() -> None:
-    """End a command's use of the cache. The caller may go on to use the package from Python."""
+def optimise_short_runs() -> None:
+    """Stop compiling short runs in haste, for a command that repeats them thousands of times."""
     from jaxgreeks._base import programs
 
     programs.folder = None
+
+
+def close() -> None:
+    """End a command's use of the cache. The caller may go on to use the package from Python."""
+    optimise_short_runs()
     trim()
 
 

@@ -122,9 +122,10 @@ def test_sweep_writes_its_table_and_refuses_other_settings(run, tmp_path):
 
 
 @pytest.mark.slow
-def test_reproduce_draws_all_seven_figures(run, tmp_path):
+def test_reproduce_draws_all_seven_figures(run, tmp_path, monkeypatch):
     from matplotlib.image import imread
 
+    monkeypatch.delattr("jaxgreeks._base.programs.run")  # a sweep needs optimised programs
     printed = run("reproduce", "--out", tmp_path, "--networks", 2, "--paths", 64)
     assert printed.out.split() == [str(tmp_path / f"figure{n}.png") for n in range(1, 8)]
     for number in range(1, 8):

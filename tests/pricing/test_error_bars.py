@@ -34,7 +34,7 @@ def test_intervals_cover(function, kind):
     "kind", ["long maturity, equity held", "unequal sizes, default costs", "one asset"]
 )
 def test_intervals_cover_with_equity_costs_and_shared_assets(kind):
-    assert_honest(coverage.measure(jg.greeks, networks.draw(kind, 0), RUNS, PATHS, longer=32))
+    assert_honest(coverage.measure(jg.greeks, networks.draw(kind, 0), RUNS, longer=32))
 
 
 def test_what_no_path_reaches_gets_a_bound():
@@ -111,4 +111,7 @@ def test_default_costs_in_600_pairs_of_banks(shared):
         for step in (0.02, -0.02)
     )
     expected = np.tile((up - down) / 0.04, 600)
-    np.testing.assert_allclose(gradient.debt_holdings.data, expected, rtol=0.03)
+    # A gradient has no standard error, but the pairs are independent copies of one estimate.
+    ratio = (gradient.debt_holdings.data / expected).reshape(600, 2)
+    np.testing.assert_allclose(ratio, 1, atol=0.05)
+    assert_within_errors(ratio.mean(axis=0), 1, ratio.std(axis=0) / 600**0.5, 1e-3)

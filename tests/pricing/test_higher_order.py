@@ -186,14 +186,11 @@ def test_with_default_costs_grad_of_price_equals_greeks():
 
 
 @pytest.mark.slow
-def test_many_firms_with_default_costs_keep_the_jump():
-    """Past 256 firms the likelihood ratio takes over from the boundary term."""
+def test_unlinked_firms_with_default_costs_have_the_exact_delta():
     network = jg.Network(np.ones(257), recovery_external=0.6)
     result = jg.total_greeks(network, jg.Market(1.1, 0.2), key=KEY, paths=256)
-    assert result.stderr.system.delta < 0.02
-    assert_within_errors(
-        result.system.delta, 0.845252 + norm.cdf(D2 + 0.2), result.stderr.system.delta, 1e-6
-    )
+    exact = 0.6 * norm.cdf(-D2 - 0.2) + 0.4 * norm.pdf(D2) / 0.22
+    np.testing.assert_allclose(result.delta.debt, exact, rtol=1e-10)
 
 
 @pytest.mark.slow

@@ -126,6 +126,12 @@ def model():
     return network, jg.Market([0.7, 0.9], 0.4, 0.02, 2.0, [[1, 0.3], [0.3, 1]])
 
 
+def jumping_market():
+    """A market with the kinds of field that release 0.1.0 lacks."""
+    jumps = [jg.Jumps([0.1, 0.2], -0.3, 0.1), jg.Jumps(0.02, -0.4, 0.1, common=True)]
+    return jg.Market([0.7, 0.9], 0.4, correlation=jg.Factors([[0.5], [0.6]]), jumps=jumps)
+
+
 def training():
     """A hedging problem, an untrained policy, and the other arguments of ``train``."""
     network = jg.Network([1.0, 1.0], [[0, 0.5], [0.3, 0]])
@@ -140,6 +146,11 @@ def decision(problem, policy):
     """What a policy holds in one state of the market."""
     state = jg.hedging.State(jg.Market([0.6, 1.0], 0.4, 0, 0.5), jnp.zeros(2), jax.random.key(0))
     return policy(problem, state).tolist()
+
+
+def quote(pricer):
+    """The learned price of the portfolio in one state of the market."""
+    return float(pricer([0.6, 1.0], 0.5)[0])
 
 
 def _stop(done, _):
@@ -161,6 +172,7 @@ def record(folder):
     _save("python.json", python_interface())
     _save("command_line.json", command_line())
     Path("model.pickle").write_bytes(pickle.dumps(model()))
+    Path("jumps.pickle").write_bytes(pickle.dumps(jumping_market()))
     for name, line in COMMANDS.items():
         with contextlib.suppress(SystemExit):
             main([*line.split(), "--out", name])
@@ -172,7 +184,9 @@ def record(folder):
         picture.with_suffix(".pdf").unlink()
     problem, policy, rest = training()
     trained, _ = jg.hedging.train(problem, policy, iterations=3, checkpoint="training.npz", **rest)
-    _save("training.json", {"decision": decision(problem, trained)})
+    pricer = jg.hedging.learn_prices(problem, key=rest["key"], width=4, depth=1, progress=False)
+    pricer.save("prices.npz")
+    _save("training.json", {"decision": decision(problem, trained), "quote": quote(pricer)})
 
 
 if __name__ == "__main__":

@@ -77,6 +77,17 @@ def test_a_folder_of_figures_is_drawn_again_from_its_own_sweep(release):
 
 def test_pickles_load(release):
     assert eqx.tree_equal(pickle.loads(Path("model.pickle").read_bytes()), record.model())
+    if release != "0.1.0":
+        market = pickle.loads(Path("jumps.pickle").read_bytes())
+        assert eqx.tree_equal(market, record.jumping_market())
+
+
+def test_learned_prices_load(release):
+    if release == "0.1.0":
+        pytest.skip("it has no learned prices")
+    pricer = jg.hedging.load_prices("prices.npz", record.training()[0])
+    expected = json.loads(Path("training.json").read_text())["quote"]
+    assert record.quote(pricer) == pytest.approx(expected, rel=1e-9)
 
 
 def test_a_checkpoint_loads_and_resumes(release):

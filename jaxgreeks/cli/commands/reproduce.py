@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxgreeks.cli import output
+from jaxgreeks.cli import cache, output
 from jaxgreeks.cli.commands.sweep import Scheduler
 
 
@@ -37,6 +37,7 @@ def command(
         networks=config.networks if networks is None else networks,
         paths=config.paths if paths is None else paths,
     )
+    cache.optimise_short_runs()
     with output.progress_bar("cells") as progress:
         written = paper.reproduce(
             out, figures=figure or None, config=config, scheduler=scheduler, progress=progress

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from jaxgreeks.cli import output
+from jaxgreeks.cli import cache, output
 
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run the cells on this Dask scheduler.")
@@ -30,6 +30,7 @@ def command(
     out = out or config.with_suffix(".parquet")
     missing = [folder for folder in out.parents if not folder.exists()]
     output.check_destination(missing[-1] if missing else out)
+    cache.optimise_short_runs()
     with output.progress_bar("cells") as progress:
         table = sweep.run(config, out, scheduler=scheduler, progress=progress)
     if missing:
