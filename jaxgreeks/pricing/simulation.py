@@ -30,8 +30,8 @@ from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import asset_names
 from jaxgreeks.pricing.request import Progress, Request, Target
 from jaxgreeks.sampling.draws import REPLICATES, Batch, Draws, GivenDraws, Plan, SobolDraws, Span
-from jaxgreeks.sampling.loop import accumulate, place
-from jaxgreeks.sampling.moments import Moments, merge, pool, summarise
+from jaxgreeks.sampling.loop import Run, accumulate, extend, place
+from jaxgreeks.sampling.moments import Moments, pool, summarise
 
 _CHUNK_WORK = 2**23  # firms times solves between two chances to report progress or to be stopped
 _SHORT_WORK = 2**21  # up to this, optimising a program takes longer than it saves in one run
@@ -126,11 +126,9 @@ def _positive_only(intensity: Array) -> Array:
     return guards.undefined_derivative(intensity, fault, Explainer())
 
 
-def _accumulate(
-    measure: _Measure, plan: Plan, setting: Setting, draws: Draws, span: Span, extra: Any
-) -> Moments:
+def _run_of(setting: Setting, extra: Any, draws: Draws, start: int, stop: int) -> Run:
     tail = np.False_ if setting.pilot is None else setting.pilot.shifts.count > 0
-    return accumulate(measure, plan, (setting, extra), draws, span, tail)
+    return Run((setting, extra), draws, Span(np.int32(start), np.int32(stop)), tail)
 
 
 @partial(jax.jit, static_argnames="measure")
@@ -163,11 +161,8 @@ def _in_one_call(
 ) -> tuple[Any, guards.Fault]:
     """A whole short run. Dispatching its three stages apart would take longer than running it."""
     setting, fault, _ = _prepare(measure.job, inputs, market, draws)
-    sums = _accumulate(measure, plan, setting, draws, Span(np.int32(0), np.int32(stop)), extra)
+    sums = accumulate(measure, plan, _run_of(setting, extra, draws, 0, stop))
     return _finish(measure, setting, sums, fault)
-
-
-_merge = jax.jit(standard_promotion(merge), donate_argnums=0)
 
 
 def _work_per_path(job: Job, request: Request, numbers_per_path: int) -> int:
@@ -235,10 +230,8 @@ def simulate(
     done, sums = 0, None
     while True:
         stop = min(done + chunk, goal)
-        span = Span(np.int32(done // sampler.unit), np.int32(stop // sampler.unit))
-        more = _accumulate(measure, plan, setting, draws, span, extra)
-        done, sums = stop, more if sums is None else _merge(sums, more)
-        del more
+        run = _run_of(setting, extra, draws, done // sampler.unit, stop // sampler.unit)
+        done, sums = stop, extend(measure, plan, sums, run)
         if not is_traced(sums):
             jax.block_until_ready(sums)
             if progress is not None:
