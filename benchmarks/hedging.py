@@ -124,7 +124,7 @@ def _one_firm() -> Rows:
         errors[steps] = h.evaluate(jnp.std, profit)
         yield f"One Merton firm, {steps} steps: error of the Delta hedge", _text(errors[steps], 5)
         if steps == 16:
-            policy, seconds = _trained(problem, h.Variance(), 2000)
+            policy, seconds = _trained(problem, h.Variance(), 3000)
             learned = h.profit_and_loss(problem, policy, key=JUDGING, paths=32768)
             ratio = _ratio(jnp.std, learned, profit)
             label = "The same: trained policy's error over the Delta hedge's"
@@ -156,7 +156,7 @@ def _assets() -> Rows:
         yield f"Distressed debt, {label}: standard deviation", _text(h.evaluate(jnp.std, found))
     yield "Network Delta's risk over the Merton Delta's", _ratio(jnp.std, aware, blind)
 
-    policy, seconds = _trained(costly, SHORTFALL, 1500)
+    policy, seconds = _trained(costly, SHORTFALL, 4000)
     widths = jnp.array([0, 0.005, 0.01, 0.02, 0.04, 0.08])
     # The network Delta does not depend on the width, so all bands share it.
     tuning, banded = (
