@@ -21,6 +21,7 @@ from jaxgreeks.hedging.learned import LearnedPrices, check_pricers, on_trading_d
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.static import outcomes
 from jaxgreeks.hedging.valuation import nested, present_value, spots
+from jaxgreeks.model.labels import Names, labels_of, order_of
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.results import Claims
 from jaxgreeks.model.validation import check_range
@@ -35,13 +36,23 @@ class NoHedge(eqx.Module):
         return jnp.zeros_like(state.holdings)
 
 
+def _by_instrument(values: Array, labels: Names | None, problem: Problem, argument: str) -> Array:
+    """``values`` in the order of the instruments, if they were given with ``labels``."""
+    order = order_of(labels, getattr(problem.instruments, "labels", None), argument)
+    return values if order is None else values[order]
+
+
 class BuyAndHold(eqx.Module):
     """Buy ``holdings`` today and keep them."""
 
-    holdings: Holdings = eqx.field(converter=jnp.asarray)
+    holdings: Holdings
+    _labels: Names | None = eqx.field(default=None, static=True, init=False)
+
+    def __init__(self, holdings: Any) -> None:
+        self.holdings, self._labels = jnp.asarray(holdings), labels_of(holdings)
 
     def __call__(self, problem: Problem, state: State) -> Holdings:
-        return self.holdings
+        return _by_instrument(self.holdings, self._labels, problem, "holdings")
 
 
 class MertonDelta(eqx.Module):
@@ -111,15 +122,18 @@ class NoTradeBand(eqx.Module):
 
     policy: Policy
     width: Float[Array, "*instruments"]
+    _labels: Names | None = eqx.field(default=None, static=True, init=False)
 
     def __init__(self, policy: Policy, width: Any) -> None:
+        self._labels = labels_of(width)
         width = as_floats(width, "width")
         check_range(width, "width", lambda i: f"instrument {i}")
         self.policy, self.width = policy, to_device(width)
 
     @standard_promotion
     def __call__(self, problem: Problem, state: State) -> Holdings:
-        target, width = self.policy(problem, state), jnp.abs(self.width)
+        target = self.policy(problem, state)
+        width = _by_instrument(jnp.abs(self.width), self._labels, problem, "width")
         return jnp.clip(state.holdings, target - width, target + width)
 
 

@@ -83,6 +83,17 @@ def test_labelled_vectors_are_matched(function):
     assert_same(function(SPOT[BACKWARDS]), function(SPOT.values))
 
 
+def test_a_policy_matches_its_labels_to_the_instruments():
+    h, market = jg.hedging, jg.Market(SPOT, 0.2)
+    problem = h.Problem(NETWORK, market, h.Portfolio(NETWORK, assets=1.0))
+    state = h.State(market, np.zeros(3), jax.random.key(0))
+    units = pd.Series([1.0, 2.0, 3.0], problem.instruments.labels)[::-1]
+    for policy in (h.BuyAndHold(units), h.NoTradeBand(h.BuyAndHold(2 * units), units)):
+        assert_allclose(jax.jit(lambda p: p(problem, state))(policy), [1, 2, 3])
+    with pytest.raises(ValueError, match="holdings is matched by name, but has no entry for"):
+        h.BuyAndHold(DEBT)(problem, state)
+
+
 def test_scenarios_and_shared_assets_are_matched_by_column():
     units = pd.DataFrame([[1.0, 0], [0.5, 0.5], [0, 2]], NAMES, ["oil", "gold"])
     network = jg.Network(DEBT, asset_holdings=units.loc[SORTED])
