@@ -81,6 +81,7 @@ def run(name: str, function: Any, static: tuple[Any, ...], arrays: tuple[Any, ..
             _in_memory[path] = _load(path, structure)
         except Exception:  # whether it is absent or damaged, a new one takes its place
             _in_memory[path] = _compile(function.lower(*static, *arrays))
-            with suppress(OSError, NotImplementedError, ValueError):
+            # Saving is optional, and XLA refuses to save some programs.
+            with suppress(OSError, RuntimeError, ValueError):
                 _save(path, _in_memory[path])
     return _in_memory[path](*arrays)

@@ -6,8 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
+from jaxgreeks._base import programs
 from jaxgreeks.cli import cache, main
 
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
@@ -101,6 +103,16 @@ def test_a_kept_program_gives_the_same_answer_and_is_replaced_when_damaged(tmp_p
     assert run("--rate", "0.02")[0] != output  # other numbers, but the same program
     entry.write_bytes(damaged := entry.read_bytes()[:-9] + bytes(9))
     assert run()[0] == output and entry.read_bytes() != damaged
+
+
+def test_a_program_that_cannot_be_saved_still_runs(tmp_path, monkeypatch):
+    def refuse(_):
+        raise jax.errors.JaxRuntimeError("UNIMPLEMENTED: not serializable")
+
+    monkeypatch.setattr(programs, "folder", tmp_path)
+    monkeypatch.setattr(programs.serialize_executable, "serialize", refuse)
+    assert programs.run("double", jax.jit(lambda x: 2 * x), (), (1.5,)) == 3
+    assert not list(tmp_path.iterdir())
 
 
 def test_the_cache_keeps_what_was_used_last(tmp_path, monkeypatch):
