@@ -15,7 +15,7 @@ from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market, aligned, jump_kinds
 from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.model.sparse import SparseMatrix
-from jaxgreeks.sampling.options import SamplingOptions
+from jaxgreeks.sampling.options import SamplingOptions, refuse_unknown
 
 JUMP_MEAN, JUMP_DEVIATION, CDS_RECOVERY = -0.3, 0.15, 0.4
 _PATHS = 16_384  # a volatility needs the Delta of each firm, which is noisier than a price
@@ -173,8 +173,7 @@ def make_problem(
         (network, observed, rate, maturity, correlation, jump_mean, jump_deviation, jumps)
     ):
         raise ValueError("calibrate cannot run under jit, vmap or grad")
-    for name in options.keys() - SamplingOptions.__annotations__.keys():
-        raise TypeError(f"unexpected keyword argument {name!r}")
+    refuse_unknown(options)
     if network.asset_holdings is not None:
         raise ValueError("calibration needs one external asset for each firm, not asset_holdings")
     if not 0 < tolerance < 1:

@@ -141,6 +141,11 @@ class Instruments(eqx.Module):
         return jnp.concatenate(parts)
 
 
+def book_labels(book: Book) -> tuple[str, ...] | None:
+    """The names of a book's instruments, if it has any."""
+    return getattr(book, "labels", None)
+
+
 def is_linear(book: Book) -> bool:
     """Whether the price of ``book`` is ``book`` of the prices."""
     return type(book) in (Portfolio, Instruments)

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from jaxgreeks.hedging import archive
 from jaxgreeks.hedging.archive import File
+from jaxgreeks.hedging.books import book_labels
 from jaxgreeks.hedging.descent import Descent
 from jaxgreeks.hedging.learned import join_pricers, split_pricers
 from jaxgreeks.hedging.problem import Problem
@@ -28,7 +29,7 @@ def describe(problem: Problem, risk: Any, key: Array, paths: int, learned: bool)
     network, market = problem.network, problem.market
     inputs = (network, market, problem.portfolio, problem.cost, problem.drift, risk)
     kind = getattr(risk, "__name__", type(risk).__name__)
-    labels = getattr(problem.instruments, "labels", None)
+    labels = book_labels(problem.instruments)
     words: tuple = (
         kind,
         labels,

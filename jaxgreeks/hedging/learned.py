@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, is_traced, standard_promotion
 from jaxgreeks.hedging import archive
-from jaxgreeks.hedging.books import Book, is_linear
+from jaxgreeks.hedging.books import Book, book_labels, is_linear
 from jaxgreeks.hedging.price_model import PriceModel
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.valuation import payoffs
@@ -107,7 +107,7 @@ def on_trading_date(
 
 def _task(network: Network, market: Market, books: tuple[Book, Book]) -> str:
     """A digest of what prices depend on. Costs, drift and trading dates are no part of it."""
-    linear = [getattr(book, "labels", None) if is_linear(book) else "custom" for book in books]
+    linear = [book_labels(book) if is_linear(book) else "custom" for book in books]
     common = [kind.common for kind in jump_kinds(market)]
     return archive.digest((linear, common), (network, market, books))
 

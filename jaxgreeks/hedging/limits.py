@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats
+from jaxgreeks.hedging.books import book_labels
 from jaxgreeks.hedging.dynamic import Policy, State
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.model.labels import by_name
@@ -18,7 +19,7 @@ _LEAK = 0.01
 
 def read_limits(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
     """Check the least and the greatest position, and give one of each for each instrument."""
-    size, labels = len(problem.prices), getattr(problem.instruments, "labels", None)
+    size, labels = len(problem.prices), book_labels(problem.instruments)
     given = [
         as_floats(by_name(x, key, labels), key) for key, x in (("lower", lower), ("upper", upper))
     ]

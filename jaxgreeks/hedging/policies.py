@@ -14,7 +14,7 @@ from jaxgreeks.assets.market import make_law
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.clearing.system import assemble, unpack
 from jaxgreeks.estimators.controls import merton
-from jaxgreeks.hedging.books import Book, is_linear
+from jaxgreeks.hedging.books import Book, book_labels, is_linear
 from jaxgreeks.hedging.delta import deltas_from, minimum_variance
 from jaxgreeks.hedging.dynamic import Policy, State
 from jaxgreeks.hedging.learned import LearnedPrices, check_pricers, on_trading_date
@@ -38,7 +38,7 @@ class NoHedge(eqx.Module):
 
 def _by_instrument(values: Array, labels: Names | None, problem: Problem, argument: str) -> Array:
     """``values`` in the order of the instruments, if they were given with ``labels``."""
-    order = order_of(labels, getattr(problem.instruments, "labels", None), argument)
+    order = order_of(labels, book_labels(problem.instruments), argument)
     return values if order is None else values[order]
 
 

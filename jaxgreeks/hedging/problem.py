@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, broadcast, to_device
-from jaxgreeks.hedging.books import Book, Instruments
+from jaxgreeks.hedging.books import Book, Instruments, book_labels
 from jaxgreeks.hedging.valuation import present_values
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name
@@ -79,7 +79,7 @@ class Problem(eqx.Module):
                 "portfolio must give one number and instruments a vector, not shapes "
                 f"{self.value.shape} and {self.prices.shape}"
             )
-        cost = by_name(cost, "cost", getattr(self.instruments, "labels", None))
+        cost = by_name(cost, "cost", book_labels(self.instruments))
         self.cost = per_item(cost, "cost", len(self.prices), "instrument", low=0)
 
 

@@ -2,7 +2,7 @@
 
 import operator
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypedDict
 
@@ -136,10 +136,15 @@ def _check_key(key: Any) -> None:
         raise ValueError("key must be one JAX random key, such as jax.random.key(0)")
 
 
-def make_sampler(dimensions: int, rows: int, options: SamplingOptions) -> Sampler:
-    """Check the sampling arguments of a call whose paths need ``dimensions`` normals."""
+def refuse_unknown(options: Mapping[str, Any]) -> None:
+    """Raise for a keyword that is no sampling argument."""
     for name in options.keys() - SamplingOptions.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {name!r}")
+
+
+def make_sampler(dimensions: int, rows: int, options: SamplingOptions) -> Sampler:
+    """Check the sampling arguments of a call whose paths need ``dimensions`` normals."""
+    refuse_unknown(options)
     key, paths, normals = options.get("key"), options.get("paths"), options.get("normals")
     sampling, chosen = options.get("sampling"), options.get("devices")
     devices = tuple(jax.local_devices() if chosen is None else chosen)
