@@ -11,7 +11,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.io import law, ledger, names
+from jaxgreeks._base.unstated import MATURITY, RATE, Unstated
+from jaxgreeks.io import fitted, law, ledger, names
 from jaxgreeks.io.correlation import read_correlation
 from jaxgreeks.io.firms import FIRMS, firms_table
 from jaxgreeks.io.frames import loans_frame
@@ -77,7 +78,7 @@ class BalanceSheets:
         grid, loans = read_grid(
             firms, dialect, "firms", lambda x: FIRMS.with_headings(dialect.columns, x).fits(x)
         )
-        self._table = firms_table(grid, self._dialect)
+        self._table = fitted.without_unfitted(firms_table(grid, self._dialect))
         self.names: tuple[str, ...] = tuple(self._table.text("name"))
         if isinstance(holdings, str | os.PathLike | pd.DataFrame):
             holdings = [holdings]
@@ -96,7 +97,8 @@ class BalanceSheets:
     @cached_property
     def _entries(self) -> pd.DataFrame:
         ranks = max(len(ledger.debt_columns(self._table)), 1)
-        return read_holdings(self._grids, self._table, ranks, self._loan_rank, self._dialect)
+        rank = fitted.term(self._table, "loan_rank", self._loan_rank)
+        return read_holdings(self._grids, self._table, ranks, rank and int(rank), self._dialect)
 
     @cached_property
     def _debt(self) -> np.ndarray:
@@ -118,10 +120,9 @@ class BalanceSheets:
         """
         table = self._table
         if given is not None:
-            if name in table:
-                message = f"{table.grid.source}: the given {name} replaces the column of that name"
-                warnings.warn(message, stacklevel=2)
-            return self._aligned(given, name)
+            given = self._aligned(given, name)
+            fitted.point_out_override(table, name, given)
+            return given
         if name == "equity" and name not in table:
             equity = ledger.book_equity(table, self._entries, self._debt)
             warnings.warn(
@@ -212,7 +213,7 @@ class BalanceSheets:
         debt, claims = self._debt, self._entries["claim"]
         owned, *owed = ledger.holdings_matrices(self._entries, debt)
         ranked = len(debt) > 1
-        return Network(
+        network = Network(
             debt if ranked else debt[0],
             (owed if ranked else owed[0]) if (claims != EQUITY).any() else None,
             owned if (claims == EQUITY).any() else None,
@@ -220,13 +221,28 @@ class BalanceSheets:
             recovery_interbank=self.recovery("interbank", recovery_interbank),
             names=self.names,
         )
+        fitted.check_holdings(self._table, network)
+        return network
+
+    def terms(self, rate: Any = RATE, maturity: Any = MATURITY) -> dict[str, Any]:
+        """The ``rate`` and ``maturity``: as given, else those of a fitted table, else 0 and 1."""
+        table, given = self._table, {"rate": rate, "maturity": maturity}
+        unstated = all(isinstance(value, Unstated) for value in given.values())
+        if unstated and "fitted" in table and "rate" not in table:
+            warnings.warn(
+                f"{table.grid.source} does not state the terms of its fit; unless they were a rate "
+                "of 0 and a maturity of 1, give them again, and the correlation too",
+                stacklevel=2,
+            )
+        return {name: fitted.term(table, name, value) for name, value in given.items()}
 
     def correlation(self, source: Any, *, nearest: bool = False) -> Any:
         """A matrix from a file or DataFrame in the order of ``names``; other values unchanged.
 
         The matrix may be one triangle, and may have more firms. If rounding has made it invalid,
         the nearest valid one is taken, with a notice. A table of loadings gives
-        :class:`jaxgreeks.Factors`, and so does ``None`` if the firms have columns of them.
+        :class:`jaxgreeks.Factors`, and so does ``None`` if the firms have columns of them. For a
+        fitted table, ``None`` gives the correlation of the fit.
 
         Args:
             nearest: Whether to take that one however large the defect is, for an array too.
@@ -235,6 +251,9 @@ class BalanceSheets:
             if source is None:
                 return Factors(law.read_loadings(self._table))
             self._replaces("correlation", "loadings")
+        return fitted.correlation(self._table, self._read_correlation(source, nearest))
+
+    def _read_correlation(self, source: Any, nearest: bool) -> Any:
         if source is None or isinstance(source, Real | Factors):
             return source
         if not isinstance(source, str | os.PathLike | pd.DataFrame):
@@ -273,20 +292,20 @@ class BalanceSheets:
         self,
         *,
         volatility: Any = None,
-        rate: float = 0.0,
-        maturity: float = 1.0,
+        rate: float = RATE,
+        maturity: float = MATURITY,
         correlation: Any = None,
         jumps: Jumps | Sequence[Jumps] | None = None,
     ) -> Market:
         """The market of the firms' external assets.
 
         ``volatility``, ``correlation`` and ``jumps`` default to their columns. An empty list of
-        jumps sets those aside.
+        jumps sets those aside. The rate and the maturity default to those of a fitted table.
         """
         spot, volatility = self.external_assets, self.column("volatility", volatility)
         if jumps is None:
             jumps = law.together(self.jumps(), self.jumps(common=True))
-        terms = (rate, maturity, self.correlation(correlation))
-        market = Market(spot, volatility, *terms, jumps=jumps, names=self.names)
-        law.check_frequency(jump_kinds(market), maturity, self.names)
+        terms = self.terms(rate, maturity) | {"correlation": self.correlation(correlation)}
+        market = Market(spot, volatility, **terms, jumps=jumps, names=self.names)
+        law.check_frequency(jump_kinds(market), terms["maturity"], self.names)
         return market

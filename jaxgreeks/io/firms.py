@@ -5,7 +5,7 @@ from dataclasses import replace
 from jaxgreeks.io import names
 from jaxgreeks.io.grid import Dialect, Grid
 from jaxgreeks.io.schema import Schema, mapping_advice
-from jaxgreeks.io.table import Table, find_table
+from jaxgreeks.io.table import TERMS, Table, find_table
 from jaxgreeks.io.totals import without_totals
 
 MAX_FIRMS = 1_000_000
@@ -38,11 +38,12 @@ FIRMS = Schema(
         },
     },
 )
+_FITTED = Schema(FIRMS.text | {"fitted": ()}, FIRMS.numeric | dict.fromkeys(TERMS, ()))
 
 
 def firms_table(grid: Grid, dialect: Dialect) -> Table:
     """One row for each firm, with distinct names and without totals."""
-    table = find_table(grid, FIRMS, dialect)
+    table = find_table(grid, _FITTED if _FITTED.fits(grid, "fitted") else FIRMS, dialect)
     if table is None and grid.cells.shape[1] > 1 and (grid.cells[:, 1:] != "").any():
         table = find_table(grid.transposed(), FIRMS, dialect)
     if table is None:

@@ -16,7 +16,8 @@ from jaxgreeks.io.schema import Schema, mapping_advice
 from jaxgreeks.io.unused import check_unused
 
 _LAW = ("jump_", "crash_", "loading", "drift", "cds_spread", "default_probability")
-_SHARES = ("volatility", "recovery", "fraction", "shock", *_LAW)
+TERMS = ("rate", "maturity", "correlation", "loan_rank", "claims_held")
+_SHARES = ("volatility", "recovery", "fraction", "shock", *_LAW, *TERMS)
 
 
 @dataclass(frozen=True)

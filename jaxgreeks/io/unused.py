@@ -42,7 +42,7 @@ def _distinct(cells: np.ndarray) -> set[str]:
 
 
 def _advice(word: str, schema: Schema) -> str | None:
-    if word in ("maturity", "correlation"):
+    if word in ("maturity", "correlation") or (word == "rate" and "volatility" in schema.numeric):
         return f"the {word} is a separate option"
     if _LOSSES.search(word):  # if it is missed, everything is recovered
         return "default costs are read from the firms' column 'recovery', which is 1 less the loss"

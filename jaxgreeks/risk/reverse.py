@@ -86,8 +86,9 @@ def _prepare(inputs: Inputs, market: Market, firm: int, loss: float) -> tuple[Ev
 
 @jax.jit
 @standard_promotion
-def _on_ray(event: Event, z: Array, scales: Array) -> tuple[Array, Array]:
-    x = event.law.correlation.correlate(z[:, None]) * scales
+def _assets_at(event: Event, z: Array) -> tuple[Array, Array]:
+    """The assets and their deviations, each as one column."""
+    x = event.law.correlation.correlate(z[:, None])
     return event.law.scenario(x), jnp.where(event.law.spot * event.law.deviation > 0, x, 0)
 
 
@@ -99,21 +100,28 @@ def _cleared(event: Event, assets: np.ndarray) -> Any:
 
 
 def _scenario(event: Event, z: np.ndarray, spot: np.ndarray) -> ReverseStress:
-    """The scenario at ``z``, moved just so far into the event that no rounding can undo it."""
+    """The scenario at ``z``, moved just so far into the event that no rounding can undo it.
+
+    The move lowers every asset, which can only add to defaults and losses. A step outwards along
+    ``z`` could leave the event, at a corner where one firm's assets have risen.
+    """
     z, slack = z.astype(float_type()), max(1e-11, 4 * epsilon())
-    scales = 1 + slack * np.append(0, 4.0 ** np.arange(_NUDGES - 1)).astype(z.dtype)
-    assets, deviations = jax.device_get(_on_ray(event, z, scales))
+    assets, deviations = jax.device_get(_assets_at(event, z))
+    step = slack * (deviations != 0)
+    assets = (assets * np.exp(-step * np.append(0, 4.0 ** np.arange(_NUDGES - 1)))).astype(z.dtype)
     happens, cleared = _cleared(event, assets)
-    safely = happens & _cleared(event, assets * (1 + slack * (deviations != 0)))[0]
+    if not happens.any():
+        raise RuntimeError("the search ended outside the event; try float64")
+    safely = happens & _cleared(event, assets * (1 + step))[0]
     i = np.argmax(safely if safely.any() else happens)
     steps = int(np.clip(2**20 // max(event.system.firms, len(z)), 16, 512))
-    order = np.asarray(failure_order(event, z * scales[i], steps))
+    order = np.asarray(failure_order(event, z, assets[:, i], steps))
     move = np.divide(assets[:, i] - spot, spot, out=np.zeros_like(spot), where=spot > 0)
     return ReverseStress(
         assets=jnp.asarray(assets[:, i]),
-        distance=float(np.linalg.norm(z * scales[i])),
+        distance=float(np.linalg.norm(z)),
         move=jnp.asarray(move),
-        deviations=jnp.asarray(deviations[:, i]),
+        deviations=jnp.asarray(deviations[:, 0]),
         order=jnp.asarray(order[~cleared.solvent[order, i]]),
         loss=float(np.sum(np.asarray(event.system.debt)[..., 0] - cleared.debt[..., i])),
     )
@@ -172,7 +180,7 @@ def reverse_stress(
     event, fault = _prepare(unpack(network), market, index, amount)
     guards.checked((), fault, Explainer(network.names, asset_names(network)))
     origin = np.zeros(event.law.diffusions, float_type())
-    median = np.asarray(_on_ray(event, origin, np.ones(_NUDGES, float_type()))[0])
+    median = np.repeat(np.asarray(_assets_at(event, origin)[0]), _NUDGES, axis=1)  # one shape
     _check_possible(event, median, wanted)
     if _cleared(event, median)[0][0]:
         warnings.warn(

@@ -158,16 +158,19 @@ def inward_normal(event: Event, after: Block, before: Block) -> Block:
     return _unit(-pull(jax.nn.one_hot(first, len(left), dtype=left.dtype, axis=0))[0])
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jax.jit, static_argnums=3)
 @standard_promotion
-def failure_order(event: Event, z: Float[Array, " dimensions"], steps: int) -> Int[Array, " firms"]:
-    """All firms, in the order in which they fail on the line from the origin to ``z``.
+def failure_order(
+    event: Event, z: Float[Array, " dimensions"], end: Float[Array, " assets"], steps: int
+) -> Int[Array, " firms"]:
+    """All firms, in the order of failure from the origin to ``z``, where the assets are ``end``.
 
     Within one of its ``steps``, the clearing equation is iterated from the values before the step,
     so that a firm comes after those that bring it down.
     """
     system, debt = event.system, event.system.total_debt
-    cleared = event.at(z[:, None] * jnp.linspace(0, 1, steps + 1, dtype=z.dtype))
+    line = event.assets(z[:, None] * jnp.linspace(0, 1, steps + 1, dtype=z.dtype))
+    cleared = event.settle(line.at[:, -1].set(end))
     step = jnp.max(jnp.where(cleared.solvent, jnp.arange(steps + 1), -1), axis=1)
     fails = step[:, None] == jnp.arange(steps)
 

@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,7 +12,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxgreeks._base import guards
-from jaxgreeks._base.arrays import as_floats, broadcast, epsilon, float_type, standard_promotion
+from jaxgreeks._base.arrays import (
+    as_floats,
+    broadcast,
+    epsilon,
+    float_type,
+    is_traced,
+    standard_promotion,
+)
 from jaxgreeks._base.causes import Explainer, cause
 from jaxgreeks.clearing.equation import exceeds
 from jaxgreeks.clearing.faults import network_checks
@@ -32,6 +39,8 @@ from jaxgreeks.stress.valuations import (
     furfine,
     linear_debtrank,
 )
+
+_Debtors = TypeVar("_Debtors", Network, Inputs)
 
 _SHOCK = cause(ValueError, "the shock to firm {name} is more than its external assets")
 _SECURITIES = cause(
@@ -213,6 +222,20 @@ def _terms(
     }
 
 
+def due_now(network: _Debtors, rate: Any, maturity: Any) -> _Debtors:
+    """The network with every debt at its present value, ``debt * exp(-rate * maturity)``.
+
+    Today's assets must be set against this, and not against what is owed at maturity.
+    """
+    rate = as_floats(rate, "rate")
+    if rate.ndim:
+        raise ValueError(f"rate must be one number, not shape {rate.shape}")
+    validation.check_range(rate, "rate", str, low=-np.inf)
+    exp = jnp.exp if is_traced((rate, maturity)) else np.exp
+    discount = exp(-rate * maturity).astype(network.debt.dtype)
+    return eqx.tree_at(lambda n: n.debt, network, network.debt * discount)
+
+
 def stress_test(
     network: Network,
     assets: Any,
@@ -222,6 +245,7 @@ def stress_test(
     recovery: Any = None,
     volatility: Any = None,
     maturity: Any = 1.0,
+    rate: Any = 0.0,
     fire_sales: FireSales | None = None,
     equilibrium: Literal["best", "worst"] = "best",
 ) -> StressResult:
@@ -239,7 +263,8 @@ def stress_test(
             their loans, between 0 and 1, that does not fall as net worth rises.
         recovery: For ``rogers_veraart``, in place of the network's two, and the ex-ante models.
         volatility: Of each firm's external assets, for the ex-ante models.
-        maturity: Their horizon in years.
+        maturity: Years until the debt is due, which is also the horizon of those models.
+        rate: The riskless rate. Debts and loans count at their present value.
         fire_sales: The securities that firms sell when their leverage is too high.
         equilibrium: The fixed point with the least losses, ``"best"``, or the most, ``"worst"``.
     """
@@ -260,6 +285,7 @@ def stress_test(
         raise ValueError(f"shock has shape {shock.shape}, but there are {len(assets)} assets")
     validation.check_range(shock, "shock", label, low=-np.inf)
     terms = _terms(network, valuation, volatility, maturity, recovery)
+    inputs = due_now(inputs, rate, terms["maturity"][:, 0])
 
     explain = partial(_explain, network.names, None if fire_sales is None else fire_sales.markets)
     failure: Any = np.array([_NO_DERIVATIVE, 0], np.int32)

@@ -212,3 +212,28 @@ def test_jumps_and_derivatives_are_refused():
         jg.risk.reverse_stress(network, jg.Market(150, 0.1, jumps=jg.Jumps(0.1, -0.3, 0.1)), firm=0)
     with pytest.raises(NotImplementedError, match="cannot run under"):
         jax.grad(lambda m: jg.risk.reverse_stress(network, m, firm=0).distance)(market)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_corner_where_one_asset_rises_clears_to_the_event(seed):
+    """Firm 3 fails only if 0 and 1 both do, and their assets move against each other."""
+    rng = np.random.default_rng(seed)
+    owed = np.zeros((5, 5))
+    owed[[0, 0, 0, 1, 2, 2, 3, 3, 4, 4], [1, 3, 4, 0, 1, 4, 1, 2, 2, 3]] = (
+        np.array([13, 20, 18, 30, 6, 12, 11, 16, 14, 10]) / 100
+    )
+    network = jg.Network([2.0, 1.82, 1.49, 1.44, 1.0], owed, recovery_external=0.4)
+    correlation = np.eye(5)
+    correlation[np.triu_indices(5, 1)] = (
+        np.array([-77, 62, -20, 40, -73, 44, -21, -54, 9, 17]) / 100
+    )
+    spot = np.array([1.73, 1.38, 1.37, 1.16, 0.91]) * (1 + 0.002 * seed * rng.normal(size=5))
+    correlation = np.triu(correlation) + np.triu(correlation, 1).T
+    market = jg.Market(spot, [0.09, 0.03, 0.03, 0.03, 0.08], correlation=correlation)
+    found = jg.risk.reverse_stress(network, market, firm=3)
+    for scenario in (found, *found.alternatives):
+        cleared = jg.clear(network, scenario.assets)
+        assert 3 in scenario.order
+        assert sorted(scenario.order.tolist()) == np.flatnonzero(~cleared.solvent).tolist()
+        assert scenario.loss == pytest.approx(np.sum(network.debt - cleared.debt))
+    assert len(found.order) == 5 and (seed or found.loss == pytest.approx(4.305, abs=1e-3))

@@ -109,3 +109,10 @@ def test_failures_raise():
         stress_test(network, assets, 0, "exante_merton")
     with pytest.warns(UserWarning, match="furfine has no recovery"):
         stress_test(network, assets, 0, "furfine", recovery=0.5)
+
+
+def test_debts_and_loans_count_at_their_present_value():
+    network, discount = jg.Network([100.0, 50.0], [[0, 0], [0.4, 0]]), np.exp(-0.05 * 5)
+    result = jg.stress.stress_test(network, [90, 10], [0, 0], rate=0.05, maturity=5)
+    np.testing.assert_allclose(result.net_worth, [90 - 100 * discount, 10 - 10 * discount])
+    assert not result.defaulted.any()
