@@ -38,10 +38,8 @@ class BuildKernel(build_ext):
 
         def compile_unit(unit: tuple[str, str, list[str]]) -> str:
             name, source, flags = unit
-            folder, arguments = f"{self.build_temp}/{name}", FLAGS + flags + extra
-            return self.compiler.compile([str(SOURCES / source)], folder, extra_postargs=arguments)[
-                0
-            ]
+            sources, folder = [str(SOURCES / source)], f"{self.build_temp}/{name}"
+            return self.compiler.compile(sources, folder, extra_postargs=FLAGS + flags + extra)[0]
 
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             objects = list(pool.map(compile_unit, units))

@@ -9,6 +9,7 @@ import hashlib
 import os
 import pickle
 import platform
+import time
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -55,10 +56,18 @@ def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
         jax.config.update(_THRESHOLD, usual)
 
 
+def _mark_used(path: Path) -> None:
+    """JAX's eviction reads the time of last use from a twin file, and fails without it."""
+    twin = path.with_name(path.name.removesuffix("-cache") + "-atime")
+    with replacing(twin) as draft:
+        draft.write_bytes(time.time_ns().to_bytes(8, "little"))
+
+
 def _save(path: Path, program: jax.stages.Compiled) -> None:
     """A tree's structure does not survive pickling, so a tree of that structure stands for it."""
     code, _, results = serialize_executable.serialize(program)
     example = jax.tree.unflatten(results, range(results.num_leaves))
+    _mark_used(path)
     with replacing(path) as draft:
         draft.write_bytes(zlib.compress(pickle.dumps((code, example)), 1))  # adds a checksum
 
@@ -84,4 +93,7 @@ def run(name: str, function: Any, static: tuple[Any, ...], arrays: tuple[Any, ..
             # Saving is optional, and XLA refuses to save some programs.
             with suppress(OSError, RuntimeError, ValueError):
                 _save(path, _in_memory[path])
+        else:
+            with suppress(OSError):
+                _mark_used(path)
     return _in_memory[path](*arrays)

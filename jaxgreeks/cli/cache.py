@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,22 +20,46 @@ def _folder() -> str | None:
     return jax.config.values["jax_compilation_cache_dir"]
 
 
+def _open_to_others(folder: Path) -> bool:
+    """Whether another user could put code there. Windows has no such modes."""
+    found = folder.stat()
+    return os.name == "posix" and (found.st_uid != os.geteuid() or bool(found.st_mode & 0o022))
+
+
+def _prepare(folder: Path) -> bool:
+    """Make the folder, for this user only, and say whether its entries may be run."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if folder == _own_folder() and os.name == "posix" and folder.stat().st_uid == os.geteuid():
+        planted = _open_to_others(folder)
+        folder.chmod(0o700)
+        for path in _entries(folder) if planted else ():
+            _delete(path)
+    if exposed := _open_to_others(folder):
+        warnings.warn(
+            f"the compilation cache {folder} is not used, since other users can write to it and "
+            "its entries get run; choose a folder of your own, with mode 700",
+            stacklevel=2,
+        )
+    return not exposed
+
+
 def enable() -> None:
     """Keep compiled code for the next run, in the user's cache unless JAX has been given one."""
     import jax
 
     from jaxgreeks._base import programs
 
-    if _folder() is None:
-        with suppress(OSError, RuntimeError):  # without a cache, each run compiles
-            _own_folder().mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(_own_folder()))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    if (folder := _folder()) and jax.config.values["jax_enable_compilation_cache"]:
-        programs.folder = Path(folder)
+    if not jax.config.values["jax_enable_compilation_cache"] or "://" in (_folder() or ""):
+        return  # a remote store has its own rules of access
+    usable = False
+    with suppress(OSError, RuntimeError):  # without a cache, each run compiles
+        usable = _prepare(folder := Path(_folder() or _own_folder()))
+    jax.config.update("jax_compilation_cache_dir", str(folder) if usable else None)
+    programs.folder = folder if usable else None
 
 
-def optimise_short_runs() -> None:
+def compile_fully() -> None:
     """Stop compiling short runs in haste, for a command that repeats them thousands of times."""
     from jaxgreeks._base import programs
 
@@ -43,8 +68,18 @@ def optimise_short_runs() -> None:
 
 def close() -> None:
     """End a command's use of the cache. The caller may go on to use the package from Python."""
-    optimise_short_runs()
+    compile_fully()
     trim()
+
+
+def _entries(folder: Path, program: str = "*") -> list[Path]:
+    return list(folder.glob(f"{program}-cache"))
+
+
+def _delete(entry: Path) -> None:
+    """With the twin file that holds its time of last use."""
+    entry.unlink(missing_ok=True)
+    entry.with_name(entry.name.removesuffix("-cache") + "-atime").unlink(missing_ok=True)
 
 
 def trim() -> None:
@@ -52,11 +87,11 @@ def trim() -> None:
     with suppress(OSError, RuntimeError):  # another run may be trimming too
         if _folder() != str(_own_folder()):
             return
-        entries = {path: path.stat() for path in _own_folder().glob("*-cache")}
+        entries = {path: path.stat() for path in _entries(_own_folder())}
         size = sum(entry.st_size for entry in entries.values())
         for path in sorted(entries, key=lambda p: max(entries[p].st_atime, entries[p].st_mtime)):
             if size > MOST_BYTES:
-                path.unlink()
+                _delete(path)
                 size -= entries[path].st_size
 
 
@@ -70,9 +105,9 @@ def drop_if_damaged(warning: str) -> bool:
     if found is None or folder is None:
         return False
     try:
-        entries = list(Path(folder).glob(f"{found[1]}-*-cache"))
+        entries = _entries(Path(folder), f"{found[1]}-*")
         for path in entries:
-            path.unlink(missing_ok=True)
+            _delete(path)
     except OSError:
         return False
     return bool(entries)

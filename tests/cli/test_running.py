@@ -95,7 +95,7 @@ def test_a_kept_program_gives_the_same_answer_and_is_replaced_when_damaged(tmp_p
             capture_output=True,
         )
         assert (done.returncode, done.stderr) == (0, b"")
-        (entry,) = tmp_path.glob("jaxgreeks/program-*")
+        (entry,) = tmp_path.glob("jaxgreeks/program-*-cache")
         return done.stdout, entry.stat().st_mtime_ns, entry
 
     first = output, _, entry = run()

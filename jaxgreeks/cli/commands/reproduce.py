@@ -37,7 +37,7 @@ def command(
         networks=config.networks if networks is None else networks,
         paths=config.paths if paths is None else paths,
     )
-    cache.optimise_short_runs()
+    cache.compile_fully()
     with output.progress_bar("cells") as progress:
         written = paper.reproduce(
             out, figures=figure or None, config=config, scheduler=scheduler, progress=progress

@@ -30,7 +30,7 @@ def command(
     out = out or config.with_suffix(".parquet")
     missing = [folder for folder in out.parents if not folder.exists()]
     output.check_destination(missing[-1] if missing else out)
-    cache.optimise_short_runs()
+    cache.compile_fully()
     with output.progress_bar("cells") as progress:
         table = sweep.run(config, out, scheduler=scheduler, progress=progress)
     if missing:
