@@ -7,6 +7,7 @@ With ``d = log(strike / forward) / deviation + deviation / 2``::
 Where the forward, the strike or the deviation is not positive, the asset is taken as certain.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from jaxtyping import Array
 
 from jaxgreeks._base import native
 from jaxgreeks._base.arrays import Block, standard_promotion
+
+_CERTAIN = 40.0  # standard deviations, beyond which Phi is 0 or 1
 
 
 class Put(NamedTuple):
@@ -46,18 +49,32 @@ def certain_put(asset: Array, strike: Array) -> Put:
     return Put(jnp.where(below, strike - asset, 0), below.astype(asset.dtype))
 
 
+def distance_to_default(forward: Any, deviation: Any, strike: Any) -> Any:
+    """``-d``, which is Black and Scholes' ``d2``. NumPy arrays stay in NumPy, and in float64."""
+    xp = jnp if any(isinstance(x, jax.Array) for x in (forward, deviation, strike)) else np
+    random = (strike > 0) & (forward > 0) & (deviation > 0)
+    certain = xp.where((strike > 0) & (forward <= strike), -_CERTAIN, _CERTAIN)
+    forward, deviation, strike = (xp.where(random, x, 1) for x in (forward, deviation, strike))
+    return xp.where(random, xp.log(forward / strike) / deviation - deviation / 2, certain)
+
+
+def below(
+    forward: Any, deviation: Any, strike: Any, cdf: Callable[[Any], Any] = normal_cdf
+) -> tuple[Any, Any, Any]:
+    """That distance, ``P(asset <= strike)`` and ``E[asset; asset <= strike] / forward``."""
+    distance = distance_to_default(forward, deviation, strike)
+    return distance, cdf(-distance), cdf(-distance - deviation)
+
+
 def _positive(x: Array) -> Array:
     return jnp.where(x > 0, x, 1)
 
 
 def _tails_in_jax(arguments: Any, _: Any) -> list[Array]:
     forward, deviation, strike = arguments
-    random = (strike > 0) & (forward > 0) & (deviation > 0)
-    d = jnp.log(_positive(strike) / _positive(forward)) / _positive(deviation) + deviation / 2
-    certain = certain_put(forward, strike).probability
-    tails = (normal_cdf(d), normal_cdf(d - deviation), normal_density(d), d)
-    limits: Any = (certain, certain, 0, 0)
-    return [jnp.where(random, tail, limit) for tail, limit in zip(tails, limits, strict=True)]
+    distance, probability, share = below(forward, deviation, strike)
+    d = jnp.where((strike > 0) & (forward > 0) & (deviation > 0), -distance, 0)
+    return [probability, share, normal_density(distance), d]
 
 
 def _tails_on_kernel(arguments: Any, _: Any) -> list[Array]:

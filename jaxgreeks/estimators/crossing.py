@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxgreeks._base.arrays import Block, epsilon, record
+from jaxgreeks._base.bisection import bisect
 from jaxgreeks.assets.law import Law, Shocks
 from jaxgreeks.assets.lognormal import lognormal_density, normal_density
 from jaxgreeks.clearing.clear import Settlement, pay_out, settle
@@ -149,14 +150,12 @@ def along_all_assets(
     def at(t: Block) -> Settlement:
         return settle(system, assets * jnp.exp(direction * t))
 
-    def halve(_: Array, bracket: tuple[Block, Block]) -> tuple[Block, Block]:
-        middle = (bracket[0] + bracket[1]) / 2
-        paid = (visited & pays_in_full(system, at(middle).gross)).astype(middle.dtype)
-        solvent = parts.for_assets(paid) > 0
-        return jnp.where(solvent, bracket[0], middle), jnp.where(solvent, middle, bracket[1])
+    def solvent(t: Block) -> Array:
+        paid = visited & pays_in_full(system, at(t).gross)
+        return parts.for_assets(paid.astype(t.dtype)) > 0
 
     bracket = jax.lax.stop_gradient((centre - _REACH * width, centre + _REACH * width))
-    low, high = jax.lax.fori_loop(0, 36 if epsilon() < 1e-10 else 24, halve, bracket)
+    low, high = bisect(solvent, *bracket, 36 if epsilon() < 1e-10 else 24)
     below = at(low)
     above, slope = jax.jvp(at, (high,), (jnp.ones_like(high),))
 

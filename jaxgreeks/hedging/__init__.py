@@ -1,12 +1,13 @@
 """Hedging and intervention by gradients, from small parts that can each be replaced."""
 
+import sys as _sys
+
 from jaxgreeks.hedging.books import Instruments, Portfolio
 from jaxgreeks.hedging.checkpoint import load_policy
 from jaxgreeks.hedging.delta import Hedge, delta_hedge
 from jaxgreeks.hedging.dynamic import Backtest, State, backtest, profit_and_loss
 from jaxgreeks.hedging.intervention import Allocation, allocate_capital, creditor_risk
-from jaxgreeks.hedging.learned import LearnedPrices, load_prices
-from jaxgreeks.hedging.learning import learn_prices
+from jaxgreeks.hedging.learned_prices import LearnedPrices, load_prices
 from jaxgreeks.hedging.limits import PositionLimits
 from jaxgreeks.hedging.policies import (
     BuyAndHold,
@@ -16,6 +17,7 @@ from jaxgreeks.hedging.policies import (
     NoHedge,
     NoTradeBand,
 )
+from jaxgreeks.hedging.price_fitting import learn_prices
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.projection import project_network
 from jaxgreeks.hedging.risk_measures import (
@@ -27,6 +29,9 @@ from jaxgreeks.hedging.risk_measures import (
 )
 from jaxgreeks.hedging.static import static_hedge
 from jaxgreeks.hedging.training import train
+
+# Pickles of release 0.2.0 name this module.
+_sys.modules[f"{__name__}.learned"] = _sys.modules[LearnedPrices.__module__]
 
 __all__ = [
     "Allocation",

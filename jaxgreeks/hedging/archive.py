@@ -1,7 +1,8 @@
 """Pytrees in NumPy ``.npz`` archives, without pickles.
 
 Every archive has the fields ``format`` and ``version``. The arrays of a pytree are ``part/0``,
-``part/1`` and so on, in pytree order.
+``part/1`` and so on, in pytree order. Random keys are stored as their data, and types that NumPy
+lacks, such as bfloat16, as float32, which holds them exactly.
 """
 
 import hashlib
@@ -30,10 +31,26 @@ def digest(words: Any, inputs: Any, raw: bytes = b"") -> str:
     return hashed.hexdigest()
 
 
-def numbered(part: str, tree: Any) -> dict[str, Array]:
+def _is_key(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _storable(x: Any) -> np.ndarray:
+    x = np.asarray(jax.random.key_data(x) if _is_key(x) else x)
+    return x if x.dtype.type.__module__ == "numpy" else x.astype(np.float32)
+
+
+def _restored(x: np.ndarray, like: Any) -> Array:
+    if _is_key(like):
+        return jax.random.wrap_key_data(x, impl=jax.random.key_impl(like))
+    raw = x.dtype.kind == "V"  # release 0.2.0 kept only the bytes of such types
+    return jnp.asarray(x.view(like.dtype) if raw else x, like.dtype)
+
+
+def numbered(part: str, tree: Any) -> dict[str, np.ndarray]:
     """The arrays of ``tree`` under their names in an archive."""
     arrays = jax.tree.leaves(eqx.filter(tree, eqx.is_array))
-    return {f"{part}/{i}": array for i, array in enumerate(arrays)}
+    return {f"{part}/{i}": _storable(array) for i, array in enumerate(arrays)}
 
 
 def write(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
@@ -64,7 +81,7 @@ def fill(like: T, content: dict[str, np.ndarray], part: str, path: File) -> T:
     leaves, structure = jax.tree.flatten(arrays)
     count = sum(name.startswith(f"{part}/") for name in content)
     stored = [content[f"{part}/{i}"] for i in range(count)]
-    if [x.shape for x in stored] != [x.shape for x in leaves]:
+    if [x.shape for x in stored] != [_storable(x).shape for x in leaves]:
         raise ValueError(f"the {part} saved in {path} has other shapes than the one given")
-    filled = [jnp.asarray(x, leaf.dtype) for x, leaf in zip(stored, leaves, strict=True)]
+    filled = list(map(_restored, stored, leaves))
     return eqx.combine(jax.tree.unflatten(structure, filled), rest)

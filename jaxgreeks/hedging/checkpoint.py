@@ -15,7 +15,7 @@ from jaxgreeks.hedging import archive
 from jaxgreeks.hedging.archive import File
 from jaxgreeks.hedging.books import book_labels
 from jaxgreeks.hedging.descent import Descent
-from jaxgreeks.hedging.learned import join_pricers, split_pricers
+from jaxgreeks.hedging.learned_prices import join_pricers, split_pricers
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.model.market import jump_kinds
 
@@ -29,14 +29,8 @@ def describe(problem: Problem, risk: Any, key: Array, paths: int, learned: bool)
     network, market = problem.network, problem.market
     inputs = (network, market, problem.portfolio, problem.cost, problem.drift, risk)
     kind = getattr(risk, "__name__", type(risk).__name__)
-    labels = book_labels(problem.instruments)
-    words: tuple = (
-        kind,
-        labels,
-        problem.steps,
-        int(paths),
-        *(["learned prices"] if learned else []),
-    )
+    words: tuple = (kind, book_labels(problem.instruments), problem.steps, int(paths))
+    words += ("learned prices",) * learned
     words += tuple(kind.common for kind in jump_kinds(market))
     return archive.digest(words, inputs, np.asarray(jax.random.key_data(key)).tobytes())
 

@@ -33,7 +33,8 @@ def begin(trained: Any, optimiser: optax.GradientTransformation) -> Descent:
     parameters = eqx.filter(trained, eqx.is_inexact_array)
     if not jax.tree.leaves(parameters):
         raise ValueError("the policy has no floating-point arrays, so there is nothing to train")
-    return Descent(trained, optimiser.init(parameters), np.zeros(0))
+    # The first step turns Python numbers into arrays, and a checkpoint must find the same ones.
+    return Descent(trained, jax.tree.map(jnp.asarray, optimiser.init(parameters)), np.zeros(0))
 
 
 @eqx.filter_jit

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import is_traced, standard_promotion
 from jaxgreeks.hedging.books import only_assets
-from jaxgreeks.hedging.learned import LearnedPrices, check_pricers, on_trading_date
+from jaxgreeks.hedging.learned_prices import LearnedPrices, check_pricers, on_trading_date
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import Profits
 from jaxgreeks.hedging.valuation import asset_paths, market_at, nested, payoffs, present_value
@@ -38,13 +38,16 @@ class State(eqx.Module):
 Policy = Callable[[Problem, State], Float[Array, " instruments"]]
 
 
-class Paths(NamedTuple):
+class Trajectories(NamedTuple):
     """All that happens whatever the policy does. The last date is maturity."""
 
     assets: Float[Array, "paths steps+1 assets"]
     prices: Float[Array, "paths steps+1 instruments"]
     payoff: Float[Array, " paths"]
     keys: Array
+
+
+Paths = Trajectories  # its name in pickles of release 0.2.0
 
 
 class Backtest(eqx.Module):
@@ -73,7 +76,7 @@ class Backtest(eqx.Module):
     gain: Profits
     profit: Profits
     _problem: Problem
-    _paths: Paths
+    _paths: Trajectories
 
     def replay(self, policy: Policy) -> "Backtest":
         """Another policy on the same paths and prices, which are not simulated again."""
@@ -100,7 +103,7 @@ def _for_each_path(function: Callable[..., Any], *arrays: Array) -> Any:
 @standard_promotion
 def draw_paths(
     problem: Problem, key: Array, paths: int, pricer: LearnedPrices | None, nested_paths: int
-) -> Paths:
+) -> Trajectories:
     """Simulate the assets, and price the instruments on every date of every path."""
     network, today, steps = problem.network, problem.market, problem.steps
     assets = asset_paths(network, today, problem.drift, key, paths, steps)
@@ -123,7 +126,7 @@ def draw_paths(
     first = jnp.broadcast_to(problem.prices, (paths, 1, len(problem.prices)))
     between = [_for_each_path(prices_along, assets, keys)] if steps > 1 else []
     prices = jnp.concatenate([first, *between, final[:, None].astype(first.dtype)], axis=1)
-    return Paths(assets, prices, payoff.astype(first.dtype), keys)
+    return Trajectories(assets, prices, payoff.astype(first.dtype), keys)
 
 
 def _holdings(problem: Problem, policy: Policy, assets: Array, key: Array) -> Array:
@@ -143,7 +146,7 @@ def _holdings(problem: Problem, policy: Policy, assets: Array, key: Array) -> Ar
 
 
 @standard_promotion
-def trade_along(problem: Problem, policy: Policy, paths: Paths) -> Backtest:
+def trade_along(problem: Problem, policy: Policy, paths: Trajectories) -> Backtest:
     """Keep a self-financing account on each path.
 
     Discounting every cash flow is the same as paying interest on the account's cash.
@@ -164,7 +167,7 @@ _backtest = eqx.filter_jit(trade_along)
 
 
 @eqx.filter_jit
-def _profit(problem: Problem, policy: Policy, paths: Paths) -> Profits:
+def _profit(problem: Problem, policy: Policy, paths: Trajectories) -> Profits:
     return trade_along(problem, policy, paths).profit
 
 
@@ -177,7 +180,7 @@ def _finite(result: Any) -> Any:
 
 def _checked_paths(
     problem: Problem, policy: Policy, key: Array, paths: int, pricer: Any, nested_paths: int
-) -> Paths:
+) -> Trajectories:
     check_pricers(problem, policy, pricer)
     paths, nested_paths = whole_number(paths, "paths"), whole_number(nested_paths, "nested_paths")
     return draw_paths(problem, key, paths, pricer, nested_paths)

@@ -9,16 +9,14 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import standard_promotion
+from jaxgreeks._base.arrays import standard_promotion, to_device
 from jaxgreeks.clearing.clear import clear
 from jaxgreeks.clearing.system import assemble, unpack
 from jaxgreeks.hedging.descent import begin, descend
-from jaxgreeks.hedging.problem import per_item
 from jaxgreeks.hedging.risk_measures import ExpectedLoss, Profits, RiskMeasure, evaluate
 from jaxgreeks.hedging.valuation import asset_paths, spots
-from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market, aligned
-from jaxgreeks.model.network import Network
+from jaxgreeks.model.network import Network, per_firm
 from jaxgreeks.model.results import Estimate
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 from jaxgreeks.model.validation import firm_label
@@ -86,8 +84,7 @@ def creditor_risk(
 ) -> Estimate:
     """``risk`` of all creditors' discounted losses after each firm has received ``capital``."""
     market = _checked(network, market)
-    capital = by_name(capital, "capital", network.names)
-    capital = per_item(capital, "capital", network.n_firms, "firm", low=0)
+    capital = to_device(per_firm(capital, "capital", network))
     paths = whole_number(paths, "paths")
     return evaluate(risk, _creditor_profit(network, market, capital, key, paths))
 

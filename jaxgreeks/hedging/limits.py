@@ -8,30 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import as_floats
 from jaxgreeks.hedging.books import book_labels
 from jaxgreeks.hedging.dynamic import Policy, State
-from jaxgreeks.hedging.problem import Problem
-from jaxgreeks.model.labels import by_name
+from jaxgreeks.hedging.problem import Problem, per_instrument
+from jaxgreeks.model.validation import instrument_label
 
 _LEAK = 0.01
 
 
 def read_limits(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
     """Check the least and the greatest position, and give one of each for each instrument."""
-    size, labels = len(problem.prices), book_labels(problem.instruments)
-    given = [
-        as_floats(by_name(x, key, labels), key) for key, x in (("lower", lower), ("upper", upper))
-    ]
-    if any(limit.shape not in ((), (size,)) for limit in given):
-        raise ValueError(
-            f"lower and upper must be one number or one for each of {size} instruments"
-        )
-    lower, upper = (np.broadcast_to(limit, (size,)) for limit in given)
+    lower = per_instrument(lower, "lower", problem, -np.inf, allow=np.isinf)
+    upper = per_instrument(upper, "upper", problem, -np.inf, allow=np.isinf)
+    label = instrument_label(book_labels(problem.instruments))
     for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)):
         raise ValueError(
-            f"the limits of instrument {(labels or range(size))[i]!r} are infeasible: no position "
-            f"lies between lower {lower[i]:g} and upper {upper[i]:g}"
+            f"the limits of {label(int(i))} are infeasible: no position lies between "
+            f"lower {lower[i]:g} and upper {upper[i]:g}"
         )
     return lower, upper
 

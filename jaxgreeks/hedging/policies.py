@@ -17,14 +17,14 @@ from jaxgreeks.estimators.controls import merton
 from jaxgreeks.hedging.books import Book, book_labels, is_linear
 from jaxgreeks.hedging.delta import deltas_from, minimum_variance
 from jaxgreeks.hedging.dynamic import Policy, State
-from jaxgreeks.hedging.learned import LearnedPrices, check_pricers, on_trading_date
+from jaxgreeks.hedging.learned_prices import LearnedPrices, check_pricers, on_trading_date
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.static import outcomes
 from jaxgreeks.hedging.valuation import nested, present_value, spots
 from jaxgreeks.model.labels import Names, labels_of, order_of
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.results import Claims
-from jaxgreeks.model.validation import check_range
+from jaxgreeks.model.validation import check_range, instrument_label
 
 Holdings = Float[Array, " instruments"]
 
@@ -127,7 +127,7 @@ class NoTradeBand(eqx.Module):
     def __init__(self, policy: Policy, width: Any) -> None:
         self._labels = labels_of(width)
         width = as_floats(width, "width")
-        check_range(width, "width", lambda i: f"instrument {i}")
+        check_range(width, "width", instrument_label(self._labels))
         self.policy, self.width = policy, to_device(width)
 
     @standard_promotion

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import float_type, standard_promotion
 from jaxgreeks.hedging.descent import begin, descend
-from jaxgreeks.hedging.learned import DATES, LearnedPrices, unfitted, warn_if_poor
+from jaxgreeks.hedging.learned_prices import DATES, LearnedPrices, unfitted, warn_if_poor
 from jaxgreeks.hedging.price_model import PriceModel, rounds_needed
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.valuation import asset_paths, market_at, nested, present_values

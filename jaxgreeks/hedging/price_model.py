@@ -28,7 +28,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import safe_sqrt, standard_promotion
-from jaxgreeks.assets.lognormal import normal_cdf
+from jaxgreeks.assets.lognormal import below, normal_cdf
 from jaxgreeks.clearing.system import System, assemble, unpack
 from jaxgreeks.hedging.books import Book, is_linear
 from jaxgreeks.hedging.valuation import spots
@@ -38,8 +38,6 @@ from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims
 
 Column = Float[Array, "firms regimes"]
-
-_FAR = 30.0  # standard deviations from default that count as certain
 
 
 class _Outlook(NamedTuple):
@@ -69,23 +67,14 @@ def _merton(
         sure: The mean income from other firms, which has a recovery of its own in default.
         width: The deviation of ``log L``.
     """
-
-    def below(strike: Column) -> tuple[Column, Column, Column]:
-        """The distance to ``strike``, the chance to end below it, and ``E[L; below]``."""
-        open_ = (strike > 0) & (random > 0) & (width > 0)
-        ratio = jnp.where(open_, random, 1) / jnp.where(open_, strike, 1)
-        distance = jnp.log(ratio) / jnp.where(open_, width, 1) - width / 2
-        distance = jnp.where(open_, distance, jnp.where(random >= strike, _FAR, -_FAR))
-        return distance, cdf(-distance), cdf(-distance - width)
-
     # In default, creditors share ``alpha * random * L + floor``.
     alpha, beta = (1.0, 1.0) if system.recovery is None else system.recovery
     floor, boundary = alpha * (fixed - sure) + beta * sure, system.total_debt - fixed
-    distance, chance, part = default = below(boundary)
+    distance, chance, part = default = below(random, width, boundary, cdf)
     shortfalls, parts = [jnp.zeros_like(random)], [jnp.zeros_like(random)]
     for rank, level in enumerate(system.boundaries(), 1):
         strike = jnp.minimum((level - floor) / jnp.maximum(alpha, 1e-6), boundary)
-        _, short, mass = default if rank == len(system.debt) else below(strike)
+        _, short, mass = default if rank == len(system.debt) else below(random, width, strike, cdf)
         shortfalls.append((level - floor) * short - alpha * random * mass)
         parts.append(alpha * mass)
     debts = [d - (b - a) for d, (a, b) in zip(system.debt, pairwise(shortfalls), strict=True)]

@@ -5,16 +5,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import as_floats, broadcast, to_device
+from jaxgreeks._base.arrays import to_device
 from jaxgreeks.hedging.books import Book, Instruments, book_labels
 from jaxgreeks.hedging.valuation import present_values
 from jaxgreeks.model import validation
-from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market, aligned
-from jaxgreeks.model.network import Network, asset_names
+from jaxgreeks.model.network import Network, per_asset
 from jaxgreeks.sampling.options import whole_number
 
 _PRICING_PATHS = 16384
@@ -63,10 +61,7 @@ class Problem(eqx.Module):
         self.network, self.market, self.portfolio = network, market, portfolio
         self.instruments = Instruments(network) if instruments is None else instruments
         self.steps = whole_number(steps, "steps")
-        self.drift = None
-        if drift is not None:
-            drift = by_name(drift, "drift", asset_names(network))
-            self.drift = per_item(drift, "drift", network.n_assets, "asset")
+        self.drift = None if drift is None else to_device(per_asset(drift, "drift", network))
         self.value, self.prices = present_values(
             (portfolio, self.instruments),
             network,
@@ -79,14 +74,10 @@ class Problem(eqx.Module):
                 "portfolio must give one number and instruments a vector, not shapes "
                 f"{self.value.shape} and {self.prices.shape}"
             )
-        cost = by_name(cost, "cost", book_labels(self.instruments))
-        self.cost = per_item(cost, "cost", len(self.prices), "instrument", low=0)
+        self.cost = to_device(per_instrument(cost, "cost", self))
 
 
-def per_item(value: Any, argument: str, size: int, item: str, low: float = -np.inf) -> Array:
-    """Check one finite number, or one for each item, and broadcast it."""
-    value = as_floats(value, argument)
-    if value.shape not in ((), (size,)):
-        raise ValueError(f"{argument} must be one number or one for each of {size} {item}s")
-    validation.check_range(value, argument, lambda i: f"{item} {i}", low)
-    return to_device(broadcast(value, (size,)))
+def per_instrument(value: Any, argument: str, problem: Problem, *limits: float, **more: Any) -> Any:
+    """:func:`~jaxgreeks.model.validation.per_item` for the instruments; by default not negative."""
+    label = validation.instrument_label(names := book_labels(problem.instruments))
+    return validation.per_item(value, argument, len(problem.prices), names, label, *limits, **more)

@@ -10,7 +10,12 @@ from jaxtyping import Array, Float
 from jaxgreeks.hedging import checkpoint as checkpoints
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.dynamic import NESTED_PATHS, Policy, draw_paths, trade_along
-from jaxgreeks.hedging.learned import LearnedPrices, check_pricers, join_pricers, split_pricers
+from jaxgreeks.hedging.learned_prices import (
+    LearnedPrices,
+    check_pricers,
+    join_pricers,
+    split_pricers,
+)
 from jaxgreeks.hedging.limits import with_leaky_limits
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import RiskMeasure

@@ -107,10 +107,10 @@ class Network(eqx.Module):
         self.debt_holdings = _store(owed)
         self.equity_holdings = _store(owned)
         self.asset_holdings = _store(external)
-        recoveries = (
-            _read_recovery(recovery_external, "recovery_external", n, label, firms),
-            _read_recovery(recovery_interbank, "recovery_interbank", n, label, firms),
-        )
+        recoveries = [
+            validation.per_item(1 if x is None else x, f"recovery_{kind}", n, firms, label, 0, 1)
+            for kind, x in (("external", recovery_external), ("interbank", recovery_interbank))
+        ]
         costless = not is_traced(recoveries) and np.all(np.equal(recoveries, 1))
         self.recovery_external = None if costless else to_device(recoveries[0])
         self.recovery_interbank = None if costless else to_device(recoveries[1])
@@ -132,6 +132,18 @@ class Network(eqx.Module):
 def asset_names(network: Network) -> Names | None:
     """The labels of the external assets: those of their firms, unless assets are shared."""
     return network.names if network.asset_holdings is None else network._asset_names
+
+
+def per_firm(value: Any, argument: str, network: Network, *limits: float, **more: Any) -> Any:
+    """:func:`~jaxgreeks.model.validation.per_item` for the firms; by default not negative."""
+    names, label = network.names, validation.firm_label(network.names)
+    return validation.per_item(value, argument, network.n_firms, names, label, *limits, **more)
+
+
+def per_asset(value: Any, argument: str, network: Network, low: float = -np.inf) -> Any:
+    """The same for the external assets; by default any finite number."""
+    label = validation.named_asset_label(names := asset_names(network))
+    return validation.per_item(value, argument, network.n_assets, names, label, low)
 
 
 def claim_holdings(network: Network) -> tuple[Holdings | None, ...]:
@@ -165,16 +177,6 @@ def _read_ranks(holdings: Any) -> Any:
             raise ValueError("debt_holdings: the ranks must be all sparse or all dense")
         return tuple(_read_matrix(matrix, "debt_holdings") for matrix in holdings)
     return _read_matrix(holdings, "debt_holdings")
-
-
-def _read_recovery(
-    value: Any, argument: str, n: int, label: validation.Label, firms: Names | None
-) -> Any:
-    value = as_floats(1.0 if value is None else by_name(value, argument, firms), argument)
-    if value.shape not in ((), (n,)):
-        raise ValueError(f"{argument} must be one number or have shape ({n},), not {value.shape}")
-    validation.check_range(value, argument, label, 0, 1)
-    return broadcast(value, (n,))
 
 
 def _shape(matrix: Any) -> tuple[int, ...]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxgreeks._base.arrays import epsilon, float_type, is_traced
+from jaxgreeks._base.arrays import as_floats, broadcast, epsilon, float_type, is_traced
+from jaxgreeks.model.labels import Names, by_name
 
 Label = Callable[[int], str]
 
@@ -21,8 +22,13 @@ def asset_label(i: int) -> str:
     return f"asset {i}"
 
 
+def instrument_label(names: Sequence[str] | None) -> Label:
+    """How messages refer to an instrument of a hedge."""
+    return lambda i: f"instrument {i if names is None else repr(names[i])}"
+
+
 def named_asset_label(names: Sequence[str] | None) -> Label:
-    """The same, by name if the assets have names."""
+    """How messages refer to an external asset that may have a name."""
     return asset_label if names is None else lambda i: f"asset {names[i]!r}"
 
 
@@ -57,6 +63,33 @@ def check_range(
     else:
         cause = "it must not be negative"
     raise ValueError(f"{argument}{owner} is {_number(value)}; {cause}")
+
+
+def per_item(
+    value: Any,
+    argument: str,
+    size: int,
+    names: Names | None,
+    label: Label,
+    low: float = 0,
+    high: float = np.inf,
+    *,
+    allow: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Any:
+    """Read one number, or one for each of ``size`` items, as ``[size]`` within ``[low, high]``.
+
+    Args:
+        names: To which a labelled value is matched.
+        allow: Marks the entries that need not be in range, such as ``np.isnan``.
+    """
+    value = as_floats(by_name(value, argument, names), argument)
+    if value.shape not in ((), (size,)):
+        raise ValueError(
+            f"{argument} must be one number or have shape ({size},), not {value.shape}"
+        )
+    checked = value if allow is None else np.where(allow(value), np.clip(0, low, high), value)
+    check_range(checked, argument, label, low, high)
+    return broadcast(value, (size,))
 
 
 def _number(value: float) -> str:

@@ -8,13 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgreeks._base.arrays import as_floats, float_type, standard_promotion
+from jaxgreeks._base.arrays import float_type, standard_promotion
 from jaxgreeks.assets.market import correlation_matrix, count_dimensions
-from jaxgreeks.model import validation
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market, aligned, refuse_jumps
-from jaxgreeks.model.network import Network, asset_names
+from jaxgreeks.model.network import Network, asset_names, per_asset
 from jaxgreeks.sampling.options import Sampler, SamplingOptions, make_sampler, whole_number
 
 Progress = Callable[[int, int], None]
@@ -36,18 +35,6 @@ class Target:
     level: float
     max_paths: int
     error: Callable[[Any], float] = field(compare=False)
-
-
-def per_asset(value: Any, argument: str, network: Network) -> Any:
-    """Any finite number for each external asset, or one for all."""
-    names = asset_names(network)
-    value = as_floats(by_name(value, argument, names), argument)
-    if value.shape not in ((), (network.n_assets,)):
-        raise ValueError(
-            f"{argument} must be one number or have shape ({network.n_assets},), not {value.shape}"
-        )
-    validation.check_range(value, argument, validation.named_asset_label(names), -np.inf)
-    return value
 
 
 @standard_promotion

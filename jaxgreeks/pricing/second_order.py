@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import broadcast, is_traced, record
+from jaxgreeks._base.arrays import is_traced, record
 from jaxgreeks.estimators import sensitivities
 from jaxgreeks.estimators.derivatives import fix_network
 from jaxgreeks.estimators.matrices import with_value
@@ -18,12 +18,12 @@ from jaxgreeks.estimators.sensitivities import Sample
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.totals import total_gradients
 from jaxgreeks.model.market import Market
-from jaxgreeks.model.network import Network
+from jaxgreeks.model.network import Network, per_asset
 from jaxgreeks.model.results import SecondOrderGreeks
 from jaxgreeks.pricing.doubts import doubt
 from jaxgreeks.pricing.fields import as_claims, rounding
 from jaxgreeks.pricing.greeks import NETWORK_DERIVATIVE
-from jaxgreeks.pricing.request import make_request, per_asset
+from jaxgreeks.pricing.request import make_request
 from jaxgreeks.pricing.simulation import Job, simulate
 from jaxgreeks.sampling.draws import REPLICATES
 from jaxgreeks.sampling.moments import Moments
@@ -124,7 +124,7 @@ def second_order_greeks(
             "Pass a direction for Hessian-vector products",
         )
     else:
-        direction = broadcast(per_asset(direction, "direction", network), (assets,))
+        direction = per_asset(direction, "direction", network)
     directions = np.eye(assets) if direction is None else direction[None]
     result, paths = simulate(_JOB, request, extra=directions, numbers_per_path=8 * size)
     if not is_traced(result) and (message := doubt(request, paths)):

@@ -10,11 +10,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import as_floats, is_traced, to_device
-from jaxgreeks.model import validation
-from jaxgreeks.model.labels import by_name
+from jaxgreeks._base.arrays import is_traced, to_device
+from jaxgreeks.assets.lognormal import below
 from jaxgreeks.model.market import Market, aligned, refuse_jumps
-from jaxgreeks.model.network import Network
+from jaxgreeks.model.network import Network, per_firm
 from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.pricing.greeks import greeks
 from jaxgreeks.sampling.options import SamplingOptions
@@ -140,11 +139,8 @@ def _merton_debt(
     """The price of debt and its slope in ``value``, which is minus the Delta of the put."""
     from scipy.special import ndtr  # here, since it is slow to load
 
-    random = (width > 0) & (value > 0) & (bond > 0)
-    with np.errstate(all="ignore"):
-        up = np.log(value / bond) / width + width / 2
-    up = np.where(random, up, np.where((value > bond) | (bond == 0), np.inf, -np.inf))
-    return bond * ndtr(up - width) + value * ndtr(-up), ndtr(-up)
+    distance, _, slope = below(value, width, bond, ndtr)
+    return bond * ndtr(distance) + value * slope, slope
 
 
 def _amplification(holdings: np.ndarray, slope: np.ndarray) -> np.ndarray:
@@ -185,13 +181,7 @@ def _debt_holdings(network: Network) -> np.ndarray:
 
 def _vector(value: Any, argument: str, network: Network, high: float = np.inf) -> np.ndarray:
     _refuse_traced(value)
-    value, firms = as_floats(by_name(value, argument, network.names), argument), network.n_firms
-    if value.shape not in ((), (firms,)):
-        raise ValueError(
-            f"{argument} must be one number or have shape ({firms},), not {value.shape}"
-        )
-    validation.check_range(value, argument, validation.firm_label(network.names), 0, high)
-    return np.broadcast_to(value, (firms,))
+    return per_firm(value, argument, network, 0, high)
 
 
 def _refuse_traced(tree: Any) -> None:

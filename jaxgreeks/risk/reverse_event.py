@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgreeks._base.arrays import Block, epsilon, record, standard_promotion
+from jaxgreeks._base.bisection import bisect
 from jaxgreeks.assets.law import Law
 from jaxgreeks.clearing.clear import Settlement, settle
 from jaxgreeks.clearing.equation import exceeds, pays_in_full, value_map
@@ -120,18 +121,19 @@ def cross(event: Event, start: Block, step: Block, halvings: int) -> tuple[Block
     inside = happens(start)
     start, step = jnp.where(inside, 0, start), jnp.where(inside, start, step)
 
-    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high, left = state
-        t = jnp.where(high < jnp.inf, (low + high) / 2, jnp.maximum(2 * low, _FIRST_STEP))
-        hit = happens(start + jnp.where(left > 0, t, 0) * step)
-        low = jnp.where((left > 0) & ~hit, t, low)
-        high = jnp.where((left > 0) & hit, t, high)
-        return low, high, jnp.where(low < FARTHEST, left - (high < jnp.inf), 0)
+    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, found, searching = state
+        t = jnp.maximum(2 * low, _FIRST_STEP)
+        hit = searching & happens(start + jnp.where(searching, t, 0) * step)
+        low = jnp.where(searching & ~hit, t, low)
+        return low, found | hit, searching & ~hit & (low < FARTHEST)
 
-    zero = jnp.zeros_like(start[0])
-    state = (zero, zero + jnp.inf, jnp.where(jnp.any(step != 0, axis=0), halvings, 0))
-    low, high, _ = jax.lax.while_loop(lambda state: jnp.any(state[2] > 0), narrow, state)
-    return start + jnp.where(high < jnp.inf, high, jnp.nan) * step, start + low * step
+    moving = jnp.any(step != 0, axis=0)
+    state = (jnp.zeros_like(start[0]), jnp.zeros_like(moving), moving)
+    low, found, _ = jax.lax.while_loop(lambda state: state[2].any(), double, state)
+    high = jnp.where(found, jnp.maximum(2 * low, _FIRST_STEP), low)
+    low, high = bisect(lambda t: happens(start + found * t * step), low, high, halvings - 1)
+    return start + jnp.where(found, high, jnp.nan) * step, start + low * step
 
 
 @jax.jit

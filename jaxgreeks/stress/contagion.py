@@ -26,7 +26,7 @@ from jaxgreeks.clearing.faults import network_checks
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name, labels_of
-from jaxgreeks.model.network import Network, asset_names
+from jaxgreeks.model.network import Network, asset_names, per_firm
 from jaxgreeks.stress.fire_sales import FireSales, in_order_of
 from jaxgreeks.stress.fixed_point import MOST_STEPS, State
 from jaxgreeks.stress.losses import Losses, book_net_worth
@@ -188,16 +188,6 @@ def _explain(
     return Explainer(markets if code in (_IMPACT, _WORTHLESS) else names)(code, index)
 
 
-def _vector(value: Any, argument: str, size: int, label: Any, high: float = np.inf) -> Any:
-    value = as_floats(value, argument)
-    if value.shape not in ((), (size,)):
-        raise ValueError(
-            f"{argument} must be one number or have shape ({size},), not {value.shape}"
-        )
-    validation.check_range(value, argument, label, 0, high)
-    return broadcast(value, (size,))
-
-
 def _terms(
     network: Network, valuation: Valuation, volatility: Any, maturity: Any, recovery: Any
 ) -> dict[str, Any]:
@@ -211,13 +201,10 @@ def _terms(
     given = {"volatility": volatility, "maturity": maturity, "recovery": recovery}
     for key in ("recovery_external", "recovery_interbank"):
         given[key] = recovery if recovery is not None else getattr(network, key) if costs else 1
-    n, label = network.n_firms, validation.firm_label(network.names)
     return {
         key: None
         if value is None
-        else _vector(
-            by_name(value, key, network.names), key, n, label, 1 if "recovery" in key else np.inf
-        )[:, None]
+        else per_firm(value, key, network, 0, 1 if "recovery" in key else np.inf)[:, None]
         for key, value in given.items()
     }
 
@@ -278,8 +265,8 @@ def stress_test(
     own = network.asset_holdings is None
     label = validation.firm_label(network.names) if own else validation.asset_label
     shock = by_name(shock, "shock", asset_names(network) or labels_of(assets))
-    assets = by_name(assets, "assets", asset_names(network))
-    assets, shock = _vector(assets, "assets", network.n_assets, label), as_floats(shock, "shock")
+    assets = validation.per_item(assets, "assets", network.n_assets, asset_names(network), label)
+    shock = as_floats(shock, "shock")
     shock = broadcast(shock, assets.shape) if shock.ndim == 0 else shock
     if shock.shape[-1] != network.n_assets or shock.size == 0:
         raise ValueError(f"shock has shape {shock.shape}, but there are {len(assets)} assets")

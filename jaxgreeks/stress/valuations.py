@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
 from jaxtyping import Array
 
 from jaxgreeks._base.arrays import safe_sqrt
+from jaxgreeks.assets.lognormal import below
 
 
 class Borrowers(eqx.Module):
@@ -81,13 +81,9 @@ def _width(firm: Borrowers) -> Array:
 
 def _below(firm: Borrowers, level: Array) -> tuple[Array, Array]:
     """For driftless lognormal external assets ``A``: ``P(A <= level)``, ``E[A; A <= level]``."""
-    assets, width = firm.external_assets, _width(firm)
-    random = (level > 0) & (assets > 0) & (width > 0)
-    ratio = jnp.where(random, level, 1) / jnp.where(random, assets, 1)
-    middle = jnp.log(ratio) / jnp.where(random, width, 1)
-    certain = (assets <= level).astype(middle.dtype)
-    chance, part = (jnp.where(random, ndtr(middle + side * width / 2), certain) for side in (1, -1))
-    return chance, assets * part
+    assets = firm.external_assets
+    _, chance, part = below(assets, _width(firm), level)
+    return jnp.where(assets > 0, chance, level >= 0), assets * part
 
 
 def exante_merton(firm: Borrowers) -> Array:
