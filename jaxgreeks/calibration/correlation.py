@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgreeks.calibration.returns import FEWEST
+from jaxgreeks.calibration.market_values import FEWEST
 
 _OWN = 1e-3  # the least share of variance left to an asset, so that all have a density
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, Unpack
 
 from jaxgreeks.calibration.errors import scatter
-from jaxgreeks.calibration.problem import CDS_RECOVERY, JUMP_DEVIATION, JUMP_MEAN, make_problem
 from jaxgreeks.calibration.result import Calibration, as_calibration, check_fit
 from jaxgreeks.calibration.solver import solve
+from jaxgreeks.calibration.task import make_task
 from jaxgreeks.model.jumps import Jumps
 from jaxgreeks.model.network import Network
 from jaxgreeks.sampling.options import SamplingOptions
@@ -21,11 +21,11 @@ def calibrate(
     maturity: float = 1.0,
     correlation: Any = None,
     cds_spread: Any = None,
-    cds_recovery: Any = CDS_RECOVERY,
+    cds_recovery: Any = 0.4,
     default_probability: Any = None,
     drift: Any = None,
-    jump_mean: Any = JUMP_MEAN,
-    jump_deviation: Any = JUMP_DEVIATION,
+    jump_mean: Any = -0.3,
+    jump_deviation: Any = 0.15,
     jumps: Jumps | Iterable[Jumps] | None = None,
     tolerance: float = 2e-3,
     partial: bool = False,
@@ -58,27 +58,9 @@ def calibrate(
             probability, its standard error is allowed if that is more, up to 10%.
         partial: If some firms' equity cannot be fitted, name them in a warning and not in an error.
             That includes firms whose equity or its volatility is 0 or NaN, such as delisted ones.
-        progress: Called with the Newton steps done and their limit, and then likewise for the
-            runs that give the standard errors.
+        progress: Called with the Newton steps done and their limit.
     """
-    problem = make_problem(
-        network,
-        equity,
-        equity_volatility,
-        rate=rate,
-        maturity=maturity,
-        correlation=correlation,
-        cds_spread=cds_spread,
-        cds_recovery=cds_recovery,
-        default_probability=default_probability,
-        drift=drift,
-        jump_mean=jump_mean,
-        jump_deviation=jump_deviation,
-        jumps=jumps,
-        tolerance=tolerance,
-        partial=partial,
-        **options,
-    )
-    solution = solve(problem, progress)
-    check_fit(problem, solution, partial)
-    return as_calibration(problem, solution, scatter(problem, solution, progress).stderr)
+    task = make_task(locals())
+    solution = solve(task, progress)
+    check_fit(task, solution, partial)
+    return as_calibration(task, solution, scatter(task, solution).stderr)

@@ -1,24 +1,32 @@
-"""Calibration with equity volatilities and the assets' correlation from past market values."""
+"""Calibration with volatilities and the assets' correlation from past market values."""
 
+import inspect
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxgreeks.calibration import correlation
+from jaxgreeks.calibration.asset_moves import prepare_moves
 from jaxgreeks.calibration.errors import scatter
-from jaxgreeks.calibration.problem import Problem, listed, make_problem
+from jaxgreeks.calibration.fit import calibrate
+from jaxgreeks.calibration.implied_assets import Implied, implied_assets, point_out_unmet
+from jaxgreeks.calibration.market_values import FEWEST, History, make_history, point_out_trends
 from jaxgreeks.calibration.result import Calibration, as_calibration, check_fit
-from jaxgreeks.calibration.returns import FEWEST, History, make_history
-from jaxgreeks.calibration.solver import Progress, Solution, solve
-from jaxgreeks.calibration.unmixing import make_unmixing
+from jaxgreeks.calibration.solver import Progress, Solution, rough_volatility, solve
+from jaxgreeks.calibration.task import Task, listed, make_task
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.network import Network
 
-_MOST_ROUNDS = 12
+METHODS = ("constant", "iterative", "likelihood")
+_MOST_ROUNDS = 24
 _RESAMPLES = 64
+
+Refine = Callable[[Task, Solution], tuple[np.ndarray, np.ndarray]]
+"""From a fit, the moves of the external assets and a better value of the task's volatility."""
 
 
 def _estimate(pairs: np.ndarray, factors: int | None, near: np.ndarray | None = None) -> np.ndarray:
@@ -28,57 +36,136 @@ def _estimate(pairs: np.ndarray, factors: int | None, near: np.ndarray | None = 
 
 
 def _fit_together(
-    history: History, problem: Problem, factors: int | None, progress: Progress | None
-) -> tuple[Problem, Solution, np.ndarray]:
-    """Delta depends on the correlation, and the correlation on Delta: find each in turn."""
+    history: History, task: Task, factors: int | None, progress: Progress | None, refine: Refine
+) -> tuple[Task, Solution, np.ndarray | None]:
+    """Today's fit depends on volatilities and correlation, and they on it: find each in turn.
+
+    Returns:
+        The last task, its solution, and its correlation or loadings unless those were given.
+    """
     pairs, start, estimate = correlation.pairwise(history.returns()), None, None
+    given, miss, pace = task.terms.correlation is not None, 0 * task.volatility, np.ones(1)
+    # A small part of the sampling error of one correlation; less if rounds need no simulation.
+    enough = (
+        (0.04 if task.of_assets else 0.1) / np.sqrt(len(history.dates)) if task.linked else 1e-4
+    )
     for _ in range(_MOST_ROUNDS):
-        estimate = _estimate(pairs, factors, estimate)
-        problem = problem.with_correlation(estimate if factors is None else Factors(estimate))
-        solution = solve(problem, progress, start)
-        if solution.seen is None:
-            break
-        delta = np.asarray(solution.seen.greeks.delta.equity)
-        unmixing = make_unmixing(history, problem)
-        before, pairs = pairs, correlation.pairwise(unmixing.moves(delta))
-        volatility = unmixing.volatility_today(delta)
-        volatility = np.where(problem.absent, problem.equity_volatility, volatility)
-        changes = np.r_[np.ravel(pairs - before), volatility / problem.equity_volatility - 1]
-        # A tenth of the sampling error of one correlation.
-        if (change := np.nanmax(np.abs(changes))) < 0.1 / np.sqrt(len(history.dates)):
+        if not given:
+            estimate = _estimate(pairs, factors, estimate)
+            task = task.with_correlation(estimate if factors is None else Factors(estimate))
+        solution = solve(task, progress, start)
+        moves, volatility = refine(task, solution)
+        before, pairs = pairs, correlation.pairwise(moves)
+        last, miss = miss, np.where(task.absent, 0, np.log(volatility / task.volatility))
+        changes = np.r_[np.ravel(pairs - before) * (not given), miss]
+        if (change := np.nanmax(np.abs(changes))) < enough:
             break
         # A firm that the last round could not fit is no good start.
-        start = solution.unknowns if solution.met(problem)[:2].all() else None
-        solved, problem = problem, replace(problem, equity_volatility=volatility)
+        start = solution.unknowns if solution.met(task)[:2].all() else None
+        # Fitted jumps make a volatility overshoot. Then it takes the secant's step.
+        slower = np.divide(last, last - miss, out=np.full_like(miss, 1.5), where=last * miss < 0)
+        pace = np.minimum(pace * slower, 1)
+        solved, task = task, replace(task, volatility=task.volatility * np.exp(pace * miss))
     else:
-        problem = solved
+        task = solved
         warnings.warn(
-            f"the assets' correlation has not settled: its last change was {change:.2g}",
+            "the assets' volatilities and correlation have not settled: their last change was "
+            f"{change:.2g}",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    unknown = np.isnan(pairs) & ~problem.absent & ~problem.absent[:, None]
-    if unknown.any():
+    unknown = np.isnan(pairs) & ~task.absent & ~task.absent[:, None]
+    if unknown.any() and not given:
         worst = unknown.sum(axis=1) == unknown.sum(axis=1).max()
         warnings.warn(
             f"{unknown.sum() // 2:,} pairs of firms have fewer than {FEWEST} returns on the same "
-            f"dates, most of all with {listed(problem.network, worst)}; their correlation is "
+            f"dates, most of all with {listed(task.network, worst)}; their correlation is "
             "inferred from that of the other pairs",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    assert estimate is not None
-    return problem, solution, estimate
+    return task, solution, estimate
 
 
-def _bootstrap(moves: list[np.ndarray], factors: int | None, estimate: np.ndarray) -> np.ndarray:
+def _bootstrap(moves: list[np.ndarray], factors: int | None, estimate: np.ndarray | None) -> Any:
     """The scatter of the estimate over resampled dates, each time with the next of ``moves``."""
+    if estimate is None:
+        return None
     rng, dates, sums = np.random.default_rng(0), len(moves[0]), np.zeros((2, *estimate.shape))
     for k in range(_RESAMPLES):
         pairs = correlation.pairwise(moves[k % len(moves)][rng.integers(dates, size=dates)])
         change = (pairs if factors is None else _estimate(pairs, factors, estimate)) - estimate
         sums += [change, change**2]
     return np.sqrt(np.maximum(sums[1] - sums[0] ** 2 / _RESAMPLES, 0) / (_RESAMPLES - 1))
+
+
+def _constant_volatility(
+    history: History, task: Task, factors: int | None, progress: Progress | None, partial: bool
+) -> Calibration:
+    """The fit to the volatility that equity had over the history."""
+    given = task.terms.correlation is not None
+
+    def refine(task: Task, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        if given or solution.seen is None:
+            return history.returns(), task.volatility
+        assets, delta = prepare_moves(history, task), np.asarray(solution.seen.greeks.delta.equity)
+        return assets.moves(delta), assets.volatility_today(delta)
+
+    task, solution, estimate = _fit_together(history, task, factors, progress, refine)
+    check_fit(task, solution, partial)
+    noise, (past, past_stderr), moves = (
+        scatter(task, solution),
+        history.volatility(),
+        [history.returns()],
+    )
+    if noise.deltas and not given:
+        moves = list(map(prepare_moves(history, task).moves, noise.deltas))
+    today = np.where(task.absent, past, task.volatility)
+    return replace(
+        as_calibration(task, solution, noise.stderr),
+        equity_volatility=today,
+        equity_volatility_stderr=past_stderr * today / past,
+        correlation_stderr=_bootstrap(moves, factors, estimate),
+    )
+
+
+def _whole_history(
+    method: str,
+    history: History,
+    task: Task,
+    factors: int | None,
+    progress: Progress | None,
+    partial: bool,
+) -> Calibration:
+    """The fit to the volatility of the assets that equity implies on each date."""
+    rounds: list[Implied] = []
+
+    def refine(task: Task, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        rounds.append(
+            implied_assets(method, history, task, solution, rounds.pop() if rounds else None)
+        )
+        return rounds[0].history.returns(), rounds[0].volatility
+
+    task = replace(task, volatility=rough_volatility(task), of_assets=True)
+    task, solution, estimate = _fit_together(history, task, factors, progress, refine)
+    implied, error = rounds[0], np.nan_to_num(rounds[0].error)
+    point_out_unmet(history, implied, task)
+    unknown = np.isnan(implied.error)
+    if not partial:
+        _refuse_unobserved(task.network, unknown, "the history implies no assets for {}")
+    check_fit(task, solution, partial)
+    # The history's part of the errors: how far one standard error more volatility moves the fit.
+    moved = solve(
+        replace(task, volatility=task.volatility * np.exp(error)), None, solution.unknowns
+    )
+    stderr = np.hypot(scatter(task, solution).stderr, moved.unknowns - solution.unknowns)
+    today, after = (np.where(unknown, np.nan, x.levels[1] / x.levels[0]) for x in (solution, moved))
+    return replace(
+        as_calibration(replace(task, absent=unknown), solution, stderr),
+        equity_volatility=today,
+        equity_volatility_stderr=np.abs(after - today),
+        correlation_stderr=_bootstrap([implied.history.returns()], factors, estimate),
+    )
 
 
 def _refuse_unobserved(network: Network, missing: np.ndarray, cause: str) -> None:
@@ -92,17 +179,19 @@ def calibrate_history(
     history: Any,
     *,
     dates: Any = None,
+    method: Literal["constant", "iterative", "likelihood"] = "constant",
+    date: Any = None,
+    window: str | float | None = None,
     factors: int | None = None,
     equity: Any = None,
     partial: bool = False,
     progress: Progress | None = None,
     **arguments: Any,
 ) -> Calibration:
-    """:func:`calibrate`, with equity volatilities and the assets' correlation from a history.
+    """:func:`calibrate`, with the volatilities and the assets' correlation from a history.
 
-    Holdings correlate equities even if the external assets are independent. That part is taken out
-    through today's Delta matrix, so the market's correlation is that of the assets alone. The
-    volatility of a holder's equity is restated for the weight that its holdings have today.
+    Holdings correlate equities even if the external assets are independent. That part is taken out,
+    so the market's correlation is that of the assets alone. Debts and holdings stay as today.
 
     Args:
         network: The firms, each with one external asset of its own.
@@ -110,6 +199,11 @@ def calibrate_history(
             dates. Gaps are NaN, and repeated values count as gaps. A DataFrame is matched by name;
             :func:`jaxgreeks.io.read_history` reads one from a file.
         dates: The date of each row; by default the DataFrame's index.
+        method: ``"constant"`` takes the volatility of equity over the history as today's. The
+            others turn each date's equity into assets, and so allow for changes in leverage:
+            ``"iterative"`` (KMV) takes their volatility, and ``"likelihood"`` (Duan) the likeliest.
+        date: The day that is today; by default the last. Later values are not used.
+        window: The length of history before it: years, or text such as ``"6m"``. By default all.
         factors: The number of :class:`jaxgreeks.Factors` to estimate, in place of a matrix.
         equity: Today's market values; by default the last in the history. If they are given, the
             history may be in other units, such as share prices.
@@ -119,6 +213,8 @@ def calibrate_history(
         **arguments: The other keywords of :func:`calibrate`. If ``correlation`` is among them, only
             the volatilities come from the history.
     """
+    if method not in METHODS:
+        raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     given = arguments.get("correlation") is not None
     if factors is not None:
         if given:
@@ -128,41 +224,28 @@ def calibrate_history(
                 f"factors is {factors!r}; it must be a whole number, at least 1 and less than the "
                 f"{network.n_firms} firms"
             )
-    past = make_history(history, dates, network)
-    volatility, volatility_stderr = past.volatility()
+    past = make_history(history, dates, network, date, window)
+    volatility = past.volatility()[0]
+    if method == "constant":
+        point_out_trends(past, network)
     if not partial:
         cause = f"the history has fewer than {FEWEST} returns for {{}}"
         _refuse_unobserved(network, np.isnan(volatility), cause)
         cause = f"the values of {{}} end before {past.dates[-1]}, as after a delisting"
         _refuse_unobserved(network, np.isnan(past.latest) & (equity is None), cause)
     equity = past.latest if equity is None else equity
-    problem = make_problem(network, equity, volatility, partial=partial, **arguments)
-
-    if given:
-        solution = solve(problem, progress)
-    else:
-        if factors is None and len(past.dates) <= network.n_firms:
-            warnings.warn(
-                f"{len(past.dates)} dates are too few for a matrix over {network.n_firms} firms; "
-                "estimate a few factors",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        problem, solution, estimate = _fit_together(past, problem, factors, progress)
-    check_fit(problem, solution, partial)
-    noise = scatter(problem, solution, progress)
-    today = np.where(problem.absent, volatility, problem.equity_volatility)
-    result = as_calibration(
-        problem,
-        solution,
-        noise.stderr,
-        equity_volatility=today,
-        equity_volatility_stderr=volatility_stderr * today / volatility,
-        equity_correlation=correlation.pairwise(past.returns()),
+    call = inspect.signature(calibrate).bind(
+        network, equity, volatility, partial=partial, **arguments
     )
-    if given:
-        return result
-    moves = [past.returns()]
-    if noise.deltas:
-        moves = list(map(make_unmixing(past, problem).moves, noise.deltas))
-    return replace(result, correlation_stderr=_bootstrap(moves, factors, estimate))
+    call.apply_defaults()
+    task = make_task(call.arguments)
+    if not given and factors is None and len(past.dates) <= network.n_firms:
+        warnings.warn(
+            f"{len(past.dates)} dates are too few for a matrix over {network.n_firms} firms; "
+            "estimate a few factors",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    fit = (past, task, factors, progress, partial)
+    result = _constant_volatility(*fit) if method == "constant" else _whole_history(method, *fit)
+    return replace(result, equity_correlation=correlation.pairwise(past.returns()))

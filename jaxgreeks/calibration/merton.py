@@ -16,21 +16,22 @@ from scipy.optimize.elementwise import find_root
 from scipy.special import gammaln, log_ndtr, logsumexp, ndtr, xlogy
 
 from jaxgreeks.assets.jumps import MOST_EXPECTED
+from jaxgreeks.assets.lognormal import distance_to_default
 
 MOST_JUMPS = MOST_EXPECTED / 2
 """The most jumps until maturity that a fit may expect."""
 
 
-class Size(NamedTuple):
+class JumpSize(NamedTuple):
     """The mean and the deviation of a jump's logarithm, ``[firms]`` each."""
 
     mean: np.ndarray
     deviation: np.ndarray
 
-    def diluted(self, share: np.ndarray) -> "Size":
+    def diluted(self, share: np.ndarray) -> "JumpSize":
         """To first order, the jump of a whole of which only ``share`` jumps."""
         left = 1 + share * np.expm1(self.mean)
-        return Size(np.log(left), self.deviation * share * np.exp(self.mean) / left)
+        return JumpSize(np.log(left), self.deviation * share * np.exp(self.mean) / left)
 
 
 class Series(NamedTuple):
@@ -39,6 +40,14 @@ class Series(NamedTuple):
     log_chance: np.ndarray
     log_scale: np.ndarray
     variance: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Series":
+        """The terms of some of the firms."""
+        return Series(*(x[:, rows] for x in self))
+
+    def for_dates(self) -> "Series":
+        """The terms for values that are ``[dates, firms]``."""
+        return Series(*(x[:, None] for x in self))
 
 
 @dataclass(frozen=True)
@@ -54,8 +63,8 @@ class Firms:
 
     bond: np.ndarray
     growth: np.ndarray
-    size: Size
-    given: tuple[tuple[np.ndarray, Size], ...]
+    size: JumpSize
+    given: tuple[tuple[np.ndarray, JumpSize], ...]
 
     def diluted(self, share: np.ndarray) -> "Firms":
         """The firms if only ``share`` of their value is external assets, which jump and drift."""
@@ -64,8 +73,8 @@ class Firms:
 
     def take(self, rows: np.ndarray) -> "Firms":
         """Some of the firms."""
-        given = tuple((x[rows], Size(m[rows], d[rows])) for x, (m, d) in self.given)
-        size = Size(self.size.mean[rows], self.size.deviation[rows])
+        given = tuple((x[rows], JumpSize(m[rows], d[rows])) for x, (m, d) in self.given)
+        size = JumpSize(self.size.mean[rows], self.size.deviation[rows])
         return Firms(self.bond[rows], self.growth[rows], size, given)
 
     def series(self, expected: np.ndarray) -> Series:
@@ -83,9 +92,9 @@ class Firms:
 
     def _distances(self, series: Series, value: np.ndarray, width: np.ndarray) -> list[np.ndarray]:
         """Black and Scholes' ``d1`` and ``d2`` in each term; large for a firm without debt."""
-        width, owes = np.sqrt(width**2 + series.variance), self.bond > 0
-        middle = (np.log(value / np.where(owes, self.bond, value)) + series.log_scale) / width
-        return [np.where(owes, middle + sign * width / 2, 40) for sign in (1, -1)]
+        width = np.sqrt(width**2 + series.variance)
+        down = distance_to_default(value * np.exp(series.log_scale), width, self.bond)
+        return [down + width, down]
 
     def call(self, series: Series, value: np.ndarray, width: np.ndarray) -> list[np.ndarray]:
         """The price of equity, and its Delta."""
@@ -110,15 +119,15 @@ class Firms:
         """The firms with the debt that gives them this default probability."""
 
         def excess(shift: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            terms, moved = Series(*(x[:, rows] for x in series)), value[rows] * np.exp(-shift)
+            terms, moved = series.take(rows), value[rows] * np.exp(-shift)
             found = self.take(rows).log_default(terms, moved, width[rows])
             return found - np.log(probability[rows])
 
         limit = np.full(len(value), 10.0)
-        return replace(self, bond=self.bond * np.exp(_root(excess, -limit, limit, 1e-4)))
+        return replace(self, bond=self.bond * np.exp(root(excess, -limit, limit, 1e-4)))
 
 
-def _root(
+def root(
     excess: Callable[[np.ndarray, np.ndarray], np.ndarray],
     low: np.ndarray,
     high: np.ndarray,
@@ -143,32 +152,36 @@ def _value(firms: Firms, series: Series, equity: np.ndarray, width: np.ndarray) 
 
 
 def invert(
-    firms: Firms, equity: np.ndarray, equity_width: np.ndarray, expected: np.ndarray
+    firms: Firms, equity: np.ndarray, given: np.ndarray, of_assets: bool, expected: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The value and width of assets whose equity has this price, and this width between jumps."""
+    """The value and width of assets whose equity has this price.
+
+    Args:
+        given: The width of equity between jumps, or if ``of_assets`` that of the assets.
+    """
     series = firms.series(expected)
 
     def excess(width: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        some, terms = firms.take(rows), Series(*(x[:, rows] for x in series))
+        some, terms = firms.take(rows), series.take(rows)
         value = _value(some, terms, equity[rows], width)
-        return value * width * some.call(terms, value, width)[1] / equity[rows] - equity_width[rows]
+        return value * width * some.call(terms, value, width)[1] / equity[rows] - given[rows]
 
-    width = _root(excess, 0.99 * equity_width * equity / (equity + firms.bond), 1.01 * equity_width)
+    least = 0.99 * given * equity / (equity + firms.bond)
+    width = given if of_assets else root(excess, least, 1.01 * given)
     return _value(firms, series, equity, width), width
 
 
-def deltas_along(firms: Firms, equity: np.ndarray, equity_width: np.ndarray) -> np.ndarray:
-    """Equity's Delta without jumps at the prices ``[dates, firms]``, given its last width."""
-    firms, rows = replace(firms, given=()), np.tile(np.arange(equity.shape[1]), len(equity))
-    width = invert(firms, equity[-1], equity_width, np.zeros_like(equity_width))[1][rows]
-    firms = firms.take(rows)
-    series = firms.series(np.zeros_like(width))
-    value = _value(firms, series, equity.ravel(), width)
-    return firms.call(series, value, width)[1].reshape(equity.shape)
+def along(
+    firms: Firms, equity: np.ndarray, width: np.ndarray, expected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The value of the assets, and equity's Delta, at the prices ``[dates, firms]``."""
+    series = firms.series(expected).for_dates()
+    value = _value(firms, series, equity, width)
+    return value, firms.call(series, value, width)[1]
 
 
 def expected_jumps(
-    firms: Firms, equity: np.ndarray, equity_width: np.ndarray, probability: np.ndarray
+    firms: Firms, equity: np.ndarray, given: np.ndarray, of_assets: bool, probability: np.ndarray
 ) -> np.ndarray:
     """The jumps with which :func:`invert` gives each firm this default probability.
 
@@ -177,7 +190,7 @@ def expected_jumps(
 
     def excess(expected: np.ndarray, rows: np.ndarray) -> np.ndarray:
         some = firms.take(rows)
-        value, width = invert(some, equity[rows], equity_width[rows], expected)
+        value, width = invert(some, equity[rows], given[rows], of_assets, expected)
         return np.exp(some.log_default(some.series(expected), value, width)) - probability[rows]
 
     low, high = np.zeros((2, len(equity)))
@@ -188,5 +201,5 @@ def expected_jumps(
             short = short[excess(high[short], short) < 0]
     high[short] = 0
     if (rows := np.flatnonzero(high)).size:
-        high[rows] = _root(lambda x, k: excess(x, rows[k]), low[rows], high[rows], 1e-9)
+        high[rows] = root(lambda x, k: excess(x, rows[k]), low[rows], high[rows], 1e-9)
     return high

@@ -7,76 +7,13 @@ and volatility. The others are taken from a Merton firm of the same value and ri
 speed, but not the solution.
 """
 
-from dataclasses import dataclass
-
-import jax
 import numpy as np
 
 from jaxgreeks.calibration.merton import Firms
-from jaxgreeks.calibration.problem import Problem
-from jaxgreeks.model.factors import Factors
-from jaxgreeks.model.market import Market
-from jaxgreeks.model.results import Greeks
-from jaxgreeks.pricing.greeks import greeks
-from jaxgreeks.pricing.request import with_drift
-from jaxgreeks.sampling.options import SamplingOptions
+from jaxgreeks.calibration.observation import TINY, Observation, risk
+from jaxgreeks.calibration.task import Task
 
-_TINY = 1e-100
 _BUMP = 1e-5
-
-
-@dataclass(frozen=True)
-class Observation:
-    """What the engine finds in one market.
-
-    Attributes:
-        levels: Equity, its risk and the default probability, ``[3, firms]``.
-        noise: The standard error of that probability.
-    """
-
-    market: Market
-    greeks: Greeks
-    levels: np.ndarray
-    noise: np.ndarray
-
-    def residual(self, problem: Problem) -> np.ndarray:
-        """``[3, firms]``; 0 where there is no default probability to match."""
-        equity, equity_risk, default = self.levels
-        target = default if problem.probability is None else problem.probability
-        ratios = (equity / problem.equity, equity_risk / problem.equity / problem.equity_volatility)
-        missed = np.nan_to_num(1 - target / np.maximum(default, 1e-2 * target))
-        return np.vstack([np.log(ratios), missed])
-
-
-def risk(delta: np.ndarray, market: Market) -> tuple[np.ndarray, np.ndarray]:
-    """The annual deviation between jumps of claims with this Delta, and each asset's share."""
-    loading = np.asarray(delta) * np.asarray(market.spot) * np.asarray(market.volatility)
-    correlation = 0.0 if market.correlation is None else market.correlation
-    if isinstance(correlation, Factors):
-        factors = np.asarray(correlation.loadings)
-        mixed = loading @ factors @ factors.T + loading * (1 - np.sum(factors**2, axis=1))
-    elif np.ndim(correlation):
-        mixed = loading @ np.asarray(correlation)
-    else:
-        common = float(correlation)
-        mixed = common * loading.sum(axis=1, keepdims=True) + (1 - common) * loading
-    variance = np.maximum(np.sum(loading * mixed, axis=1), _TINY)
-    return np.sqrt(variance), loading * mixed / variance[:, None]
-
-
-def observe(problem: Problem, unknowns: np.ndarray, options: SamplingOptions) -> Observation:
-    """Run the engine at ``unknowns``."""
-    network, market = problem.network, problem.market(unknowns)
-    result = drifting = jax.device_get(greeks(network, market, **options))
-    if problem.drift is not None:
-        drifting = greeks(network, with_drift(market, network, problem.drift), **options)
-    levels = [
-        result.price.equity,
-        risk(result.delta.equity, market)[0],
-        drifting.default_probability,
-    ]
-    noise = np.asarray(drifting.stderr.default_probability)
-    return Observation(market, result, np.maximum(np.array(levels, float), _TINY), noise)
 
 
 def _slopes(
@@ -93,20 +30,18 @@ def _slopes(
     return [slope[:, None] for slope in slopes]
 
 
-def linearise(
-    problem: Problem, unknowns: np.ndarray, seen: Observation
-) -> tuple[np.ndarray, np.ndarray]:
+def linearise(task: Task, unknowns: np.ndarray, seen: Observation) -> tuple[np.ndarray, np.ndarray]:
     """The residuals' derivatives, and how far they hold in each unknown.
 
     Without default probabilities, the matrix covers only the first two rows of both.
     """
     price, delta, vega = seen.greeks.price, seen.greeks.delta, seen.greeks.vega
     (spot, volatility), expected = np.exp(unknowns[:2]), unknowns[2]
-    equity, value = seen.levels[0], np.maximum(np.asarray(price.value, float), _TINY)
+    equity, value = seen.levels[0], np.maximum(np.asarray(price.value, float), TINY)
     _, equity_shares = risk(np.asarray(delta.equity), seen.market)
     value_risk, value_shares = risk(np.asarray(delta.value), seen.market)
-    width = value_risk / value * np.sqrt(problem.maturity)
-    firms = problem.alone().diluted(np.minimum(spot / value, 1))
+    width = value_risk / value * np.sqrt(task.maturity)
+    firms = task.alone().diluted(np.minimum(spot / value, 1))
     reach = np.minimum(np.maximum(2 * width * value, equity) / spot, 1)
     reach = np.stack([reach, np.ones_like(reach), 0.05 + expected])
 
@@ -115,11 +50,11 @@ def linearise(
     d_width = np.tile(value_shares, 2) - d_value
     in_value, in_width, risk_in_jumps = _slopes(firms, "log_delta", value, width, expected)
     d_risk = np.tile(equity_shares, 2) + in_value * d_value + in_width * d_width
-    if problem.probability is None:
+    if task.probability is None:
         return np.vstack([d_equity, d_risk]), reach
 
     low, high = (firms.call(firms.series(expected + x), value, width)[0] for x in (0, _BUMP))
-    default = np.fmax(seen.levels[2], 1e-2 * problem.probability).clip(1e-12, 1 - 1e-6)
+    default = np.fmax(seen.levels[2], 1e-2 * task.probability).clip(1e-12, 1 - 1e-6)
     alike = firms.defaulting_with(default, firms.series(expected), value, width)
     in_value, in_width, in_jumps = _slopes(alike, "log_default", value, width, expected)
     rows = [

@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 
 from jaxgreeks.calibration import merton
-from jaxgreeks.calibration.problem import Problem, listed
 from jaxgreeks.calibration.solver import Solution
+from jaxgreeks.calibration.task import Task, listed
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.market import Market, jump_kinds
 
@@ -24,13 +24,14 @@ class Calibration(eqx.Module):
         fitted: Whether the firm's errors in equity and its volatility are within the tolerance.
         equity_error: The model's equity over the observed one, less 1.
         equity_volatility_error: The same for the volatility of equity.
-        spot_stderr: The standard error of the spot from the Monte Carlo draws; 0 in closed form.
+        spot_stderr: The standard error of the spot from the Monte Carlo draws, which is 0 in closed
+            form. Where the assets' volatility is estimated from a history, it covers that too.
         volatility_stderr: The same for the volatility.
         jump_intensity: The fitted intensity of each firm's own jumps.
-        jump_intensity_stderr: Its standard error from the draws.
+        jump_intensity_stderr: Its standard error, likewise.
         default_fitted: Whether the default probability is matched too.
         default_probability_error: The model's default probability over its target, less 1.
-        equity_volatility: The volatility of equity, as estimated from a history.
+        equity_volatility: Today's volatility of equity, as estimated from a history.
         equity_volatility_stderr: Its standard error from the length of that history.
         equity_correlation: The raw correlation of equity returns, ``[firms, firms]``.
         correlation_stderr: The standard error of each entry of the estimated correlation, or of
@@ -87,11 +88,11 @@ class Calibration(eqx.Module):
         return {name: values for name, values in columns.items() if values is not None}
 
 
-def check_fit(problem: Problem, solution: Solution, partial: bool) -> None:
+def check_fit(task: Task, solution: Solution, partial: bool) -> None:
     """Name the firms that miss an observation, with the cause."""
-    network, met, errors = problem.network, solution.met(problem), solution.errors(problem)
+    network, met, errors = task.network, solution.met(task), solution.errors(task)
     fitted = met[:2].all(axis=0)
-    if (missed := ~fitted & ~problem.absent).any():
+    if (missed := ~fitted & ~task.absent).any():
         details = (f"equity {a:+z.1%}, its volatility {b:+z.1%}" for a, b in errors[:2].T)
         message = (
             f"could not fit {listed(network, missed, details)}. A large miss means that the "
@@ -101,13 +102,13 @@ def check_fit(problem: Problem, solution: Solution, partial: bool) -> None:
         if not partial:
             raise ValueError(f"{message}. To keep the other firms' results, allow a partial fit")
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    if problem.probability is None:
+    if task.probability is None:
         return
-    missed, jumping = fitted & ~met[2] & ~problem.absent, solution.unknowns[2] > 0
-    pairs = zip(solution.levels[2], problem.probability, strict=True)
+    missed, jumping = fitted & ~met[2] & ~task.absent, solution.unknowns[2] > 0
+    pairs = zip(solution.levels[2], task.probability, strict=True)
     compared = [f"{100 * ours:.3g}% against {100 * target:.3g}%" for ours, target in pairs]
     causes = [
-        (np.isnan(problem.probability), None, "no jumps for {}: there is no spread or probability"),
+        (np.isnan(task.probability), None, "no jumps for {}: there is no spread or probability"),
         (
             ~jumping & (errors[2] > 0),
             compared,
@@ -127,21 +128,20 @@ def check_fit(problem: Problem, solution: Solution, partial: bool) -> None:
             warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
-def as_calibration(
-    problem: Problem, solution: Solution, stderr: np.ndarray, **more: Any
-) -> Calibration:
+def as_calibration(task: Task, solution: Solution, stderr: np.ndarray) -> Calibration:
     """The result, given the standard errors of the unknowns."""
     (spot, volatility), expected = np.exp(solution.unknowns[:2]), solution.unknowns[2]
-    met = solution.met(problem) & ~problem.absent
-    errors = np.where(problem.absent, np.nan, solution.errors(problem))
-    if problem.probability is not None:
-        more |= {
-            "jump_intensity": expected / problem.maturity,
-            "jump_intensity_stderr": stderr[2] / problem.maturity,
+    met = solution.met(task) & ~task.absent
+    errors = np.where(task.absent, np.nan, solution.errors(task))
+    more: dict[str, Any] = {}
+    if task.probability is not None:
+        more = {
+            "jump_intensity": expected / task.maturity,
+            "jump_intensity_stderr": stderr[2] / task.maturity,
             "default_fitted": met.all(axis=0),
             "default_probability_error": errors[2],
         }
-    market, fitted = problem.market(solution.unknowns), met[:2].all(axis=0)
+    market, fitted = task.market(solution.unknowns), met[:2].all(axis=0)
     return Calibration(
         market, fitted, errors[0], errors[1], spot * stderr[0], volatility * stderr[1], **more
     )

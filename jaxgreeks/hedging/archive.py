@@ -42,7 +42,7 @@ def _storable(x: Any) -> np.ndarray:
 
 def _restored(x: np.ndarray, like: Any) -> Array:
     if _is_key(like):
-        return jax.random.wrap_key_data(x, impl=jax.random.key_impl(like))
+        return jax.random.wrap_key_data(jnp.asarray(x), impl=jax.random.key_impl(like))
     raw = x.dtype.kind == "V"  # release 0.2.0 kept only the bytes of such types
     return jnp.asarray(x.view(like.dtype) if raw else x, like.dtype)
 

@@ -76,6 +76,23 @@ def _run(
     return result
 
 
+def matrices_job(request: Request) -> tuple[Job, int]:
+    """The job of :func:`greeks`, and the numbers that it keeps for each path."""
+    network = request.network
+    n, assets = network.n_firms, network.n_assets
+    sampler, matrices = request.sampler, 2 * (2 + network.debt.size // n)
+    sampler.check_memory(
+        (REPLICATES if sampler.sobol else 4) * (3 * matrices * n * assets + n * n),
+        f"the full Delta and vega matrices of {n:,} firms and {assets:,} assets",
+        "Use total_greeks for the sums over firms, or jax.grad of price for one portfolio",
+    )
+    pooled = not sampler.sobol and network.recovery_external is None
+    # The native kernel sums the matrices in place; JAX keeps one for each path of a block.
+    in_place = native.in_use() and (pooled or sampler.sobol)
+    size = n * max(n, assets) // (64 if in_place else 1)
+    return _POOLED if pooled else _FULL, size
+
+
 def greeks(
     network: Network,
     market: Market,
@@ -98,18 +115,8 @@ def greeks(
         progress: Called with the paths done and the paths planned as the run goes on.
     """
     request = make_request(network, market, options)
-    n, assets = network.n_firms, network.n_assets
-    sampler, matrices = request.sampler, 2 * (2 + network.debt.size // n)
-    sampler.check_memory(
-        (REPLICATES if sampler.sobol else 4) * (3 * matrices * n * assets + n * n),
-        f"the full Delta and vega matrices of {n:,} firms and {assets:,} assets",
-        "Use total_greeks for the sums over firms, or jax.grad of price for one portfolio",
-    )
-    pooled = not sampler.sobol and network.recovery_external is None
-    # The native kernel sums the matrices in place; JAX keeps one for each path of a block.
-    in_place = native.in_use() and (pooled or sampler.sobol)
-    size = n * max(n, assets) // (64 if in_place else 1)
-    return _run(_POOLED if pooled else _FULL, request, size, target_error, max_paths, progress)
+    job, size = matrices_job(request)
+    return _run(job, request, size, target_error, max_paths, progress)
 
 
 def total_greeks(

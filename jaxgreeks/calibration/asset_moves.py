@@ -8,25 +8,24 @@ its creditors the rest. With ``L`` the shares of debt held, and ``N`` from Merto
     dS = Delta^-1 dE + (I - L) (1 / N - 1 / N_today) dE.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxgreeks.calibration import correlation, merton
-from jaxgreeks.calibration.problem import Problem, holdings_value
-from jaxgreeks.calibration.returns import FEWEST, History
+from jaxgreeks.calibration.market_values import FEWEST, History
+from jaxgreeks.calibration.task import Task, holdings_value
 
 _NEGLIGIBLE = 0.05  # of a firm's own move
 
 
 @dataclass(frozen=True)
-class Unmixing:
+class AssetMoves:
     """The parts of that formula which do not depend on Delta.
 
     Attributes:
         equity: Today's market values; 0 for a firm that is left out, whose moves reach no other.
-        levels: Those during each return, ``[dates, firms]``. Each history is scaled to end at
-            today's value, so it may be in another unit, or a share price.
+        levels: Those during each return, ``[dates, firms]``.
         distress: ``1 / N - 1 / N_today``, likewise.
         lent: ``L``.
     """
@@ -75,17 +74,14 @@ class Unmixing:
         return np.divide(risk, self.equity, out=past, where=enough)
 
 
-def make_unmixing(history: History, problem: Problem) -> Unmixing:
-    """Prepare the history of the firms of ``problem``."""
-    listed, dates = ~problem.absent, np.arange(len(history.dates))
-    levels = np.tile(problem.equity, (len(dates), 1))
-    for firm in np.flatnonzero(listed):
-        known = ~np.isnan(values := history.values[:, firm])
-        levels[:, firm] *= np.interp(dates, dates[known], values[known] / values[known][-1])
-    levels = np.sqrt(levels[1:] * levels[:-1])
-    width = problem.equity_volatility * np.sqrt(problem.maturity)
-    deltas = merton.deltas_along(problem.alone(), np.vstack([levels, problem.equity]), width)
+def prepare_moves(history: History, task: Task) -> AssetMoves:
+    """Prepare the history of the firms of ``task``."""
+    listed, levels = ~task.absent, history.ending_at(task.equity, ~task.absent)
+    levels, none = np.sqrt(levels[1:] * levels[:-1]), np.zeros_like(task.equity)
+    firms, width = replace(task.alone(), given=()), task.volatility * np.sqrt(task.maturity)
+    _, width = merton.invert(firms, task.equity, width, False, none)
+    _, deltas = merton.along(firms, np.vstack([levels, task.equity]), width, none)
     units = np.diag(1.0 * listed)
-    lent = np.column_stack([holdings_value(problem.network, 0 * unit, unit) for unit in units])
+    lent = np.column_stack([holdings_value(task.network, 0 * unit, unit) for unit in units])
     distress = 1 / deltas[:-1] - 1 / deltas[-1]
-    return Unmixing(history, problem.equity * listed, levels, distress, lent)
+    return AssetMoves(history, task.equity * listed, levels, distress, lent)

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from jaxgreeks._base.arrays import as_floats
-from jaxgreeks.calibration.problem import listed
+from jaxgreeks.calibration.task import listed
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import labels_of, order_of
 from jaxgreeks.model.network import Network
+from jaxgreeks.model.periods import DAYS_A_YEAR, years
 
 FEWEST = 10  # returns behind a volatility or a correlation
-_YEAR = 365.25
 _LONG_WEEKEND = 5  # days
 _STALE_DAYS, _STALE_DATES = 14, 3  # a firm without a new value for more than both is delisted
 
@@ -38,20 +38,39 @@ class History:
     years: np.ndarray
     latest: np.ndarray
 
-    def volatility(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each firm's annual volatility and its standard error; NaN with too few returns.
+    def surprises(self, values: np.ndarray, firms: Any = slice(None)) -> np.ndarray:
+        """The log returns of ``values`` less their mean, over the root of the time they took.
 
-        A return across a gap counts once, scaled by the root of the time that it took.
+        They are taken on the dates on which those firms have a new value, and are NaN elsewhere.
+        A return across a gap counts once.
         """
-        found = np.full((2, self.values.shape[1]), np.nan)
-        for firm, values in enumerate(self.values.T):
-            known = ~np.isnan(values)
-            returns, time = np.diff(np.log(values[known])), np.diff(self.years[known])
-            if (count := len(returns)) >= FEWEST:
-                squares = (returns - time * returns.sum() / time.sum()) ** 2 / time
-                volatility = np.sqrt(squares.sum() / (count - 1))
-                found[:, firm] = volatility, squares.std() / (2 * volatility * np.sqrt(count))
-        return found[0], found[1]
+        known = np.where(np.isnan(self.values[:, firms]), np.nan, 0)
+        logs, before = np.log(values) + known, _last_known(known)[:-1]
+        returns = logs[1:] - np.take_along_axis(logs, before, axis=0)
+        time = self.years[1:, None] - self.years[before] + 0 * returns
+        with np.errstate(invalid="ignore"):
+            return (returns - time * np.nansum(returns, 0) / np.nansum(time, 0)) / np.sqrt(time)
+
+    def volatility(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each firm's annual volatility and its standard error; NaN with too few returns."""
+        squares = self.surprises(self.values) ** 2
+        count = np.sum(~np.isnan(squares), axis=0)
+        count = np.where(count >= FEWEST, count, np.nan)
+        total = np.nansum(squares, axis=0)
+        volatility = np.sqrt(total / (count - 1))
+        scatter = np.sqrt(np.nansum((squares - total / count) ** 2, axis=0))
+        return volatility, scatter / (2 * volatility * count)
+
+    def ending_at(self, equity: np.ndarray, listed: np.ndarray) -> np.ndarray:
+        """The values of ``listed`` firms without gaps, scaled to end at today's ``equity``.
+
+        So a history may be in another unit, or a share price. The other firms stand still.
+        """
+        levels, dates = np.tile(equity, (len(self.dates), 1)), np.arange(len(self.dates))
+        for firm in np.flatnonzero(listed):
+            known = ~np.isnan(values := self.values[:, firm])
+            levels[:, firm] *= np.interp(dates, dates[known], values[known] / values[known][-1])
+        return levels
 
     def returns(self) -> np.ndarray:
         """Log returns from each date to the next over the root of its time; NaN beside a gap."""
@@ -93,26 +112,19 @@ def _trading_years(dates: np.ndarray) -> np.ndarray:
     """Equal steps that add up to the calendar's time; a long gap counts for its length."""
     gaps = np.diff(dates).astype(float)
     regular = gaps <= max(_LONG_WEEKEND, 1.5 * np.median(gaps))
-    return np.r_[0, np.cumsum(np.where(regular, gaps[regular].mean(), gaps))] / _YEAR
+    return np.r_[0, np.cumsum(np.where(regular, gaps[regular].mean(), gaps))] / DAYS_A_YEAR
 
 
 def _point_out_leaps(history: History, network: Network) -> None:
     """A split, a merger or a change of unit would pass for volatility."""
-    leaps, notes = np.zeros(network.n_firms, bool), [""] * network.n_firms
-    for firm, values in enumerate(history.values.T):
-        rows = np.flatnonzero(~np.isnan(values))
-        moves = np.diff(np.log(values[rows]))
-        sizes = np.abs(moves) / np.sqrt(np.diff(history.years[rows]))
-        # One return that carries more than a third of the variance, and is no ordinary extreme.
-        if len(sizes) >= FEWEST and sizes.max() > max(
-            12 * np.median(sizes), np.sqrt(np.sum(sizes**2) / 3)
-        ):
-            k = sizes.argmax()
-            leaps[firm], notes[firm] = (
-                True,
-                f"{np.expm1(moves[k]):+.0%} on {history.dates[rows[k + 1]]}",
-            )
+    sizes = np.ma.masked_invalid(np.abs(history.surprises(history.values)))
+    # One return that carries more than a third of the variance, and is no ordinary extreme.
+    usual = np.maximum(12 * np.ma.median(sizes, axis=0), np.sqrt(np.sum(sizes**2, axis=0) / 3))
+    leaps = np.ma.filled((sizes.count(axis=0) >= FEWEST) & (sizes.max(axis=0) > usual), False)
     if leaps.any():
+        values, rows, firms = history.values, sizes.argmax(axis=0), np.arange(len(leaps))
+        moves = values[rows + 1, firms] / values[_last_known(values)[rows, firms], firms] - 1
+        notes = map("{:+.0%} on {}".format, moves, history.dates[rows + 1])
         warnings.warn(
             f"one move makes over a third of the variance of {listed(network, leaps, notes)}; if "
             "it is a split, a merger, a jump or an error, correct it or start the history after it",
@@ -121,7 +133,7 @@ def _point_out_leaps(history: History, network: Network) -> None:
         )
 
 
-def _point_out_trends(history: History, network: Network) -> None:
+def point_out_trends(history: History, network: Network) -> None:
     """Equity is more volatile when it is small beside the debt."""
     logs = np.log(history.values / history.latest)
     typical = np.exp(np.nansum(logs, axis=0) / np.maximum(np.sum(~np.isnan(logs), axis=0), 1))
@@ -130,13 +142,32 @@ def _point_out_trends(history: History, network: Network) -> None:
         warnings.warn(
             f"the typical market value in the history is far from today's for "
             f"{listed(network, far, notes)}; if leverage has changed that much, so has volatility, "
-            "and a shorter history is better",
+            "and the method 'likelihood' allows for that",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
 
 
-def make_history(history: Any, dates: Any, network: Network) -> History:
+def _within(dates: np.ndarray, date: Any, window: str | float | None) -> np.ndarray:
+    """Which dates lie in the ``window`` that ends on ``date``, or else on the last of them."""
+    end = dates.max() if date is None else _days([date], 1)[0]
+    days = np.inf if window is None else np.round(years(window, "the window") * DAYS_A_YEAR)
+    age, gaps = (end - dates).astype(float), np.diff(np.unique(dates)).astype(float)
+    if age.max() < 0:
+        raise ValueError(f"the history starts on {dates.min()}, which is after {end}")
+    if (newest := age[age >= 0].min()) > max(
+        _STALE_DAYS, 1.5 * np.median(gaps if gaps.size else 0)
+    ):
+        raise ValueError(
+            f"the history has no values in the {newest:.0f} days up to {end}; extend it, or "
+            "choose an earlier date"
+        )
+    return (age >= 0) & (age <= days)
+
+
+def make_history(
+    history: Any, dates: Any, network: Network, date: Any, window: str | float | None
+) -> History:
     """Check the arguments of :func:`jaxgreeks.calibration.calibrate_history`."""
     if dates is None and not hasattr(history, "axes"):
         raise ValueError("give the history's dates, or a DataFrame that is indexed by them")
@@ -147,13 +178,19 @@ def make_history(history: Any, dates: Any, network: Network) -> History:
     if values.ndim != 2 or values.shape[1] != network.n_firms:
         raise ValueError(f"history must have shape [dates, {network.n_firms}], not {values.shape}")
     dates = _days(dates, len(values))
-    for date, firm in np.argwhere((values < 0) | np.isinf(values))[:1]:
+    if len(dates):
+        kept = _within(dates, date, window)
+        dates, values = dates[kept], values[kept]
+    for row, firm in np.argwhere((values < 0) | np.isinf(values))[:1]:
         raise ValueError(
             f"the history of {validation.firm_label(network.names)(firm)} is "
-            f"{values[date, firm]:g} on {dates[date]}; it must hold market values, not returns"
+            f"{values[row, firm]:g} on {dates[row]}; it must hold market values, not returns"
         )
     if len(dates) <= FEWEST:
-        raise ValueError(f"the history has {len(dates)} dates; it needs at least {FEWEST + 1}")
+        span = f" from {dates.min()} to {dates.max()}" if len(dates) else ""
+        raise ValueError(
+            f"the history has {len(dates)} dates{span}; it needs at least {FEWEST + 1}"
+        )
     dates, values = _in_order(dates, values, network)
 
     firms = np.arange(network.n_firms)
@@ -180,5 +217,4 @@ def make_history(history: Any, dates: Any, network: Network) -> History:
     latest = np.where(stale | worthless, np.nan, filled[-1])
     result = History(dates, values, _trading_years(dates), latest)
     _point_out_leaps(result, network)
-    _point_out_trends(result, network)
     return result

@@ -1,31 +1,33 @@
 """What a calibration is asked to match and takes as given, checked and in the firms' order."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from jaxgreeks._base.arrays import as_floats, is_traced
+from jaxgreeks._base.arrays import is_traced
 from jaxgreeks.calibration import merton
 from jaxgreeks.model import validation
 from jaxgreeks.model.jumps import Jumps
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market, aligned, jump_kinds
-from jaxgreeks.model.network import Network, claim_holdings
+from jaxgreeks.model.network import Network, claim_holdings, per_firm
 from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.sampling.options import SamplingOptions, refuse_unknown
 
-JUMP_MEAN, JUMP_DEVIATION, CDS_RECOVERY = -0.3, 0.15, 0.4
 _PATHS = 16_384  # a volatility needs the Delta of each firm, which is noisier than a price
 
 
 @dataclass(frozen=True)
-class Problem:
+class Task:
     """A calibration to be solved. Arrays are ``[firms]``.
 
     Attributes:
+        volatility: That of equity, or if ``of_assets`` that of the external assets, which is then
+            known.
         absent: Firms without observed equity. They are given so much that they cannot default.
         probability: The default probabilities to match, NaN where there is none; or ``None``.
         size: That of the jumps whose intensity is fitted.
@@ -34,14 +36,15 @@ class Problem:
 
     network: Network
     equity: np.ndarray
-    equity_volatility: np.ndarray
+    volatility: np.ndarray
     absent: np.ndarray
     probability: np.ndarray | None
-    size: merton.Size
+    size: merton.JumpSize
     drift: np.ndarray | None
     terms: Market
     tolerance: float
     options: SamplingOptions
+    of_assets: bool = False
 
     @property
     def maturity(self) -> float:
@@ -54,6 +57,11 @@ class Problem:
         ones = np.ones_like(self.equity)
         return bool(holdings_value(self.network, ones, ones).any())
 
+    def ratios(self, levels: np.ndarray) -> list[np.ndarray]:
+        """The model's equity and volatility over ours, from its equity and the risk of that."""
+        volatility = self.volatility if self.of_assets else levels[1] / levels[0]
+        return [levels[0] / self.equity, volatility / self.volatility]
+
     def alone(self) -> merton.Firms:
         """The firms as if all that they own were external assets."""
         rate, zeros = float(self.terms.rate), np.zeros_like(self.equity)
@@ -63,7 +71,7 @@ class Problem:
         for kind in jump_kinds(self.terms):
             fields = (kind.intensity, kind.mean, kind.deviation)
             intensity, *size = (zeros + np.asarray(x) for x in fields)
-            given.append((intensity * self.maturity, merton.Size(*size)))
+            given.append((intensity * self.maturity, merton.JumpSize(*size)))
         return merton.Firms(debt * np.exp(-rate * self.maturity), growth, self.size, tuple(given))
 
     def market(self, unknowns: np.ndarray) -> Market:
@@ -76,8 +84,8 @@ class Problem:
         given = (terms.rate, terms.maturity, terms.correlation)
         return Market(spot, volatility, *given, jumps=jumps, names=self.network.names)
 
-    def with_correlation(self, correlation: Any) -> "Problem":
-        """The same problem with another correlation."""
+    def with_correlation(self, correlation: Any) -> "Task":
+        """The same task with another correlation."""
         old = self.terms
         terms = Market(1.0, 1.0, old.rate, old.maturity, correlation, jumps=old.jumps)
         return replace(self, terms=terms)
@@ -101,21 +109,13 @@ def listed(network: Network, chosen: np.ndarray, details: Iterable[str] | None =
     return ", ".join(label(i) + notes[i] for i in np.flatnonzero(chosen).tolist())
 
 
-def _per_firm(
-    value: Any, argument: str, network: Network, *limits: float, missing: bool = False
-) -> np.ndarray:
-    """One number for each firm, within ``limits``; NaN too if values may be ``missing``."""
-    value, n = as_floats(by_name(value, argument, network.names), argument), network.n_firms
-    if value.shape not in ((), (n,)):
-        raise ValueError(f"{argument} must be one number or have shape ({n},), not {value.shape}")
-    value = np.broadcast_to(np.asarray(value, float), (n,))
-    known = np.where(np.isnan(value), 0, value) if missing else value
-    validation.check_range(known, argument, validation.firm_label(network.names), *limits)
-    return value
+def _with_gaps(value: Any, argument: str, network: Network, high: float = np.inf) -> np.ndarray:
+    return per_firm(value, argument, network, 0, high, allow=np.isnan)
 
 
 def _observed(value: Any, argument: str, network: Network, partial: bool) -> np.ndarray:
-    value = np.nan_to_num(_per_firm(value, argument, network, missing=partial))
+    value = _with_gaps(value, argument, network)
+    value = np.nan_to_num(value) if partial else per_firm(value, argument, network)
     if not partial and not value.all():
         raise ValueError(
             f"{argument} of {validation.firm_label(network.names)(int(value.argmin()))} is 0; it "
@@ -127,8 +127,8 @@ def _observed(value: Any, argument: str, network: Network, partial: bool) -> np.
 def _implied_probability(
     network: Network, spread: Any, recovery: Any, maturity: float
 ) -> np.ndarray:
-    spread = _per_firm(spread, "cds_spread", network, missing=True)
-    recovery = _per_firm(recovery, "cds_recovery", network, 0, 1)
+    spread = _with_gaps(spread, "cds_spread", network)
+    recovery = per_firm(recovery, "cds_recovery", network, 0, 1)
     label = validation.firm_label(network.names)
     for i in np.flatnonzero(recovery == 1).tolist():
         raise ValueError(f"cds_recovery of {label(i)} is 1; it must be below 1")
@@ -148,67 +148,49 @@ def _check_absent(network: Network, absent: np.ndarray) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
-def make_problem(
-    network: Network,
-    equity: Any,
-    equity_volatility: Any,
-    *,
-    rate: float = 0.0,
-    maturity: float = 1.0,
-    correlation: Any = None,
-    cds_spread: Any = None,
-    cds_recovery: Any = CDS_RECOVERY,
-    default_probability: Any = None,
-    drift: Any = None,
-    jump_mean: Any = JUMP_MEAN,
-    jump_deviation: Any = JUMP_DEVIATION,
-    jumps: Any = None,
-    tolerance: float = 2e-3,
-    partial: bool = False,
-    **options: Any,
-) -> Problem:
-    """Check the arguments of :func:`jaxgreeks.calibration.calibrate`."""
-    observed = (equity, equity_volatility, cds_spread, cds_recovery, default_probability, drift)
-    if is_traced(
-        (network, observed, rate, maturity, correlation, jump_mean, jump_deviation, jumps)
-    ):
+def make_task(arguments: Mapping[str, Any]) -> Task:
+    """Check the ``arguments`` of :func:`jaxgreeks.calibration.calibrate`, which has their names."""
+    if is_traced(dict(arguments)):
         raise ValueError("calibrate cannot run under jit, vmap or grad")
+    given = SimpleNamespace(**arguments)
+    network, options, probability = given.network, given.options, given.default_probability
     refuse_unknown(options)
     if network.asset_holdings is not None:
         raise ValueError("calibration needs one external asset for each firm, not asset_holdings")
-    if not 0 < tolerance < 1:
-        raise ValueError(f"tolerance is {tolerance}; it must be between 0 and 1")
-    if cds_spread is not None and default_probability is not None:
+    if not 0 < given.tolerance < 1:
+        raise ValueError(f"tolerance is {given.tolerance}; it must be between 0 and 1")
+    if given.cds_spread is not None and probability is not None:
         raise ValueError("give cds_spread or default_probability, not both")
-    if drift is not None and default_probability is None:
+    if given.drift is not None and probability is None:
         raise ValueError(
             "drift applies only to a fit to real-world default probabilities; equity prices and "
             "CDS spreads do not depend on it"
         )
     names = network.names
-    correlation = by_name(correlation, "correlation", names, names, extra=True)
-    terms = Market(1.0, 1.0, rate, maturity, correlation, jumps=jumps, names=names)
+    correlation = by_name(given.correlation, "correlation", names, names, extra=True)
+    terms = Market(1, 1, given.rate, given.maturity, correlation, jumps=given.jumps, names=names)
     terms = aligned(terms, network)
 
-    equity = _observed(equity, "equity", network, partial)
-    equity_volatility = _observed(equity_volatility, "equity_volatility", network, partial)
-    if (absent := (equity == 0) | (equity_volatility == 0)).any():
+    equity = _observed(given.equity, "equity", network, given.partial)
+    volatility = _observed(given.equity_volatility, "equity_volatility", network, given.partial)
+    if (absent := (equity == 0) | (volatility == 0)).any():
         _check_absent(network, absent)
         equity = np.where(absent, 1 + equity.sum() + 10 * float(network.debt.sum()), equity)
-        equity_volatility = np.where(absent, 0.05, equity_volatility)
+        volatility = np.where(absent, 0.05, volatility)
 
-    probability = default_probability
-    if cds_spread is not None:
-        probability = _implied_probability(network, cds_spread, cds_recovery, maturity)
+    if given.cds_spread is not None:
+        probability = _implied_probability(
+            network, given.cds_spread, given.cds_recovery, given.maturity
+        )
     if probability is not None:
-        probability = _per_firm(probability, "default_probability", network, 0, 1, missing=True)
+        probability = _with_gaps(probability, "default_probability", network, 1)
         probability = np.where(absent, np.nan, probability)
-    size = merton.Size(
-        _per_firm(jump_mean, "jump_mean", network, -10, 1),
-        _per_firm(jump_deviation, "jump_deviation", network, 0, 2),
+    size = merton.JumpSize(
+        per_firm(given.jump_mean, "jump_mean", network, -10, 1),
+        per_firm(given.jump_deviation, "jump_deviation", network, 0, 2),
     )
-    drift = None if drift is None else _per_firm(drift, "drift", network, -np.inf)
+    drift = None if given.drift is None else per_firm(given.drift, "drift", network, -np.inf)
     if options.get("normals") is None and options.get("paths") is None:
-        options["paths"] = _PATHS
-    given = (size, drift, terms, tolerance, SamplingOptions(**options))  # type: ignore[typeddict-item]
-    return Problem(network, equity, equity_volatility, absent, probability, *given)
+        options = options | {"paths": _PATHS}
+    rest = (size, drift, terms, given.tolerance, options)
+    return Task(network, equity, volatility, absent, probability, *rest)

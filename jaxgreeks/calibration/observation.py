@@ -1,0 +1,140 @@
+"""What the engine finds in a trial market, and how that would scatter over other draws."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxgreeks.calibration.task import Task
+from jaxgreeks.model.factors import Factors
+from jaxgreeks.model.market import Market
+from jaxgreeks.model.results import Greeks
+from jaxgreeks.pricing.greeks import matrices_job
+from jaxgreeks.pricing.request import Request, make_request
+from jaxgreeks.pricing.simulation import Job, simulate
+from jaxgreeks.sampling.draws import REPLICATES
+from jaxgreeks.sampling.moments import Moments
+
+TINY = 1e-100
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One run of the engine.
+
+    Attributes:
+        levels: Equity, its risk and the default probability, ``[3, firms]``.
+        noise: The standard error of that probability.
+    """
+
+    market: Market
+    greeks: Greeks
+    levels: np.ndarray
+    noise: np.ndarray
+
+
+class Figures(NamedTuple):
+    """What a fit needs of a run: the price of equity, its Delta, and the default probability."""
+
+    equity: Any
+    delta: Any
+    default: Any
+
+
+def residual_of(task: Task, levels: np.ndarray) -> np.ndarray:
+    """``[3, firms]``; 0 where there is nothing to match."""
+    equity, volatility = task.ratios(levels)
+    target = levels[2] if task.probability is None else task.probability
+    missed = np.nan_to_num(1 - target / np.maximum(levels[2], 1e-2 * target))
+    return np.vstack([np.log(equity), np.log(equity * volatility) * (not task.of_assets), missed])
+
+
+def risk(delta: np.ndarray, market: Market) -> tuple[np.ndarray, np.ndarray]:
+    """The annual deviation between jumps of claims with this Delta, and each asset's share."""
+    loading = np.asarray(delta) * np.asarray(market.spot) * np.asarray(market.volatility)
+    correlation = 0.0 if market.correlation is None else market.correlation
+    if isinstance(correlation, Factors):
+        factors = np.asarray(correlation.loadings)
+        mixed = loading @ factors @ factors.T + loading * (1 - np.sum(factors**2, axis=1))
+    elif np.ndim(correlation):
+        mixed = loading @ np.asarray(correlation)
+    else:
+        common = float(correlation)
+        mixed = common * loading.sum(axis=1, keepdims=True) + (1 - common) * loading
+    variance = np.maximum(np.sum(loading * mixed, axis=1), TINY)
+    return np.sqrt(variance), loading * mixed / variance[:, None]
+
+
+def levels_of(figures: Figures, market: Market) -> np.ndarray:
+    """Equity, its risk and the default probability."""
+    levels = [figures.equity, risk(figures.delta, market)[0], figures.default]
+    return np.maximum(np.array(levels, float), TINY)
+
+
+def _figures(result: Greeks) -> Figures:
+    return Figures(result.price.equity, result.delta.equity, result.default_probability)
+
+
+@cache
+def _with_replicates(job: Job) -> Job:
+    def finish(setting: Any, mean: Any, error: Any, sums: Moments) -> tuple[Greeks, Figures | None]:
+        result = job.finish(setting, mean, error, sums)
+        if sums.scatter is not None:  # plain paths are pooled
+            return result, None
+        each = job.combine(setting, sums.total, sums.count)
+        figures = (each.equity, each.jacobians[0][0], each.default)
+        return result, Figures(*(jnp.moveaxis(x / sums.count, -1, 0) for x in figures))
+
+    return replace(job, finish=finish, name=f"{job.name} by replicate")
+
+
+def run(request: Request) -> tuple[Greeks, Figures | None]:
+    """The full Greeks, and with Sobol points the figures of each replicate."""
+    job, size = matrices_job(request)
+    return simulate(_with_replicates(job), request, numbers_per_path=size)[0]
+
+
+def _requests(task: Task, market: Market) -> list[Request]:
+    """That for the prices, and last that for the default probabilities, if it is another."""
+    drifts = [None] if task.drift is None else [None, task.drift]
+    return [make_request(task.network, market, task.options, drift) for drift in drifts]
+
+
+def observe(task: Task, unknowns: np.ndarray) -> Observation:
+    """Run the engine at ``unknowns``."""
+    market = task.market(unknowns)
+    results = [jax.device_get(run(request)[0]) for request in _requests(task, market)]
+    figures = _figures(results[0])._replace(default=results[-1].default_probability)
+    noise = np.asarray(results[-1].stderr.default_probability)
+    return Observation(market, results[0], levels_of(figures, market), noise)
+
+
+def _parts(request: Request) -> Figures:
+    """The figures of the Sobol replicates, or of as many equal parts of the plain paths."""
+    sampler = request.sampler
+    if sampler.sobol:
+        return run(request)[1]  # type: ignore[return-value]
+    if (count := min(REPLICATES, sampler.paths // 2)) < 4:
+        raise ValueError("the standard errors of a fit need at least 8 paths")
+    paths, keyed = sampler.paths // count, sampler.key is not None
+
+    def part(draws: Array) -> Figures:
+        key, normals = (draws, None) if keyed else (None, draws)
+        own = replace(sampler, paths=paths, key=key, normals=normals)
+        return _figures(run(replace(request, sampler=own))[0])
+
+    if sampler.key is not None:
+        return jax.vmap(part)(jax.random.split(sampler.key, count))
+    return jax.vmap(part)(jnp.reshape(sampler.normals[: count * paths], (count, paths, -1)))
+
+
+def other_runs(task: Task, market: Market) -> list[Figures]:
+    """Figures that scatter as those of whole runs would: one run's parts, drawn to their mean."""
+    parts = [jax.device_get(_parts(request)) for request in _requests(task, market)]
+    figures = parts[0]._replace(default=parts[-1].default)
+    shrunk = (x.mean(axis=0) + (x - x.mean(axis=0)) / np.sqrt(len(x)) for x in figures)
+    return list(map(Figures, *shrunk))
