@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks._base.unstated import MATURITY, RATE, Unstated
-from jaxgreeks.io import fitted, law, ledger, names
+from jaxgreeks.io import fitted, law, ledger
+from jaxgreeks.io.cells import names
+from jaxgreeks.io.cells.grid import Dialect, Source, from_frame, read_grid
 from jaxgreeks.io.correlation import read_correlation
 from jaxgreeks.io.firms import FIRMS, firms_table
 from jaxgreeks.io.frames import loans_frame
-from jaxgreeks.io.grid import Dialect, Source, from_frame, read_grid
 from jaxgreeks.io.history import read_history
 from jaxgreeks.io.holdings import EQUITY, HOLDINGS, has_holdings, read_holdings
 from jaxgreeks.model.factors import Factors

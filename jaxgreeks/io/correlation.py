@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxgreeks.io.grid import Dialect, Grid
-from jaxgreeks.io.matrix import Matrix, read_matrix
+from jaxgreeks.io.cells.grid import Dialect, Grid
+from jaxgreeks.io.layouts.matrix import Matrix, read_matrix
 
 _EXACT = 1e-10
 _MOST_STEPS = 200

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from jaxgreeks.io import names
-from jaxgreeks.io.grid import Dialect, Grid
-from jaxgreeks.io.schema import Schema, mapping_advice
-from jaxgreeks.io.table import TERMS, Table, find_table
-from jaxgreeks.io.totals import without_totals
+from jaxgreeks.io.cells import names
+from jaxgreeks.io.cells.grid import Dialect, Grid
+from jaxgreeks.io.layouts.schema import Schema, mapping_advice
+from jaxgreeks.io.layouts.table import TERMS, Table, find_table
+from jaxgreeks.io.layouts.totals import without_totals
 
 MAX_FIRMS = 1_000_000
 

@@ -14,7 +14,7 @@ from jaxgreeks._base.arrays import is_traced
 from jaxgreeks._base.unstated import Unstated
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.io.law import JUMP_FIELDS
-from jaxgreeks.io.table import Table
+from jaxgreeks.io.layouts.table import Table
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.market import jump_kinds
 from jaxgreeks.model.network import Network, claim_holdings

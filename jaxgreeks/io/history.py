@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.io import dates, layout, names, numbers
-from jaxgreeks.io.grid import Dialect, Grid, Source, read_grid
-from jaxgreeks.io.schema import HEADER_WITHIN
+from jaxgreeks.io.cells import dates, names, numbers
+from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
+from jaxgreeks.io.layouts.header import split_footnotes
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN
 
 _MISSING = r"(?i)#?n\.?/?a\.?( .*)?|nan|null|none|\.|#value!|delisted|suspended"
 _LIST_HEADINGS = 3  # a date, a name and a value
@@ -76,7 +77,7 @@ def _from_table(
     assert column is not None
     known = np.flatnonzero(names.are_known(labels, firms))
     names.check_distinct(labels[known], lambda _: f"{grid.source}, row {grid.rows[top]}")
-    body, _ = layout.split_footnotes(grid.take(slice(top + 1, None)))
+    body, _ = split_footnotes(grid.take(slice(top + 1, None)))
     # Rows of units or codes may stand between the names and the first date.
     start = int(np.argmax(dates.are_dates(body.cells[:HEADER_WITHIN, column].tolist())))
     if numbers.is_number(body.take(slice(start), known)).any():

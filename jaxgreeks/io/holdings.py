@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.io import names, numbers
-from jaxgreeks.io.direction import lenders_in_rows, stated_rows
-from jaxgreeks.io.grid import Dialect, Grid
-from jaxgreeks.io.matrix import Matrix, read_matrix
-from jaxgreeks.io.notes import clauses, squeeze
-from jaxgreeks.io.schema import Schema, mapping_advice
-from jaxgreeks.io.table import Table, find_table
-from jaxgreeks.io.totals import without_totals
+from jaxgreeks.io.cells import names, numbers
+from jaxgreeks.io.cells.grid import Dialect, Grid
+from jaxgreeks.io.cells.notes import clauses, squeeze
+from jaxgreeks.io.layouts.direction import lenders_in_rows, stated_rows
+from jaxgreeks.io.layouts.matrix import Matrix, read_matrix
+from jaxgreeks.io.layouts.schema import Schema, mapping_advice
+from jaxgreeks.io.layouts.table import Table, find_table
+from jaxgreeks.io.layouts.totals import without_totals
 
 HOLDINGS = Schema(
     text={

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from jaxgreeks.io.table import Table
+from jaxgreeks.io.layouts.table import Table
 
 _OF_ASSETS = 2e-3  # what rounding may leave, as a share of the firm's assets
 _OF_EQUITY = 0.02

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxgreeks._base.arrays import is_traced
 from jaxgreeks.assets.jumps import MOST_EXPECTED
-from jaxgreeks.io import names
+from jaxgreeks.io.cells import names
+from jaxgreeks.io.cells.grid import Dialect, Grid
 from jaxgreeks.io.firms import FIRMS, firms_table
-from jaxgreeks.io.grid import Dialect, Grid
-from jaxgreeks.io.table import Table
+from jaxgreeks.io.layouts.table import Table
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.jumps import Jumps
 

@@ -10,7 +10,7 @@ import scipy
 
 from jaxgreeks.io.holdings import EQUITY
 from jaxgreeks.io.identities import check_identities
-from jaxgreeks.io.table import Table
+from jaxgreeks.io.layouts.table import Table
 
 _DENSE_UP_TO = 200  # firms
 _ROUNDING = 1e-5  # the relative gap that rounded loans may leave to their total

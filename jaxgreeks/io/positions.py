@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from jaxgreeks.io import names
-from jaxgreeks.io.grid import Dialect, Grid, Source, read_grid
+from jaxgreeks.io.cells import names
+from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
 from jaxgreeks.io.holdings import has_holdings
-from jaxgreeks.io.schema import Schema
-from jaxgreeks.io.table import find_table
-from jaxgreeks.io.totals import without_totals
+from jaxgreeks.io.layouts.schema import Schema
+from jaxgreeks.io.layouts.table import find_table
+from jaxgreeks.io.layouts.totals import without_totals
 from jaxgreeks.model.network import Network
 
 if TYPE_CHECKING:

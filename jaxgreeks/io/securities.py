@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.io import names, numbers
 from jaxgreeks.io.balance_sheets import BalanceSheets
+from jaxgreeks.io.cells import names, numbers
+from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
+from jaxgreeks.io.cells.notes import squeeze
 from jaxgreeks.io.firms import FIRMS
-from jaxgreeks.io.grid import Dialect, Grid, Source, read_grid
-from jaxgreeks.io.layout import find_layout
-from jaxgreeks.io.notes import squeeze
-from jaxgreeks.io.schema import Schema
-from jaxgreeks.io.table import Table, find_table
-from jaxgreeks.io.totals import says_total, without_totals
+from jaxgreeks.io.layouts.header import take_apart
+from jaxgreeks.io.layouts.schema import Schema
+from jaxgreeks.io.layouts.table import Table, find_table
+from jaxgreeks.io.layouts.totals import says_total, without_totals
 
 if TYPE_CHECKING:
     from jaxgreeks.stress.fire_sales import FireSales
@@ -88,7 +88,7 @@ def _wide_table(grid: Grid, markets: Table, dialect: Dialect) -> Table:
             f"{markets.grid.source}: some markets differ only in case, punctuation or brackets; "
             f"rename them, or write {grid.source} as a list with the header 'name,market,amount'"
         )
-    layout = find_layout(grid, schema)
+    layout = take_apart(grid, schema)
     if layout is None:
         raise ValueError(
             f"{grid.source} needs the header 'name,market,amount', or 'name' and a column for each "

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxgreeks._base.files import replacing
-from jaxgreeks.io.names import FORMULA_STARTS
+from jaxgreeks.io.cells.names import FORMULA_STARTS
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet")
 

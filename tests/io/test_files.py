@@ -7,7 +7,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jaxgreeks.io import BalanceSheets, grid, write_table
+from jaxgreeks.io import BalanceSheets, write_table
+from jaxgreeks.io.cells import grid
 
 NAMES = ("Crédit A", "NA", "001")
 CLEAN = """name,external_assets,debt,volatility

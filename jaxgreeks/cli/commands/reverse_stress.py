@@ -26,7 +26,7 @@ def command(
 ) -> None:
     """Find the likeliest scenario in which a firm defaults, or creditors lose an amount."""
     import jaxgreeks as jg
-    from jaxgreeks.io.names import clean
+    from jaxgreeks.io.cells.names import clean
     from jaxgreeks.report import defaults, reverse_stress, summary, text
 
     if (firm is None) == (loss is None):

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxgreeks.io import names, numbers
-from jaxgreeks.io.grid import Dialect, Grid
-from jaxgreeks.io.layout import Layout, find_layout
-from jaxgreeks.io.notes import PERIODS, Note, clauses, in_brackets, merged, read_note
-from jaxgreeks.io.schema import Schema, mapping_advice
-from jaxgreeks.io.unused import check_unused
+from jaxgreeks.io.cells import names, numbers
+from jaxgreeks.io.cells.grid import Dialect, Grid
+from jaxgreeks.io.cells.notes import PERIODS, Note, clauses, in_brackets, merged, read_note
+from jaxgreeks.io.layouts.header import Sheet, take_apart
+from jaxgreeks.io.layouts.schema import Schema, mapping_advice
+from jaxgreeks.io.layouts.unused import check_unused
 
 _LAW = ("jump_", "crash_", "loading", "drift", "cds_spread", "default_probability")
 TERMS = ("rate", "maturity", "correlation", "loan_rank", "claims_held")
@@ -210,20 +210,20 @@ def _note(heading: str, remark: str, schema: Schema) -> Note:
     return read_note(f"{words}, {remark}", f"{heading} ({remark})" if remark else heading)
 
 
-def _place_columns(layout: Layout, notes: list[Note], schema: Schema) -> dict[str, int]:
+def _place_columns(sheet: Sheet, notes: list[Note], schema: Schema) -> dict[str, int]:
     """The place of each column. Of two with one name, "Assets (risk-weighted)" gives way."""
     places: dict[str, list[int]] = {}
-    for place, heading in enumerate(layout.headings):
+    for place, heading in enumerate(sheet.headings):
         if column := schema.column(heading):
             places.setdefault(column, []).append(place)
         else:
-            check_unused(layout, place, schema)
+            check_unused(sheet, place, schema)
     columns = {}
     for column, found in places.items():
         first, *others = [place for place in found if not notes[place].changes(column)] or found
         if others:
             raise ValueError(
-                f"{layout.body.source}: the columns {notes[first].text!r} and "
+                f"{sheet.body.source}: the columns {notes[first].text!r} and "
                 f"{notes[others[0]].text!r} both mean {column!r}; keep one, or "
                 f"{mapping_advice(column)}"
             )
@@ -234,12 +234,12 @@ def _place_columns(layout: Layout, notes: list[Note], schema: Schema) -> dict[st
 def find_table(grid: Grid, schema: Schema, dialect: Dialect) -> Table | None:
     """The table below the header, or ``None`` if there is no header."""
     schema = schema.with_headings(dialect.columns, grid)
-    layout = find_layout(grid, schema)
-    if layout is None:
+    sheet = take_apart(grid, schema)
+    if sheet is None:
         return None
-    notes = [_note(*pair, schema) for pair in zip(layout.headings, layout.remarks, strict=True)]
-    columns, captions = _place_columns(layout, notes, schema), clauses(layout.captions)
-    table = Table(layout.body, layout.headings, columns, notes, captions, schema, dialect)
+    notes = [_note(*pair, schema) for pair in zip(sheet.headings, sheet.remarks, strict=True)]
+    columns, captions = _place_columns(sheet, notes, schema), clauses(sheet.captions)
+    table = Table(sheet.body, sheet.headings, columns, notes, captions, schema, dialect)
     units = [table.unit(column) for column in table.amounts]
     for one, other in combinations(units, 2):
         if one.differs_in_unit(other):

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgreeks.io import layout, names, notes, numbers
-from jaxgreeks.io.grid import Dialect, Grid
-from jaxgreeks.io.schema import HEADER_WITHIN
-from jaxgreeks.io.totals import differ, says_total
+from jaxgreeks.io.cells import names, notes, numbers
+from jaxgreeks.io.cells.grid import Dialect, Grid
+from jaxgreeks.io.layouts.header import split_footnotes
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN
+from jaxgreeks.io.layouts.totals import differ, says_total
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ def read_matrix(
         other_firms: Whether the rows and columns of unknown firms are dropped, and not refused.
     """
     source, n = grid.source, len(firms)
-    grid, footnotes = layout.split_footnotes(grid)
+    grid, footnotes = split_footnotes(grid)
     titles, header, body = _take_apart(grid, firms)
     filled = (grid.cells[len(titles.rows) :] != "").any(axis=0)  # a title may be wider
     body = body.take(slice(None), slice(np.flatnonzero(filled)[-1] + 1))
@@ -189,7 +190,7 @@ def read_matrix(
         return f"{source}, row {body.rows[i]}, column {across[j] + 1} ({firms[columns[j]]!r})"
 
     corner = header.cells[0, 0] if header is not None and labelled else ""
-    captions = layout.lines(titles) + footnotes
+    captions = lines(titles) + footnotes
     unit = notes.merged([notes.read_note(corner), *notes.clauses(captions)])
     mark = numbers.decimal_mark(body, dialect, where)
     values, percent = numbers.parse(body, mark, where, numbers.is_blank(body), unit.parts)

@@ -6,7 +6,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from jaxgreeks.io.numbers import Where
+from jaxgreeks.io.cells.numbers import Where
 
 _MONTHS = [  # the starts of English, German, French, Spanish and Italian names
     "jan|jän|ene|gen",

@@ -12,8 +12,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from jaxgreeks.io import names
-from jaxgreeks.io.table import Table
+from jaxgreeks.io.cells import names
+from jaxgreeks.io.layouts.table import Table
 
 _TOTAL = (
     r"(grand |sub-? ?)?totals?|totale|totaal|totalt|sum|summe|summa|suma|soma|somme|gesamt\w*"

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxgreeks.io.grid import Grid
-from jaxgreeks.io.notes import in_brackets, squeeze
+from jaxgreeks.io.cells.grid import Grid
+from jaxgreeks.io.cells.notes import in_brackets, squeeze
 
 HEADER_WITHIN = 50  # rows
 _MOST_COLUMNS = 1000

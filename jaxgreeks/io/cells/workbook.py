@@ -9,7 +9,7 @@ from itertools import repeat
 from typing import Any
 from xml.etree import ElementTree
 
-from jaxgreeks.io.cells import number_of, text_of
+from jaxgreeks.io.cells.values import number_of, text_of
 
 Row = list[tuple[str, float]]
 _STYLES = "xl/styles.xml"

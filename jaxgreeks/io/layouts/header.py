@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgreeks.io import numbers
-from jaxgreeks.io.grid import Grid
-from jaxgreeks.io.notes import FOOTNOTE_MARKS, read_note
-from jaxgreeks.io.schema import HEADER_WITHIN, Schema
+from jaxgreeks.io.cells import numbers
+from jaxgreeks.io.cells.grid import Grid
+from jaxgreeks.io.cells.notes import FOOTNOTE_MARKS, read_note
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema
 
 _SAYS_NOTE = re.compile(r"(?i)(data )?(sources?|(foot)?notes?|quelle|nb)\s*:")
 _MARKED = re.compile(
@@ -18,7 +18,7 @@ _MARKED = re.compile(
 
 
 @dataclass(frozen=True)
-class Layout:
+class Sheet:
     """A table taken apart.
 
     Attributes:
@@ -80,7 +80,7 @@ def _describes_columns(grid: Grid, row: int, first: int, above: bool) -> bool:
     return above and len(filled) > 1 and all(read_note(cell).is_unit for cell in filled)
 
 
-def find_layout(grid: Grid, schema: Schema) -> Layout | None:
+def take_apart(grid: Grid, schema: Schema) -> Sheet | None:
     """The parts of the table in ``grid``, or ``None`` if it has no header."""
     top = schema.header_row(grid)
     if top is None:
@@ -112,7 +112,7 @@ def find_layout(grid: Grid, schema: Schema) -> Layout | None:
     body, footnotes = split_footnotes(grid.take(slice(below, None)))
     if grid.widths is not None:
         _check_lengths(body, headings, int(grid.widths[top:below].max()), schema)
-    return Layout(headings, remarks, body, lines(grid.take(slice(above + 1))) + footnotes)
+    return Sheet(headings, remarks, body, lines(grid.take(slice(above + 1))) + footnotes)
 
 
 def _check_lengths(body: Grid, headings: list[str], width: int, schema: Schema) -> None:

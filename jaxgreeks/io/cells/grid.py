@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.io import text, workbook
-from jaxgreeks.io.cells import number_of, text_of
+from jaxgreeks.io.cells import text, workbook
+from jaxgreeks.io.cells.values import number_of, text_of
 
 MAX_BYTES = 256 * 2**20
 MAX_CELLS = 30_000_000

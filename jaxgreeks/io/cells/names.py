@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.io.numbers import Where
+from jaxgreeks.io.cells.numbers import Where
 
 _HIDDEN = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\ufeff\u202a-\u202e]")
 FORMULA_STARTS = ("=", "+", "-", "@")

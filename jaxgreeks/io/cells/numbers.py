@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.io.grid import Dialect, Grid
-from jaxgreeks.io.notes import CURRENCIES, FOOTNOTE_MARKS
+from jaxgreeks.io.cells.grid import Dialect, Grid
+from jaxgreeks.io.cells.notes import CURRENCIES, FOOTNOTE_MARKS
 
 Where = Callable[[int], str]
 """The file, row and column of a cell, from its place in the flattened grid."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxgreeks.io.matrix import Matrix
+from jaxgreeks.io.layouts.matrix import Matrix
 
 # In each, the first group is the lending side. A word for a party comes before one for the amounts.
 _ROLES = (

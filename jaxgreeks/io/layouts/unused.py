@@ -6,18 +6,18 @@ import warnings
 
 import numpy as np
 
-from jaxgreeks.io.layout import Layout
-from jaxgreeks.io.notes import squeeze
-from jaxgreeks.io.schema import Schema
+from jaxgreeks.io.cells.notes import squeeze
+from jaxgreeks.io.layouts.header import Sheet
+from jaxgreeks.io.layouts.schema import Schema
 
 _UNITS = {"currency": "currencies", "ccy": "currencies", "unit": "units", "units": "units"}
 _LOSSES = re.compile("lgd|lossgivendefault|haircut|(default|bankruptcy)cost")
 
 
-def check_unused(layout: Layout, place: int, schema: Schema) -> None:
+def check_unused(sheet: Sheet, place: int, schema: Schema) -> None:
     """Give a notice or an error for the column at ``place``, which is none of ``schema``."""
-    source, heading = layout.body.source, layout.headings[place]
-    word, cells = squeeze(heading)[:60], layout.body.cells[:, place]
+    source, heading = sheet.body.source, sheet.headings[place]
+    word, cells = squeeze(heading)[:60], sheet.body.cells[:, place]
     if schema.spelt(heading):  # the user has set it aside
         return
     if advice := _advice(word, schema):
@@ -33,8 +33,8 @@ def check_unused(layout: Layout, place: int, schema: Schema) -> None:
             f"{source}: the column {heading!r} marks equity, but is not used; rename it to 'kind', "
             "with the values 'debt' and 'equity', or remove it"
         )
-    if layout.body.delimiter == "," and place and schema.column(layout.headings[place - 1]):
-        _warn_if_split(layout, place)
+    if sheet.body.delimiter == "," and place and schema.column(sheet.headings[place - 1]):
+        _warn_if_split(sheet, place)
 
 
 def _distinct(cells: np.ndarray) -> set[str]:
@@ -61,9 +61,9 @@ def _advice(word: str, schema: Schema) -> str | None:
     return None if meant is None or meant in schema.own else f"did you mean {meant!r}?"
 
 
-def _warn_if_split(layout: Layout, place: int) -> None:
+def _warn_if_split(sheet: Sheet, place: int) -> None:
     """A column of remarks can absorb the 250 of an unquoted 1,250 and leave the row's length."""
-    body = layout.body
+    body = sheet.body
     numeric = [row for row, cell in enumerate(body.cells[:, place]) if cell[:1].isdigit()]
     pairs = [",".join(body.cells[row, place - 1 : place + 1]) for row in numeric[:100]]
     split = all(re.fullmatch(r"\d{1,3},\d{3}(\.\d+)?", pair) for pair in pairs)
