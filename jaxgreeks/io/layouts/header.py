@@ -33,7 +33,7 @@ class Sheet:
     captions: list[str]
 
 
-def lines(grid: Grid) -> list[str]:
+def as_lines(grid: Grid) -> list[str]:
     """Each row as one text."""
     separator = " " if grid.delimiter == " " else ", "
     return [separator.join(filter(None, row)) for row in grid.cells]
@@ -58,7 +58,7 @@ def split_footnotes(grid: Grid) -> tuple[Grid, list[str]]:
             start, doubtful = row, False
         elif is_text and grid.rows[row] > grid.rows[row - 1] + 1:
             start, doubtful = row, True
-    footnotes = lines(grid.take(slice(start, None)))
+    footnotes = as_lines(grid.take(slice(start, None)))
     if doubtful:
         message = f"{grid.source}, row {grid.rows[start]}: skipped {footnotes[0][:60]!r} as a note"
         warnings.warn(message, stacklevel=2)
@@ -112,7 +112,7 @@ def take_apart(grid: Grid, schema: Schema) -> Sheet | None:
     body, footnotes = split_footnotes(grid.take(slice(below, None)))
     if grid.widths is not None:
         _check_lengths(body, headings, int(grid.widths[top:below].max()), schema)
-    return Sheet(headings, remarks, body, lines(grid.take(slice(above + 1))) + footnotes)
+    return Sheet(headings, remarks, body, as_lines(grid.take(slice(above + 1))) + footnotes)
 
 
 def _check_lengths(body: Grid, headings: list[str], width: int, schema: Schema) -> None:

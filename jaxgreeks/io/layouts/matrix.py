@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgreeks.io.cells import names, notes, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid
-from jaxgreeks.io.layouts.header import split_footnotes
+from jaxgreeks.io.layouts.header import as_lines, split_footnotes
 from jaxgreeks.io.layouts.schema import HEADER_WITHIN
 from jaxgreeks.io.layouts.totals import differ, says_total
 
@@ -190,7 +190,7 @@ def read_matrix(
         return f"{source}, row {body.rows[i]}, column {across[j] + 1} ({firms[columns[j]]!r})"
 
     corner = header.cells[0, 0] if header is not None and labelled else ""
-    captions = lines(titles) + footnotes
+    captions = as_lines(titles) + footnotes
     unit = notes.merged([notes.read_note(corner), *notes.clauses(captions)])
     mark = numbers.decimal_mark(body, dialect, where)
     values, percent = numbers.parse(body, mark, where, numbers.is_blank(body), unit.parts)
