@@ -1,9 +1,11 @@
 """The firms and holdings of an analyst's files, as a network and a market."""
 
 import copy
+import datetime
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, Literal
@@ -13,28 +15,36 @@ import pandas as pd
 
 from jaxgreeks._base.unstated import MATURITY, RATE, Unstated
 from jaxgreeks.io import fitted, law, ledger
-from jaxgreeks.io.cells import names
+from jaxgreeks.io.cells import dates, names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Source, from_frame, read_grid
 from jaxgreeks.io.correlation import read_correlation
-from jaxgreeks.io.firms import FIRMS, firms_table
+from jaxgreeks.io.firms import FIRMS
 from jaxgreeks.io.frames import loans_frame
-from jaxgreeks.io.history import read_history
-from jaxgreeks.io.holdings import EQUITY, HOLDINGS, has_holdings, read_holdings
+from jaxgreeks.io.history import as_equity
+from jaxgreeks.io.holdings import EQUITY, HOLDINGS, read_holdings
+from jaxgreeks.io.identities import stated
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN, is_heading
+from jaxgreeks.io.layouts.table import find_table
+from jaxgreeks.io.records import Day, Records
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.jumps import Jumps
 from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.network import Network
+from jaxgreeks.model.validation import firm_label, per_item
 
 # Above these, a number without a percent sign probably lacks one.
 _LIKELY_PERCENT = {"volatility": 1, "equity_volatility": 3, "drift": 0.5, "cds_spread": 0.2}
+_DATED = ("date", "history", "rates", "cds")
 _SIGNED = ("drift", "jump_mean", "crash_mean", "loading")
 _WITH_OPTION = ("volatility", "equity_volatility", "shock", "drift", "jump_", "crash_")
 
 
 def _checked_columns(columns: Mapping[str, str]) -> dict[str, str]:
     for column, heading in columns.items():
-        if not (FIRMS.spelt(column) or HOLDINGS.spelt(column)):
-            known = ", ".join(FIRMS.text | FIRMS.numeric | HOLDINGS.text | HOLDINGS.numeric)
+        if not (column in _DATED or FIRMS.spelt(column) or HOLDINGS.spelt(column)):
+            known = ", ".join(
+                [*FIRMS.text, *FIRMS.numeric, *HOLDINGS.text, *HOLDINGS.numeric, *_DATED]
+            )
             raise ValueError(
                 f"cannot read {heading!r} as {column!r}: write this program's name first and your "
                 f"heading second. The names are {known}"
@@ -58,9 +68,15 @@ class BalanceSheets:
         columns: Your own heading for each column that has one, as in ``{"name": "Institution"}``.
             An empty heading sets a column aside.
         rows: Whether ``"lenders"`` or ``"borrowers"`` are the rows of matrices that do not say.
+        date: The reporting date to take from dated tables, such as ``"2008-06-30"`` or
+            ``"2008Q2"``. By default it is the latest, with a notice. :meth:`by_date` takes several.
+        rates: Riskless rates by date.
+        cds: CDS spreads by date and firm. Those of the date stand for a column ``cds_spread``.
+        day_first: Whether 01/02/2006 is in February. It is needed only if no date settles that.
 
     Attributes:
-        names: The firms, in the order of their table.
+        names: The firms at that date, in the order of their table.
+        date: The date, or ``None`` if none is in question.
     """
 
     def __init__(
@@ -73,24 +89,58 @@ class BalanceSheets:
         decimal: Literal["point", "comma"] | None = None,
         columns: Mapping[str, str] | None = None,
         rows: Literal["lenders", "borrowers"] | None = None,
+        date: str | datetime.date | None = None,
+        rates: Source | None = None,
+        cds: Source | None = None,
+        day_first: bool | None = None,
     ) -> None:
-        dialect = Dialect(encoding, decimal, _checked_columns(columns or {}), rows)
-        self._dialect, self._loan_rank = dialect, loan_rank
-        grid, loans = read_grid(
-            firms, dialect, "firms", lambda x: FIRMS.with_headings(dialect.columns, x).fits(x)
-        )
-        self._table = fitted.without_unfitted(firms_table(grid, self._dialect))
+        dialect = Dialect(encoding, decimal, _checked_columns(columns or {}), rows, day_first)
+        records = Records(firms, holdings, rates, cds, dialect)
+        day, *later = records.choose(date)
+        if later:
+            raise ValueError(f"{date!r} is several dates; choose one, or use BalanceSheets.by_date")
+        self._take(records, day, loan_rank)
+
+    @classmethod
+    def by_date(
+        cls,
+        firms: Source,
+        holdings: Source | Sequence[Source] | None = None,
+        *,
+        date: str | datetime.date | None = None,
+        rates: Source | None = None,
+        cds: Source | None = None,
+        loan_rank: int | None = None,
+        columns: Mapping[str, str] | None = None,
+        **dialect: Any,
+    ) -> dict[datetime.date | None, "BalanceSheets"]:
+        """The balance sheets of several dates, oldest first, from one reading of the files.
+
+        The arguments are those of the class. ``date`` may also be ``"all"``, a range such as
+        ``"2006Q4:2009Q4"``, or several dates joined by commas.
+        """
+        reading = Dialect(columns=_checked_columns(columns or {}), **dialect)
+        records = Records(firms, holdings, rates, cds, reading)
+        every = (cls.__new__(cls)._take(records, day, loan_rank) for day in records.choose(date))
+        return {sheets.date: sheets for sheets in every}
+
+    def _take(self, records: Records, day: Day, loan_rank: int | None) -> "BalanceSheets":
+        self._records, self._day, self._loan_rank = records, day, loan_rank
+        self._dialect, self._table = records.dialect, records.firms_on(day)
+        self._holdings = records.holdings_on(day, self._table)
         self.names: tuple[str, ...] = tuple(self._table.text("name"))
-        if isinstance(holdings, str | os.PathLike | pd.DataFrame):
-            holdings = [holdings]
-        self._grids = [] if loans is None else [loans]
-        for source in () if holdings is None else holdings:
-            grid, _ = read_grid(source, dialect, "holdings", lambda x: has_holdings(x, dialect))
-            self._grids.append(grid)
+        self.date = None if day is None else datetime.date.fromisoformat(str(day))
+        return self
+
+    @cached_property
+    def rate(self) -> float | None:
+        """The last of the ``rates`` that was known at the date; ``None`` without them."""
+        rates = self._records.rates
+        return None if rates is None else rates.rate(self._day or rates.dates[-1])
 
     def __contains__(self, column: str) -> bool:
-        """Whether the table of firms has this column."""
-        return column in self._table
+        """Whether the firms have this column."""
+        return column in self._table or (column == "cds_spread" and self._records.cds is not None)
 
     def __repr__(self) -> str:
         return f"BalanceSheets({len(self.names):,} firms from {self._table.grid.source})"
@@ -99,7 +149,7 @@ class BalanceSheets:
     def _entries(self) -> pd.DataFrame:
         ranks = max(len(ledger.debt_columns(self._table)), 1)
         rank = fitted.term(self._table, "loan_rank", self._loan_rank)
-        return read_holdings(self._grids, self._table, ranks, rank and int(rank), self._dialect)
+        return read_holdings(self._holdings, self._table, ranks, rank and int(rank), self._dialect)
 
     @cached_property
     def _debt(self) -> np.ndarray:
@@ -124,6 +174,11 @@ class BalanceSheets:
             given = self._aligned(given, name)
             fitted.point_out_override(table, name, given)
             return given
+        if name == "cds_spread" and (cds := self._records.cds) is not None:
+            if name in table:
+                self._replaces(f"file {cds.source}", "CDS spreads")
+            spreads = cds.spreads(self._day or cds.dates[-1], self.names)
+            return spreads if blank is None else np.nan_to_num(spreads, nan=blank)
         if name == "equity" and name not in table:
             equity = ledger.book_equity(table, self._entries, self._debt)
             warnings.warn(
@@ -152,6 +207,30 @@ class BalanceSheets:
                     stacklevel=2,
                 )
         return values
+
+    def labels(self, heading: str) -> pd.Series:
+        """The text in any column of the table of firms, such as their country, by name."""
+        table = self._table
+        found = [k for k, own in enumerate(table.headings) if is_heading(heading, own)]
+        if len(found) > 1:
+            raise ValueError(f"{table.grid.source} has several columns {heading!r}; rename one")
+        place = found[0] if found else table.columns[table.require(heading)]
+        texts = pd.Series(names.clean_all(table.grid.cells[:, place]), self.names)
+        return texts.replace("", "(blank)").rename(table.headings[place] or heading)
+
+    def _descriptions(self) -> pd.DataFrame:
+        """The columns of text that are not read, but for dates."""
+        table = self._table
+        words = ~numbers.is_number(table.grid) & ~numbers.is_blank(table.grid)
+        columns = {
+            heading: cells
+            for k, (heading, cells) in enumerate(
+                zip(table.headings, table.grid.cells.T, strict=True)
+            )
+            if heading and k not in table.columns.values() and words[:, k].any()
+            if not dates.are_dates(cells[:HEADER_WITHIN]).all()
+        }
+        return pd.DataFrame(columns, pd.Index(self.names, name="name"))
 
     def _shocks(self) -> np.ndarray:
         table, assets = self._table, self.external_assets
@@ -186,7 +265,8 @@ class BalanceSheets:
         other = copy.copy(self)
         for cached in ("_entries", "_debt", "external_assets"):
             vars(other).pop(cached, None)
-        other._grids = [*self._grids, from_frame(loans_frame(exposures, self.names), "the loans")]
+        grid = from_frame(loans_frame(exposures, self.names), "the loans")
+        other._holdings = [*self._holdings, find_table(grid, HOLDINGS, self._dialect) or grid]
         return other
 
     def _aligned(self, values: Any, argument: str) -> np.ndarray:
@@ -197,12 +277,9 @@ class BalanceSheets:
             values = values.set_axis(labels).reindex(self.names)
             if values.isna().any():
                 raise ValueError(f"{argument} has no value for {values.isna().idxmax()!r}")
-        values = np.asarray(values, float)
-        if values.shape not in ((), (len(self.names),)):
-            raise ValueError(
-                f"{argument} must be one number or one for each of the {len(self.names)} firms"
-            )
-        return values
+        label, size = firm_label(self.names), len(self.names)
+        each = per_item(values, argument, size, None, label, allow=np.isreal)
+        return each if np.ndim(values) else np.asarray(each[0])
 
     def recovery(self, part: Literal["external", "interbank"] | None, given: Any = None) -> Any:
         """``given``, else the column ``recovery_<part>``, else ``recovery``, else ``None``."""
@@ -226,7 +303,9 @@ class BalanceSheets:
         return network
 
     def terms(self, rate: Any = RATE, maturity: Any = MATURITY) -> dict[str, Any]:
-        """The ``rate`` and ``maturity``: as given, else those of a fitted table, else 0 and 1."""
+        """The ``rate`` and ``maturity``: as given, else those of the files, else 0 and 1."""
+        if isinstance(rate, Unstated) and self.rate is not None:
+            rate = self.rate
         table, given = self._table, {"rate": rate, "maturity": maturity}
         unstated = all(isinstance(value, Unstated) for value in given.values())
         if unstated and "fitted" in table and "rate" not in table:
@@ -280,14 +359,26 @@ class BalanceSheets:
         given = dict(zip(law.JUMP_FIELDS, (intensity, mean, deviation), strict=True))
         return law.read_jumps(self._table, "crash" if common else "jump", given, self.column)
 
-    def history(self, source: Source, *, day_first: bool | None = None) -> pd.DataFrame:
-        """The firms' market values by date; see :func:`read_history`."""
+    def history(
+        self, source: Source | Sequence[Source], *, day_first: bool | None = None
+    ) -> pd.DataFrame:
+        """The firms' market values up to the date; see :func:`read_history`.
+
+        Without a column ``market_cap`` they stand for all of a firm's equity, so they are converted
+        to the unit of the debt, and compared with book equity.
+        """
         if "equity_volatility" in self:
             self._replaces("history", "equity volatilities")
-        dialect: dict[str, Any] = {
-            key: getattr(self._dialect, key) for key in ("encoding", "decimal")
-        }
-        return read_history(source, self.names, day_first=day_first, **dialect)
+        past = self._records.history(source, day_first)
+        values = past.values.loc[: self.date and pd.Timestamp(self.date), list(self.names)]
+        if values.empty:
+            raise ValueError(f"{past.source} has no values up to {self.date}")
+        if "market_cap" in self:
+            return values
+        debt = self._debt.sum(axis=0)
+        book = stated(self._table, "equity")
+        book = np.where(np.isnan(book), stated(self._table, "total_assets") - debt, book)
+        return as_equity(replace(past, values=values), self._table, debt, book)
 
     def market(
         self,

@@ -1,10 +1,14 @@
 """The table of firms."""
 
+import re
 from dataclasses import replace
 
-from jaxgreeks.io.cells import names
+from jaxgreeks.io.cells import dates, names
 from jaxgreeks.io.cells.grid import Dialect, Grid
-from jaxgreeks.io.layouts.schema import Schema, mapping_advice
+from jaxgreeks.io.cells.notes import squeeze
+from jaxgreeks.io.layouts.items import with_items_as_columns
+from jaxgreeks.io.layouts.panel import Panel, as_panel
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema, mapping_advice
 from jaxgreeks.io.layouts.table import TERMS, Table, find_table
 from jaxgreeks.io.layouts.totals import without_totals
 
@@ -37,12 +41,37 @@ FIRMS = Schema(
             for x in ("intensity", "mean", "deviation")
         },
     },
+    loose={
+        "equity": tuple(
+            f"{total}{owners}equity"
+            for owners in ("", "stockholders_", "shareholders_")
+            for total in ("total_", "")
+            if total or owners
+        )
+    },
 )
-_FITTED = Schema(FIRMS.text | {"fitted": ()}, FIRMS.numeric | dict.fromkeys(TERMS, ()))
+_FITTED = replace(
+    FIRMS, text=FIRMS.text | {"fitted": ()}, numeric=FIRMS.numeric | dict.fromkeys(TERMS, ())
+)
 
 
-def firms_table(grid: Grid, dialect: Dialect) -> Table:
-    """One row for each firm, with distinct names and without totals."""
+def _refuse_dates_as_names(table: Table) -> None:
+    """One firm's accounts over time have the shape of a table of firms."""
+    place = table.columns.get("name", 0)
+    labels, heading = table.grid.cells[:HEADER_WITHIN, place], table.headings[place]
+    says_so = dates.HEADING.fullmatch(squeeze(heading))
+    years = all(re.fullmatch(r"(19|20)\d\d", label) for label in labels) and not heading
+    written = not any(label.isdigit() for label in labels)
+    if len(labels) > 1 and (says_so or years or written) and dates.are_dates(labels).all():
+        raise ValueError(
+            f"{table.grid.source}: the rows are named by dates, such as {labels[0]!r}, so this is "
+            f"one firm over time; add a column 'name', or {mapping_advice('name')}"
+        )
+
+
+def firms_panel(grid: Grid, dialect: Dialect) -> Panel:
+    """The rows of all firms, on all dates."""
+    grid = with_items_as_columns(grid, FIRMS.with_headings(dialect.columns, grid))
     table = find_table(grid, _FITTED if _FITTED.fits(grid, "fitted") else FIRMS, dialect)
     if table is None and grid.cells.shape[1] > 1 and (grid.cells[:, 1:] != "").any():
         table = find_table(grid.transposed(), FIRMS, dialect)
@@ -57,16 +86,20 @@ def firms_table(grid: Grid, dialect: Dialect) -> Table:
             raise ValueError(
                 f"{grid.source}: there is no heading {heading!r} to read as {column!r}"
             )
-    if "name" not in table and table.headings[0].partition(":")[0] in (
-        "",
-        "columns",
-    ):  # the index of a DataFrame
+    unnamed = table.headings[0].partition(":")[0] in ("", "columns")  # the index of a DataFrame
+    if "name" not in table and unnamed:
         table = replace(table, columns=table.columns | {"name": 0})
+    _refuse_dates_as_names(table)
     table.require("name")
     if len(table) > MAX_FIRMS:
         raise ValueError(f"{grid.source} is too large: the limit is {MAX_FIRMS:,} firms")
+    return as_panel(table, "name")
+
+
+def distinct_firms(table: Table) -> Table:
+    """The rows of one date, with distinct names and without totals."""
     table = without_totals(table, "name")
     if not len(table):
-        raise ValueError(f"{grid.source} has a header but no firms")
+        raise ValueError(f"{table.grid.source} has a header but no firms")
     names.check_distinct(table.text("name"), table.where("name"))
     return table

@@ -1,145 +1,164 @@
-"""A table of the firms' market values on past dates."""
+"""The firms' market values on past dates, and what is implausible in them."""
 
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.io.cells import dates, names, numbers
-from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
-from jaxgreeks.io.layouts.header import split_footnotes
-from jaxgreeks.io.layouts.schema import HEADER_WITHIN
+from jaxgreeks.io.cells.grid import Dialect, Source, listed_sources
+from jaxgreeks.io.cells.names import some
+from jaxgreeks.io.cells.notes import Note, squeeze
+from jaxgreeks.io.layouts.table import Table
+from jaxgreeks.io.layouts.tidy import Quantity, Tidy, by_date, read_tidy
 
-_MISSING = r"(?i)#?n\.?/?a\.?( .*)?|nan|null|none|\.|#value!|delisted|suspended"
-_LIST_HEADINGS = 3  # a date, a name and a value
+_PRICES = (
+    r"adj(usted)?(close|price|prc)|closeadj(usted)?",
+    r"(px)?(close|last)(price)?|closingprice|prccd|schluss(kurs)?",
+    r"(share|stock)?price|prc|p|kurs",
+)
+_MARKET_VALUE = r"(cur)?(market|mkt)(cap(itali[sz]ation)?|value|equity)|equityvalue|mv|mcap"
+HISTORY = Quantity("history", (_MARKET_VALUE, *_PRICES, "value"))
+_FAR = 50  # times book equity, or that much less
 
 
-def _header_row(grid: Grid, firms: Sequence[str]) -> int | None:
-    """The first row that names the most firms, above a column of dates."""
-    head = grid.cells[:HEADER_WITHIN]
-    counts = [names.are_known(names.clean_all(row), firms).sum() for row in head]
-    top = int(np.argmax(counts))
-    return (
-        top
-        if counts[top] and _date_column(grid.take(slice(top, None)), firms) is not None
-        else None
+@dataclass(frozen=True)
+class PastValues:
+    """A history, ``[dates, firms]``, and what its files say about it."""
+
+    source: str
+    values: pd.DataFrame
+    units: dict[str, Note]
+    are_prices: bool
+
+
+def _without_signs(tidy: Tidy) -> Tidy:
+    """Some vendors mark the midpoint of bid and ask, on a day without trades, by a minus sign."""
+    frame = tidy.frame.sort_values("date", kind="stable")
+    size = frame["value"].abs()
+    known = size.where(size > 0).groupby(frame["name"])
+    ratios = (
+        size / known.shift(k).groupby(frame["name"]).transform(fill)
+        for k, fill in ((1, "ffill"), (-1, "bfill"))
     )
-
-
-def _date_column(grid: Grid, firms: Sequence[str]) -> int | None:
-    """The first column that is no firm's and holds mostly dates, below the first row."""
-    for column in np.flatnonzero(~names.are_known(names.clean_all(grid.cells[0]), firms)):
-        sample = grid.cells[1 : HEADER_WITHIN + 1, column].tolist()
-        if 2 * dates.are_dates(sample).sum() > len(sample):
-            return int(column)
-    return None
-
-
-def _values(body: Grid, dialect: Dialect, where: numbers.Where) -> np.ndarray:
-    marked = pd.Series(body.cells.ravel(), dtype="str").str.fullmatch(_MISSING).to_numpy(bool)
-    missing = numbers.is_blank(body) | marked.reshape(body.cells.shape)
-    values, percent = numbers.parse(
-        body, numbers.decimal_mark(body, dialect, where), where, missing
+    near = np.logical_or(*(ratio.between(2 / 3, 3 / 2) for ratio in ratios))
+    tidy, negative = replace(tidy, frame=frame), frame["value"] < 0
+    tidy.refuse(
+        frame["share"] | (negative & ~near),
+        "is no market value; a history holds values or prices, not returns",
     )
-    for cell in np.flatnonzero(percent | (values < 0))[:1].tolist():
-        raise ValueError(
-            f"{where(cell)}: {body.cells.flat[cell][:60]!r} is no market value; a history holds "
-            "values or prices, not returns"
+    if negative.any():
+        warnings.warn(
+            f"{tidy.source}: {negative.sum():,} values of {some(frame['name'][negative].unique())} "
+            "have a minus sign, which marks a bid-ask midpoint; their size is used",
+            stacklevel=2,
         )
+    return replace(tidy, frame=frame.assign(value=size))
+
+
+def _in_one_unit(values: pd.Series, source: str) -> pd.Series:
+    """Undo steps by a factor of 100 or more that is a power of ten, as from pounds to pence.
+
+    After a single step the later unit is kept, and else the commonest.
+    """
+    steps = np.log10(values[values > 0]).diff().fillna(0)
+    powers = steps.round().where((steps.abs() > 1.5) & ((steps - steps.round()).abs() < 0.1), 0)
+    if not powers.any():
+        return values
+    level, first = powers.cumsum(), powers.ne(0).idxmax()
+    level -= level.iloc[-1] if powers.ne(0).sum() == 1 else level.mode()[0]
+    warnings.warn(
+        f"{source}: {values.name!r} moves by a factor of {10 ** abs(powers[first]):,.0f} on "
+        f"{first:%Y-%m-%d}. That is read as a change of unit, such as pence for pounds, and "
+        f"{level.ne(0).sum():,} values are rescaled",
+        stacklevel=2,
+    )
+    return values / 10 ** level.reindex(values.index, fill_value=0)
+
+
+def read_past(
+    sources: Source | Sequence[Source], firms: Sequence[str], dialect: Dialect
+) -> PastValues:
+    """The history in one or more files."""
+    parts = [_without_signs(read_tidy(x, firms, HISTORY, dialect)) for x in listed_sources(sources)]
+    if not parts:
+        raise ValueError("give at least one file of history")
+    source, units = ", ".join(part.source for part in parts), dict(parts[0].units)
+    for part in parts[1:]:
+        for firm, unit in part.units.items():
+            if units.setdefault(firm, unit).differs_in_unit(unit):
+                raise ValueError(f"{source}: {units[firm].text!r} and {unit.text!r} differ in unit")
+    fields = {squeeze(field) for part in parts for field in part.frame["field"].unique()}
+    are_prices = any(re.fullmatch("|".join(_PRICES), field) for field in fields)
+    values = by_date(parts, firms).apply(_in_one_unit, source=source)
+    return PastValues(source, values, units, are_prices)
+
+
+def as_equity(past: PastValues, table: Table, debt: np.ndarray, book: np.ndarray) -> pd.DataFrame:
+    """A history whose last values will stand for all equity, in the unit of the firms' ``table``.
+
+    Args:
+        book: Each firm's book equity, or NaN.
+    """
+    values, ours = past.values.copy(), table.money
+    converted = []
+    for firm in values:
+        unit = past.units.get(firm, Note())
+        if unit.scale and ours.scale and len({unit.currency, ours.currency} - {None}) < 2:
+            values[firm] *= unit.scale / ours.scale
+            converted += [unit.text] * (unit.scale != ours.scale)
+        else:
+            table.compare_unit(unit, set(), past.source)
+    if converted:
+        message = f"{past.source}: the unit {converted[0]!r} is converted to that of the firms"
+        warnings.warn(message, stacklevel=2)
+
+    last = values.ffill().iloc[-1].where(lambda x: x > 0)
+    # Without book equity, take a tenth of the debt, and allow for that being far out too.
+    stated = (book > 0).any()
+    ratio = last / (
+        np.where(book > 0, book, np.nan) if stated else np.where(debt > 0, debt / 10, np.nan)
+    )
+    limit, basis = (_FAR, "book equity") if stated else (2 * _FAR, "a tenth of the debt")
+    far = (ratio < 1 / limit) | (ratio > limit)
+    if not far.any() and not past.are_prices:
+        return values
+    first = far.idxmax()
+    finding = f"the last value of {first!r} is {ratio[first]:.2g} times {basis}"
+    message = (
+        f"{past.source}: {finding if far.any() else 'the field is a price'}. If these are share "
+        "prices, or in another unit than the debt, add a column 'market_cap' to the firms"
+    )
+    if far.sum() == ratio.count() > 0 and (stated or past.are_prices):
+        raise ValueError(message)
+    warnings.warn(message, stacklevel=2)
     return values
 
 
-def _frame(
-    body: Grid, column: int, wanted: dict[str, int], dialect: Dialect, day_first: bool | None
-) -> pd.DataFrame:
-    """The ``wanted`` columns by their labels, indexed by the dates in ``column``."""
-    labels, cells = list(wanted), body.take(slice(None), list(wanted.values()))
-
-    def line(row: int) -> str:
-        return f"{body.source}, row {body.rows[row]}"
-
-    def where(cell: int) -> str:
-        return f"{line(cell // len(labels))}, column {labels[cell % len(labels)]!r}"
-
-    index = pd.DatetimeIndex(dates.parse_dates(body.cells[:, column].tolist(), line, day_first))
-    return pd.DataFrame(_values(cells, dialect, where), index.rename("date"), labels)
-
-
-def _from_table(
-    grid: Grid, top: int, firms: Sequence[str], dialect: Dialect, day_first: bool | None
-) -> pd.DataFrame:
-    labels, column = (
-        names.clean_all(grid.cells[top]),
-        _date_column(grid.take(slice(top, None)), firms),
-    )
-    assert column is not None
-    known = np.flatnonzero(names.are_known(labels, firms))
-    names.check_distinct(labels[known], lambda _: f"{grid.source}, row {grid.rows[top]}")
-    body, _ = split_footnotes(grid.take(slice(top + 1, None)))
-    # Rows of units or codes may stand between the names and the first date.
-    start = int(np.argmax(dates.are_dates(body.cells[:HEADER_WITHIN, column].tolist())))
-    if numbers.is_number(body.take(slice(start), known)).any():
-        message = f"{grid.source}, row {body.rows[0]}: skipped what stands above the first date"
-        warnings.warn(message, stacklevel=3)
-    wanted = {labels[place]: place for place in known.tolist()}
-    return _frame(body.take(slice(start, None)), column, wanted, dialect, day_first)
-
-
-def _from_list(
-    grid: Grid, firms: Sequence[str], dialect: Dialect, day_first: bool | None
-) -> pd.DataFrame | None:
-    """A row for each date and firm, if ``grid`` has that form."""
-    if grid.cells.shape[1] != _LIST_HEADINGS:
-        return None
-    known = np.array([names.are_known(names.clean_all(cells), firms) for cells in grid.cells.T])
-    name, body = int(known.sum(axis=1).argmax()), grid.take(known.any(axis=0))
-    if len(body.rows) <= len(firms):
-        return None
-    others = [column for column in range(_LIST_HEADINGS) if column != name]
-    # A value of five digits can pass for a spreadsheet's date, but other values then do not.
-    column, value = sorted(others, key=lambda k: -dates.are_dates(body.cells[:, k].tolist()).sum())
-    listed = _frame(body, column, {"value": value}, dialect, day_first).reset_index()
-    listed["name"] = names.clean_all(body.cells[:, name])
-    listed["repeat"] = listed.groupby(["date", "name"]).cumcount()
-    return listed.pivot(index=["date", "repeat"], columns="name", values="value").droplevel(1)
-
-
 def read_history(
-    source: Source,
+    source: Source | Sequence[Source],
     names: Sequence[str],
     *,
     day_first: bool | None = None,
     encoding: str | None = None,
     decimal: Literal["point", "comma"] | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """Market values with a row for each date, oldest first, and a column for each of ``names``.
 
-    The source has the dates in a column and the firms' names in a row, or the other way round, or
-    it is a list of date, name and value. Other firms are passed over, and gaps become NaN.
+    The source may be wide or long, and have several fields or columns of dates. Other firms are
+    passed over, and gaps become NaN.
 
     Args:
-        source: A file or DataFrame, as for :class:`BalanceSheets`; so are ``encoding`` and
-            ``decimal``.
+        source: A file or DataFrame, or a list of them to join, as for :class:`BalanceSheets`; so
+            are ``encoding`` and ``decimal``.
         names: The firms.
         day_first: Whether 01/02/2006 is in February. It is needed only if no date settles that.
+        columns: As ``{"history": heading}``, the field to read. By default it is the market value,
+            or else the closing price.
     """
-    dialect, firms = Dialect(encoding, decimal), tuple(names)
-    grid, _ = read_grid(source, dialect, "history", lambda x: _header_row(x, firms) is not None)
-    frame = _from_list(grid, firms, dialect, day_first)
-    if frame is None:
-        table = grid
-        if (top := _header_row(table, firms)) is None and (grid.cells[:, 1:] != "").any():
-            top = _header_row(table := grid.transposed(), firms)
-        if top is None:
-            raise ValueError(
-                f"{grid.source}: expected a column of dates and a column for each firm, such as "
-                f"{firms[0]!r}; row {grid.rows[0]} has {[cell[:40] for cell in grid.cells[0, :6]]}"
-            )
-        frame = _from_table(table, top, firms, dialect, day_first)
-    if absent := [firm for firm in firms if firm not in frame]:
-        more = f" and {len(absent) - 5:,} more" if len(absent) > 5 else ""
-        listed = ", ".join(map(repr, absent[:5]))
-        warnings.warn(f"{grid.source} has no values for {listed}{more}", stacklevel=2)
-    return frame.reindex(columns=list(firms)).rename_axis(columns=None).sort_index(kind="stable")
+    dialect = Dialect(encoding, decimal, columns or {}, day_first=day_first)
+    return read_past(source, tuple(names), dialect).values

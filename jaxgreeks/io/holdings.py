@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from jaxgreeks.io.cells.notes import clauses, squeeze
 from jaxgreeks.io.layouts.direction import lenders_in_rows, stated_rows
 from jaxgreeks.io.layouts.matrix import Matrix, read_matrix
 from jaxgreeks.io.layouts.schema import Schema, mapping_advice
-from jaxgreeks.io.layouts.table import Table, find_table
+from jaxgreeks.io.layouts.table import Table
 from jaxgreeks.io.layouts.totals import without_totals
 
 HOLDINGS = Schema(
@@ -23,8 +24,14 @@ HOLDINGS = Schema(
         "rank": ("seniority",),
     },
     numeric={"amount": ("exposure",), "fraction": ()},
+    loose={
+        "lender": ("owner", "shareholder", "parent"),
+        "borrower": ("investee", "subsidiary", "company"),
+        "fraction": ("stake", "ownership", "percent", "percentage"),
+    },
 )
 _HEADINGS = "'lender,borrower,amount' or 'holder,issuer,kind,fraction'"
+_OWNING = {"owner", "shareholder", "parent", "investee", "subsidiary", "stake", "ownership"}
 EQUITY, UNRANKED = 0, -1  # claims 1 and up are the ranks of debt
 
 
@@ -53,7 +60,11 @@ def _claims(table: Table, ranks: int) -> np.ndarray:
             claim == EQUITY,
             f"is not a rank; the firms have {ranks} of them, numbered from 1, the most senior",
         )
-    if "kind" in table or "fraction" in table:
+    owning = _OWNING.intersection(squeeze(table.heading(column)) for column in table.columns)
+    if owning and "kind" not in table:
+        table.require("fraction", advice=f", and {min(owning)!r} suggests shares of equity")
+        claim[:] = EQUITY
+    elif "kind" in table or "fraction" in table:
         kind = np.array([cell.lower() for cell in table.text("kind")], dtype=object)
         table.refuse("kind", (kind != "debt") & (kind != "equity"), "must be 'debt' or 'equity'")
         equity = kind == "equity"
@@ -67,6 +78,12 @@ def _claims(table: Table, ranks: int) -> np.ndarray:
 def _from_list(table: Table, owners: Table, ranks: int) -> pd.DataFrame:
     firms = tuple(owners.text("name"))
     table = without_totals(table, "lender", "borrower", firms=firms)
+    if (
+        "amount" in table
+        and "fraction" in table
+        and table.schema.looseness(table.heading("fraction"))
+    ):
+        table = replace(table, columns={k: v for k, v in table.columns.items() if k != "fraction"})
     if "amount" in table and "fraction" in table:
         raise ValueError(
             f"{table.grid.source} has both 'amount' and 'fraction'; keep one, or use two files"
@@ -161,24 +178,32 @@ def _from_matrix(grid: Grid, owners: Table, dialect: Dialect) -> pd.DataFrame:
 
 
 def read_holdings(
-    grids: Sequence[Grid], owners: Table, ranks: int, loan_rank: int | None, dialect: Dialect
+    files: Sequence[Grid | Table],
+    owners: Table,
+    ranks: int,
+    loan_rank: int | None,
+    dialect: Dialect,
 ) -> pd.DataFrame:
-    """All holdings as ``holder, issuer, claim, size, is_fraction``, by row of ``owners``."""
+    """All holdings as ``holder, issuer, claim, size, is_fraction``, by row of ``owners``.
+
+    Args:
+        files: Lists, and the grids of matrices.
+    """
     if loan_rank is not None and loan_rank not in range(1, ranks + 1):
         raise ValueError(f"the loan rank is {loan_rank}, but the firms have {ranks} of them")
     none = np.zeros(0, int)
     parts = [_entries(none, none, none, np.zeros(0), False)]
-    tables = [find_table(grid, HOLDINGS, dialect) for grid in grids]
-    mapped = {column for table in filter(None, tables) for column in table.schema.own}
+    grids = [file.grid if isinstance(file, Table) else file for file in files]
+    mapped = {column for file in files if isinstance(file, Table) for column in file.schema.own}
     for column, heading in dialect.columns.items():
         if heading and HOLDINGS.spelt(column) not in (None, *mapped):
             message = f"no list of holdings has the heading {heading!r} to read as {column!r}"
             warnings.warn(message, stacklevel=2)
-    for grid, table in zip(grids, tables, strict=True):
+    for grid, file in zip(grids, files, strict=True):
         part = (
-            _from_matrix(grid, owners, dialect)
-            if table is None
-            else _from_list(table, owners, ranks)
+            _from_list(file, owners, ranks)
+            if isinstance(file, Table)
+            else _from_matrix(grid, owners, dialect)
         )
         if ranks > 1 and loan_rank is None and (part["claim"] == UNRANKED).any():
             raise ValueError(

@@ -10,7 +10,7 @@ _OF_ASSETS = 2e-3  # what rounding may leave, as a share of the firm's assets
 _OF_EQUITY = 0.02
 
 
-def _stated(table: Table, column: str) -> np.ndarray:
+def stated(table: Table, column: str) -> np.ndarray:
     """A column that is only compared; NaN if it is absent or is not a plain amount."""
     try:
         return table.numbers(column, low=-np.inf, may_be_empty=True)
@@ -18,10 +18,10 @@ def _stated(table: Table, column: str) -> np.ndarray:
         return np.full(len(table), np.nan)
 
 
-def _listed(table: Table, bad: np.ndarray, found: np.ndarray, stated: np.ndarray) -> str:
+def _listed(table: Table, bad: np.ndarray, found: np.ndarray, given: np.ndarray) -> str:
     rows = np.flatnonzero(bad)
     shown = [
-        f"{table.text('name')[i]!r} ({found[i]:,.6g} against {stated[i]:,.6g})" for i in rows[:5]
+        f"{table.text('name')[i]!r} ({found[i]:,.6g} against {given[i]:,.6g})" for i in rows[:5]
     ]
     return ", ".join(shown) + (f" and {len(rows) - 5:,} more" if len(rows) > 5 else "")
 
@@ -33,15 +33,15 @@ def check_identities(table: Table, debt: np.ndarray, lent: np.ndarray) -> None:
         debt: Each firm's total debt.
         lent: Its claims on other firms at face value; NaN if it holds shares, which have none.
     """
-    source, total = table.grid.source, _stated(table, "total_assets")
-    parts = _stated(table, "external_assets") + lent
+    source, total = table.grid.source, stated(table, "total_assets")
+    parts = stated(table, "external_assets") + lent
     if (bad := np.abs(parts - total) > _OF_ASSETS * total).any():
         warnings.warn(
             f"{source}: external assets plus loans to other firms differ from the total assets "
             f"for {_listed(table, bad, parts, total)}; the total is not used",
             stacklevel=2,
         )
-    assets, equity = np.where(np.isnan(total), parts, total), _stated(table, "equity")
+    assets, equity = np.where(np.isnan(total), parts, total), stated(table, "equity")
     implied = assets - debt
     bad = np.abs(implied - equity) > np.maximum(_OF_ASSETS * assets, _OF_EQUITY * np.abs(equity))
     if not bad.any():

@@ -11,7 +11,7 @@ from jaxgreeks._base.arrays import is_traced
 from jaxgreeks.assets.jumps import MOST_EXPECTED
 from jaxgreeks.io.cells import names
 from jaxgreeks.io.cells.grid import Dialect, Grid
-from jaxgreeks.io.firms import FIRMS, firms_table
+from jaxgreeks.io.firms import FIRMS, distinct_firms, firms_panel
 from jaxgreeks.io.layouts.table import Table
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.jumps import Jumps
@@ -121,7 +121,7 @@ def factors_in(grid: Grid, firms: Sequence[str], dialect: Dialect) -> Factors | 
     headings = [] if top is None else [cell for cell in grid.cells[top] if cell not in firms]
     if not any((FIRMS.spelt(heading) or "").startswith("loading") for heading in headings):
         return None
-    table = firms_table(grid, replace(dialect, columns={}))
+    table = distinct_firms(firms_panel(grid, replace(dialect, columns={})).table)
     listed, wanted = table.text("name").tolist(), np.array(firms, dtype=object)
     for firm in wanted[~names.are_known(wanted, listed)][:1]:
         raise ValueError(f"{grid.source}: the loadings have no row for {firm!r}")

@@ -1,6 +1,7 @@
 """The securities that firms hold and the markets in which they sell, for fire sales."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -9,11 +10,11 @@ import pandas as pd
 
 from jaxgreeks.io.balance_sheets import BalanceSheets
 from jaxgreeks.io.cells import names, numbers
-from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
-from jaxgreeks.io.cells.notes import squeeze
+from jaxgreeks.io.cells.grid import Dialect, Grid, Source, from_frame, read_grid
+from jaxgreeks.io.cells.notes import read_note, squeeze
 from jaxgreeks.io.firms import FIRMS
 from jaxgreeks.io.layouts.header import take_apart
-from jaxgreeks.io.layouts.schema import Schema
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema
 from jaxgreeks.io.layouts.table import Table, find_table
 from jaxgreeks.io.layouts.totals import says_total, without_totals
 
@@ -35,8 +36,7 @@ _NOT_DAILY = {"annual", "annualised", "annualized", "yearly", "year", "pa", "wee
 _LIKELY_PERCENT = 0.1  # a daily volatility
 
 
-def _markets_table(source: Source, dialect: Dialect) -> Table:
-    grid, _ = read_grid(source, dialect, "markets", lambda x: _MARKETS.fits(x, "market"))
+def _markets_table(grid: Grid, dialect: Dialect) -> Table:
     table = find_table(grid, _MARKETS, dialect)
     estimated = table is not None and "daily_volatility" in table and "daily_volume" in table
     if table is None or "market" not in table or not (estimated or "coefficient" in table):
@@ -95,8 +95,7 @@ def _wide_table(grid: Grid, markets: Table, dialect: Dialect) -> Table:
             f"market; it has only unknown markets, since {markets.grid.source} has "
             f"{', '.join(map(repr, known[:20]))}"
         )
-    has_numbers = numbers.is_number(layout.body).any(axis=0)
-    for heading in np.array(layout.headings, dtype=object)[has_numbers]:
+    for heading in np.array(layout.headings, dtype=object)[numbers.has_numbers(layout.body)]:
         if not (schema.column(heading) or says_total(heading)):
             raise ValueError(
                 f"{grid.source}: the header has the {_unknown_market(heading, markets)}"
@@ -113,18 +112,17 @@ def _wide_table(grid: Grid, markets: Table, dialect: Dialect) -> Table:
     return table
 
 
+def _is_list(grid: Grid) -> bool:
+    return _LIST.fits(grid, "name", "market", "amount")
+
+
 def _securities(
-    source: Source, markets: Table, sheets: BalanceSheets, dialect: Dialect
+    grid: Grid, markets: Table, sheets: BalanceSheets, dialect: Dialect
 ) -> tuple[Table, np.ndarray, np.ndarray]:
     """The table, the amounts ``[firms, markets]``, and which of the markets it mentions."""
-
-    def is_list(grid: Grid) -> bool:
-        return _LIST.fits(grid, "name", "market", "amount")
-
-    wide, known = _wide_schema(markets), markets.text("market")
-    grid, _ = read_grid(source, dialect, "securities", lambda x: is_list(x) or wide.fits(x))
+    known = markets.text("market")
     table = (
-        find_table(grid, _LIST, dialect) if is_list(grid) else _wide_table(grid, markets, dialect)
+        find_table(grid, _LIST, dialect) if _is_list(grid) else _wide_table(grid, markets, dialect)
     )
     assert table is not None
     table = without_totals(table, "name", firms=sheets.names)
@@ -144,7 +142,7 @@ def _securities(
             warnings.warn(f"{grid.source}: repeated holdings are summed", stacklevel=2)
     else:
         names.check_distinct(table.text("name"), table.where("name"))
-        market = np.flatnonzero([column in table for column in wide.numeric])
+        market = np.flatnonzero([column in table for column in _wide_schema(markets).numeric])
         for i in market:
             amounts[firm, i] = np.nan_to_num(table.numbers(f"amount_{i}", may_be_empty=True))
     _check_against_assets(table, firm, amounts.sum(axis=1), sheets)
@@ -169,6 +167,39 @@ def _check_against_assets(
             "not listed holds no securities",
             stacklevel=2,
         )
+
+
+def _markets_in(grid: Grid, firms: Sequence[str], dialect: Dialect) -> Table:
+    """The markets that a file of securities names itself, as a table of them."""
+    if _is_list(grid) and (table := find_table(grid, _LIST, dialect)):
+        found = table.text("market")[names.are_known(table.text("name"), firms)]
+    else:
+        first = int(np.argmax((names.matched(grid.cells[:HEADER_WITHIN], firms) != "").any(axis=1)))
+        words = (
+            row
+            for row in grid.cells[:first][::-1]
+            if not all(read_note(x).is_unit for x in row[1:])
+        )
+        header = next(words, np.full(grid.cells.shape[1], ""))
+        found = header[numbers.has_numbers(grid.take(slice(first, None)))]
+    markets = [name for name in dict.fromkeys(found) if name and not says_total(name)]
+    if not markets:
+        raise ValueError(
+            f"{grid.source} needs the header 'name,market,amount', or 'name' and a column for each "
+            f"market, and rows for firms such as {firms[0]!r}"
+        )
+    listed = from_frame(pd.DataFrame({"market": markets, "coefficient": 0}), grid.source)
+    return _markets_table(listed, dialect)
+
+
+def read_securities(source: Source, sheets: BalanceSheets) -> pd.DataFrame:
+    """The amounts that the firms hold, ``[firms, markets]``, without a file of the markets."""
+    dialect = replace(sheets._dialect, columns={})
+    grid, _ = read_grid(source, dialect, "securities", _is_list)
+    markets = _markets_in(grid, sheets.names, dialect)
+    table, amounts, _ = _securities(grid, markets, sheets, dialect)
+    sheets._table.compare_unit(table.money, table.signs(*table.amounts), grid.source)
+    return pd.DataFrame(amounts, list(sheets.names), markets.text("market"))
 
 
 def read_fire_sales(
@@ -205,8 +236,11 @@ def read_fire_sales(
     if not 0 <= impact_constant < np.inf:
         raise ValueError(f"the impact constant is {impact_constant:g}; it must not be negative")
     dialect = replace(sheets._dialect, columns={})
-    depths = _markets_table(markets, dialect)
-    table, amounts, held = _securities(securities, depths, sheets, dialect)
+    grid, _ = read_grid(markets, dialect, "markets", lambda x: _MARKETS.fits(x, "market"))
+    depths = _markets_table(grid, dialect)
+    wide = _wide_schema(depths)
+    grid, _ = read_grid(securities, dialect, "securities", lambda x: _is_list(x) or wide.fits(x))
+    table, amounts, held = _securities(grid, depths, sheets, dialect)
     depths = depths.take(held)
     for ours, other in ((table, sheets._table), (depths, sheets._table), (depths, table)):
         if money := [column for column in ours.amounts if column != "coefficient"]:

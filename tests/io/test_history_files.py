@@ -105,3 +105,100 @@ def test_faults_are_located(read, content, message):
 def test_a_firm_without_a_column_is_named(read):
     with pytest.warns(UserWarning, match="no values for 'Oak'"):
         assert read(table(DATES).replace("Oak", "Elm"))["Oak"].isna().all()
+
+
+def lines(form):
+    """A row in ``form`` for each date ``d``, with Ash's value ``a`` and Oak's ``o``."""
+    rows = zip(DATES.strftime("%Y-%m-%d"), (1.5, 2.5, 3.5), (20, "", 40), strict=True)
+    return "".join(form.format(d=d, a=a, o=o) + "\n" for d, a, o in rows)
+
+
+@pytest.mark.filterwarnings("ignore:.*read the field")
+@pytest.mark.parametrize(
+    "content",
+    [
+        "DATE,ASH,OAK\n" + lines("{d},{a},{o}"),
+        "Date,Elm,Ash,Oak\n" + lines("{d},30153,{a},{o}"),
+        "Date,Ash,Date,Oak\n2006-01-02,1.5,2006-01-02,20\n2006-02-03,2.5,2006-03-24,40\n"
+        "2006-03-24,3.5,,\n",
+        "Ash,,,Oak,\nDate,PX_LAST,,Date,PX_LAST\n" + lines("{d},{a},,{d},{o}"),
+        "Ash,,Elm,,Oak,\n" + lines("{d},{a},{d},7,{d},{o}"),
+        "Price,Open,Open,Close,Close\nTicker,Ash,Oak,Ash,Oak\nDate,,,,\n"
+        + lines("{d},9,9,{a},{o}"),
+        "Field,Open,,Close,\nDate,Ash,Oak,Ash,Oak\n" + lines("{d},9,9,{a},{o}"),
+        ",Ash,,,Oak,,\nDate,Open,Close,Adj Close,Open,Close,Adj Close\n"
+        + lines("{d},9,8,{a},9,8,{o}"),
+        "Date,Ash.Open,Ash.Close,Oak.Open,Oak.Close\n" + lines("{d},9,{a},9,{o}"),
+        "PERMNO,date,TICKER,VOL,PRC\n" + lines("21001,{d},Ash,9,{a}\n21002,{d},Oak,9,{o}"),
+        "name,date,price,market cap\n" + lines("Ash,{d},9,{a}\nOak,{d},9,{o}"),
+        "date,name,field,value\n"
+        + lines("{d},Ash,Open,9\n{d},Ash,Close,{a}\n{d},Oak,Open,9\n{d},Oak,Close,{o}"),
+        "name,field,2006-01-02,2006-02-03,2006-03-24\nAsh,Open,9,9,9\nAsh,Close,1.5,2.5,3.5\n"
+        "Oak,Open,9,9,9\nOak,Close,20,,40\n",
+        lines("{d},Ash,{a}\n{d},Oak,{o}"),
+    ],
+)
+def test_vendors_layouts(read, content):
+    check(read(content))
+
+
+def test_a_frame_with_fields_and_tickers():
+    close = pd.DataFrame(VALUES, DATES, NAMES)
+    frame = pd.concat({"Open": close + 1, "Close": close}, axis=1)
+    for source in (frame, frame.swaplevel(axis=1), frame.stack(future_stack=True)):
+        with pytest.warns(UserWarning, match="read the field 'Close'"):
+            check(read_history(source, NAMES))
+
+
+def test_unknown_fields_are_asked_for(read):
+    content = "Datum,Name,Anfang,Ende\n" + lines("{d},Ash,9,{a}\n{d},Oak,9,{o}")
+    with pytest.raises(ValueError, match="among 'Anfang', 'Ende'; give --column history=HEADING"):
+        read(content)
+    check(read(content, columns={"history": "Ende"}))
+
+
+@pytest.mark.parametrize("form", ["%YM%m", "%b-%y", "%Y%m", "%m/%Y", "%B %Y", "%Y-%m"])
+def test_a_month_stands_for_its_last_day(read, form):
+    assert list(read(table(DATES.strftime(form))).index.day) == [31, 28, 31]
+
+
+def test_days_without_a_year_are_not_taken_for_years(read):
+    with pytest.raises(ValueError, match="has no year"):
+        read(table(["Jan-29", "Jan-30", "Jan-31"]) + "Feb-01,4,50\nFeb-02,5,60\n")
+
+
+def test_files_are_joined_and_must_agree():
+    frame = pd.DataFrame(VALUES, DATES, NAMES)
+    check(read_history([frame[1:], frame[:2]], NAMES))
+    with pytest.raises(ValueError, match="'Ash' has two values on 2006-02-03"):
+        read_history([frame[1:], frame[:2] + 1], NAMES)
+
+
+@pytest.mark.parametrize(
+    ("rows", "factor", "notice"),
+    [
+        (slice(5, 8), 0.01, "factor of 100 on 2024-01-08"),
+        (slice(-2, None), 100, "factor of 100"),
+        (slice(9), 1000, "factor of 1,000"),
+        (slice(0, 3), -1, "bid-ask midpoint"),
+    ],
+)
+def test_changes_of_unit_and_sign_are_undone(rows, factor, notice):
+    days = pd.bdate_range("2024-01-01", periods=30)
+    right = pd.DataFrame({"Ash": np.linspace(500, 560, 30)}, days)
+    wrong = right.copy()
+    wrong.iloc[rows] *= factor
+    with pytest.warns(UserWarning, match=notice):
+        found = read_history(wrong, ["Ash"])
+    np.testing.assert_allclose(found, right * (100 if factor == 100 else 1))
+
+
+def test_local_midnights_in_utc_are_trading_days():
+    days = pd.bdate_range("2024-03-18", periods=20)
+    stamps = {"Ash": days.tz_localize("Asia/Tokyo"), "Oak": days.tz_localize("Europe/London")}
+    stamps["Elm"] = (days + pd.Timedelta(hours=16)).tz_localize("America/New_York")
+    columns = {name: pd.Series(range(9, 29), x.tz_convert("UTC")) for name, x in stamps.items()}
+    with pytest.warns(UserWarning, match="'Ash', 'Oak' are midnight in another time zone"):
+        found = read_history(pd.DataFrame(columns), list(stamps))
+    found = found.dropna(how="all")
+    assert list(found.index) == list(days) and found.eq(np.arange(9, 29), axis=0).all(axis=None)

@@ -1,10 +1,16 @@
-"""Dates as people write them. One column has one order of day and month."""
+"""Dates as people write them. One column has one order of day and month.
+
+A month, a quarter or a year stands for its last day, since its figures are known only then.
+"""
 
 import re
+from calendar import monthrange
 from collections.abc import Sequence
 from datetime import date, timedelta
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from jaxgreeks.io.cells.numbers import Where
 
@@ -25,6 +31,24 @@ _MONTHS = [  # the starts of English, German, French, Spanish and Italian names
 _TIME = r"[t ,]+\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?(\d\d)?)?$"
 _FILLERS = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(st|nd|rd|th)\b|\b(of|de)\b"
 _EXCEL_ZERO = date(1899, 12, 30)
+_MONTHS_IN = {"m": 1, "q": 3, "t": 3, "h": 6, "s": 6}  # with "trimestre" and "semestre"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_PERIODS = (
+    r"(?P<year>\d{4})\W{0,3}(?P<kind>[mqths])(?P<part>\d\d?)",
+    rf"(?P<kind>[qth])(?P<part>\d)\W{{0,3}}(fy)?{_YEAR}",
+    rf"(?P<part>\d)(?P<kind>[qth])\W{{0,3}}{_YEAR}",
+    r"(?P<year>\d{4})(\W(?=\d)|年|(?=\d\d$))(?P<part>\d\d?)月?",
+    r"(?P<part>\d\d?)\W(?P<year>\d{4})",
+    rf"(?P<name>[^\W\d_]{{3,}})\W{{0,2}}{_YEAR}",
+    r"(?P<year>\d{4})\W{0,2}(?P<name>[^\W\d_]{3,})",
+    r"(?P<year>\d{4})",
+)
+HEADING = re.compile(
+    r"(report(ing)?|ref(erence)?|asof|fiscal|cal(endar)?|trad(e|ing)|obs(ervation)?|data|time|"
+    r"balancesheet|statement)?(dates?|datum|day|month|quarter|year|period|time(stamp)?)"
+    r"(end(ed|ing)?(date)?|time)?|asof|repdte|caldt|stichtag|quartal|jahr|fecha"
+)
+"""The headings of a column of dates, as :func:`~jaxgreeks.io.cells.notes.squeeze` gives them."""
 
 
 def _date(year: str, month: str | int, day: str | int) -> date | None:
@@ -39,12 +63,22 @@ def _date(year: str, month: str | int, day: str | int) -> date | None:
         return None
 
 
-def _with_month_name(word: str, figures: list[str]) -> date | None:
-    month = next((k for k, starts in enumerate(_MONTHS, 1) if re.match(starts, word)), None)
-    if month is None or len(figures) not in (1, 2):
+def _month(word: str) -> int:
+    return next((k for k, starts in enumerate(_MONTHS, 1) if re.match(starts, word)), 0)
+
+
+def period(cell: str) -> tuple[date, date] | None:
+    """The first and the last day, if the cell is a month, a quarter, a half or a whole year."""
+    text = re.sub(r"^[fc]y ?", "", cell.lower().strip())
+    found = next(filter(None, (re.fullmatch(form, text) for form in _PERIODS)), None)
+    if found is None:
         return None
-    *day, year = figures[::-1] if len(figures[0]) == 4 else figures
-    return _date(year, month, day[0] if day else 1) if day or len(year) == 4 else None
+    parts = found.groupdict()
+    months = _MONTHS_IN[parts.get("kind", "m")] if len(parts) > 1 else 12
+    last = _month(parts["name"]) if "name" in parts else months * int(parts.get("part", 1))
+    if (end := _date(parts["year"], last, 1)) is None:
+        return None
+    return end.replace(month=last - months + 1), end.replace(day=monthrange(end.year, last)[1])
 
 
 def readings(cell: str) -> tuple[date | None, date | None]:
@@ -52,18 +86,17 @@ def readings(cell: str) -> tuple[date | None, date | None]:
     text = re.sub(_FILLERS, " ", re.sub(_TIME, "", cell.lower()[:60])).strip()
     words, figures = re.findall(r"[^\W\d_年月日]+", text), re.findall(r"[0-9]+", text)
     found = None
-    if words == ["q"] and sorted(map(len, figures)) == [1, 4]:
-        quarter, year = sorted(figures, key=len)
-        found = _date(year, 3 * int(quarter), 1)
+    if days := period(" ".join(text.split())):
+        found = days[1]
+    elif len(words) == 1 and len(figures) == 2:
+        day, year = figures[::-1] if len(figures[0]) == 4 else figures
+        found = _date(year, _month(words[0]), day)
     elif words:
-        found = _with_month_name(words[0], figures) if len(words) == 1 else None
+        return None, None
     elif re.fullmatch(r"[0-9]{8}", text):
         found = _date(text[:4], text[4:6], text[6:])
     elif re.fullmatch(r"[2-6][0-9]{4}([.,][0-9]+)?", text):  # a spreadsheet's count of days
         found = _EXCEL_ZERO + timedelta(int(text[:5]))
-    elif len(figures) == 2 and max(map(len, figures)) == 4:
-        month, year = sorted(figures, key=len)
-        found = _date(year, month, 1)
     elif len(figures) == 3 and len(figures[0]) == 4:
         found = _date(*figures)
     elif len(figures) == 3:
@@ -72,19 +105,42 @@ def readings(cell: str) -> tuple[date | None, date | None]:
     return found, found
 
 
-def are_dates(cells: Sequence[str]) -> np.ndarray:
+def are_dates(cells: np.ndarray) -> np.ndarray:
     """Which cells can be read as a date."""
-    return np.array([any(readings(cell)) for cell in cells], bool)
+    codes, distinct = pd.factorize(cells.ravel())
+    return np.array([any(readings(cell)) for cell in distinct], bool)[codes].reshape(cells.shape)
 
 
-def parse_dates(cells: Sequence[str], where: Where, day_first: bool | None) -> np.ndarray:
+def hours(cells: np.ndarray) -> np.ndarray:
+    """The time of day in each cell; NaN where there is none."""
+    codes, distinct = pd.factorize(cells)
+    clock = pd.Series(distinct, dtype="str").str.extract(r"[Tt ](\d\d):(\d\d)").astype(float)
+    return (clock[0] + clock[1] / 60).to_numpy()[codes]
+
+
+def _refuse_days_without_year(cells: Sequence[str], where: Where) -> None:
+    """In "Jan-13, Jan-14, Jan-15, Feb-01" the figures are days."""
+    found = [re.fullmatch(r"([^\W\d]{3,})\W+([0-2]\d|3[01])", cell) for cell in cells]
+    if all(found):
+        months = [match[1] for match in found if match]
+        if len(set(months)) > 1 and 2 * sum(a == b for a, b in pairwise(months)) > len(months):
+            raise ValueError(f"{where(0)}: {cells[0]!r} has no year; write it with four digits")
+
+
+def parse_dates(cells: np.ndarray, where: Where, day_first: bool | None) -> np.ndarray:
     """The dates, in the one order of day and month that fits them all, unless it is given."""
+    codes, distinct = pd.factorize(cells)
+    return _parse(distinct.tolist(), lambda k: where(int(np.argmax(codes == k))), day_first)[codes]
+
+
+def _parse(cells: Sequence[str], where: Where, day_first: bool | None) -> np.ndarray:
+    _refuse_days_without_year(cells, where)
     pairs = [readings(cell) for cell in cells]
     for row, pair in enumerate(pairs):
         if not any(pair):
             cause = f"{cells[row][:60]!r} is not a date" if cells[row] else "the date is missing"
             raise ValueError(f"{where(row)}: {cause}; write it like 2006-12-29")
-    days_first, months_first = (list(side) for side in zip(*pairs, strict=True))
+    days_first, months_first = ([pair[side] for pair in pairs] for side in (0, 1))
     if day_first is None:
         day_first = days_first.count(None) <= months_first.count(None)
         differing = [row for row, (one, other) in enumerate(pairs) if one != other]

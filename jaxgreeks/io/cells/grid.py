@@ -5,7 +5,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -30,6 +30,7 @@ class Dialect:
     decimal: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     rows: str | None = None
+    day_first: bool | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, "point", "comma"):
@@ -108,7 +109,8 @@ def _from_text(content: str, source: str) -> Grid:
 def from_frame(frame: pd.DataFrame, source: str) -> Grid:
     """The cells of a DataFrame, with its labels unless they only count from 0."""
     _check_size(source, frame.size, MAX_CELLS, "cells")
-    header, values = list(frame.columns), frame.to_numpy(dtype=object)
+    *upper, header = (list(frame.columns.get_level_values(k)) for k in range(frame.columns.nlevels))
+    values = frame.to_numpy(dtype=object)
     counted = isinstance(frame.columns, pd.RangeIndex) and frame.columns.start == 0
     if not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None:
         levels = [(k, name) for k, name in enumerate(frame.index.names) if name not in header]
@@ -117,7 +119,8 @@ def from_frame(frame: pd.DataFrame, source: str) -> Grid:
         if header[0] is None and frame.columns.name is not None:
             header[0] = f"columns: {frame.columns.name}"
     if not counted:
-        values = np.vstack([np.fromiter(header, object, len(header)), values])
+        rows = [[None] * (len(header) - len(row)) + row for row in (*upper, header)]
+        values = np.vstack([*(np.fromiter(row, object, len(row)) for row in rows), values])
     cells = np.frompyfunc(text_of, 1, 1)(values)
     stored = np.frompyfunc(number_of, 1, 1)(values).astype(float)
     return _make(source, cells, stored, np.arange(len(values)) + counted)
@@ -211,6 +214,13 @@ def _read_bytes(path: Path, label: str) -> bytes:
     return data
 
 
+def listed_sources(sources: Source | Sequence[Source] | None) -> list[Source]:
+    """None, one or several sources as a list."""
+    if isinstance(sources, str | os.PathLike | pd.DataFrame):
+        return [sources]
+    return [] if sources is None else list(sources)
+
+
 def read_grid(
     source: Source, dialect: Dialect, part: str, wanted: Callable[[Grid], bool] = lambda _: False
 ) -> tuple[Grid, Grid | None]:
@@ -220,8 +230,8 @@ def read_grid(
         part: What the source holds: ``"firms"``, ``"holdings"`` or ``"correlation"``.
         wanted: Whether a sheet has that part, for a workbook with several.
     """
-    if isinstance(source, pd.DataFrame):
-        return from_frame(source, f"the {part} DataFrame"), None
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return from_frame(pd.DataFrame(source), f"the {part} DataFrame"), None
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"{part} must be a path or a DataFrame, not {type(source).__name__}")
     label = os.fspath(source)

@@ -34,6 +34,21 @@ def are_known(labels: np.ndarray, firms: Sequence[str]) -> np.ndarray:
     return pd.Index(firms, dtype=object).get_indexer(pd.Index(labels, dtype=object)) >= 0
 
 
+def matched(labels: np.ndarray, firms: Sequence[str]) -> np.ndarray:
+    """The firm that each label names, or "". A firm that no label spells may differ in case."""
+    codes, distinct = pd.factorize(labels.ravel())
+    cleaned, known = [clean(label) for label in distinct], set(firms)
+    others = {firm.casefold(): firm for firm in known.difference(cleaned)}
+    found = [label if label in known else others.get(label.casefold(), "") for label in cleaned]
+    return np.array(found, dtype=object)[codes].reshape(labels.shape)
+
+
+def some(names: Sequence[str] | np.ndarray) -> str:
+    """The first few names, for a message."""
+    more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+    return ", ".join(repr(name[:60]) for name in names[:5]) + more
+
+
 def check_distinct(names: np.ndarray, where: Where) -> None:
     """Refuse an empty or repeated name."""
     bad = np.flatnonzero((names == "") | pd.Index(names, dtype=object).duplicated())

@@ -14,27 +14,10 @@ _BRACKETS = re.compile(r"[(\[](.*?)[)\]]|(%)")
 FOOTNOTE_MARKS = "*†‡⁰¹²³⁴⁵⁶⁷⁸⁹"
 
 _SYMBOLS = {"€": "eur", "$": "usd", "£": "gbp", "¥": "jpy", "₹": "inr", "₩": "krw", "₽": "rub"}
-_CODES = [
-    "aud",
-    "brl",
-    "cad",
-    "chf",
-    "cny",
-    "czk",
-    "dkk",
-    "hkd",
-    "huf",
-    "mxn",
-    "nok",
-    "nzd",
-    "pln",
-    "sek",
-    "sgd",
-    "zar",
-]
+_CODES = "aud brl cad chf cny czk dkk hkd huf mxn nok nzd pln sek sgd zar"
 CURRENCIES = (
     _SYMBOLS
-    | {code: code for code in (*_SYMBOLS.values(), *_CODES)}
+    | {code: code for code in (*_SYMBOLS.values(), *_CODES.split())}
     | {"us$": "usd", "euro": "eur", "euros": "eur", "dollars": "usd", "pounds": "gbp"}
 )
 _SCALES = {
@@ -50,63 +33,14 @@ _SCALES = {
     for word in words.split()
 }
 _PARTS = {"%": 100, "percent": 100, "percentage": 100, "pct": 100, "bp": 10_000, "bps": 10_000}
-_ANNUAL = set(["annual", "annualised", "annualized", "yearly", "year", "pa"])
-_HARMLESS = _ANNUAL | set(
-    [
-        "a",
-        "amount",
-        "amounts",
-        "as",
-        "at",
-        "audited",
-        "book",
-        "cet",
-        "consolidated",
-        "data",
-        "decimal",
-        "end",
-        "figures",
-        "fraction",
-        "fy",
-        "gaap",
-        "gross",
-        "h",
-        "ifrs",
-        "in",
-        "nominal",
-        "note",
-        "of",
-        "p",
-        "per",
-        "q",
-        "reported",
-        "s",
-        "the",
-        "tier",
-        "total",
-        "unit",
-        "units",
-        "value",
-        "values",
-        "jan",
-        "feb",
-        "mar",
-        "apr",
-        "may",
-        "jun",
-        "jul",
-        "aug",
-        "sep",
-        "oct",
-        "nov",
-        "dec",
-        "march",
-        "june",
-        "september",
-        "december",
-    ]
+_ANNUAL = {"annual", "annualised", "annualized", "yearly", "year", "pa"}
+_FILLERS = (
+    "a amount amounts as at audited book cet consolidated data decimal end figures fraction fy "
+    "gaap gross h ifrs in nominal note of p per q reported s the tier total unit units value "
+    "values jan feb mar apr may jun jul aug sep oct nov dec march june september december"
 )
-PERIODS = set(["daily", "weekly", "monthly", "quarterly"])
+_HARMLESS = _ANNUAL | set(_FILLERS.split())
+PERIODS = {"daily", "weekly", "monthly", "quarterly"}
 _OTHER_AMOUNTS = "weighted rwa change growth log ratio short long current liquid"
 # For the first of these that a column's name contains, the words that make it another quantity.
 _CHANGES = {

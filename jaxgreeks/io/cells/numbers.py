@@ -27,7 +27,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 _PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
 
 
-_DASHES = ("", "-", "--", "\u2012", "\u2013", "\u2014", "\u2212")
+DASHES = ("", "-", "--", "\u2012", "\u2013", "\u2014", "\u2212")
 _FOOTNOTE = re.compile(
     rf"(?<=[\d%)])(?<!\b10) ?[{FOOTNOTE_MARKS}]+$|(?<=[\d%]) ?[(\[]([a-z]|\d)[)\]]$"
 )
@@ -66,7 +66,7 @@ def currencies(grid: Grid) -> set[str]:
 
 def is_blank(grid: Grid) -> np.ndarray:
     """Which cells are empty or a dash."""
-    return pd.Index(grid.cells.ravel(), dtype=object).isin(_DASHES).reshape(grid.cells.shape)
+    return pd.Index(grid.cells.ravel(), dtype=object).isin(DASHES).reshape(grid.cells.shape)
 
 
 def _fits(texts: pd.Series, mark: str) -> np.ndarray:
@@ -78,6 +78,11 @@ def is_number(grid: Grid) -> np.ndarray:
     texts, _ = _texts(grid)
     written = _fits(texts, "point") | _fits(texts, "comma")
     return written.reshape(grid.cells.shape) | ~np.isnan(grid.stored)
+
+
+def has_numbers(grid: Grid) -> np.ndarray:
+    """Which columns hold a number."""
+    return np.asarray(is_number(grid).any(axis=0))
 
 
 def decimal_mark(grid: Grid, dialect: Dialect, where: Where) -> str:

@@ -63,7 +63,7 @@ def _shown(cell: Any, formula: Any) -> str:
     if cell.value is None and cell.data_type == "n" and formula and formula.data_type == "f":
         return str(formula.value) if isinstance(formula.value, str) else "=..."
     if isinstance(cell.value, int | float) and not isinstance(cell.value, bool):
-        if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
+        if "%" in re.sub(r'"[^"]*"|[\\_*].', "", cell.number_format):
             return f"{100 * cell.value:.15g}%"
         if re.fullmatch("00+", cell.number_format):
             return text_of(cell.value).zfill(len(cell.number_format))

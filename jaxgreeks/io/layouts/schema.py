@@ -32,17 +32,25 @@ class Schema:
     """The columns of text and of numbers, each with its other spellings.
 
     Attributes:
+        loose: Further spellings, which give way if another heading means the same column.
         own: The user's heading for a column, in place of its spellings; empty for no heading.
     """
 
     text: dict[str, tuple[str, ...]]
     numeric: dict[str, tuple[str, ...]]
+    loose: dict[str, tuple[str, ...]] = field(default_factory=dict)
     own: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def spellings(self) -> dict[str, str]:
         columns = self.text | self.numeric
-        return {squeeze(word): key for key, others in columns.items() for word in (key, *others)}
+        pairs = (*self.loose.items(), *columns.items())
+        return {squeeze(word): key for key, others in pairs for word in (key, *others)}
+
+    def looseness(self, heading: str) -> int:
+        """0, or the place from 1 of a heading among the loose spellings of its column."""
+        words = [squeeze(word) for word in self.loose.get(self.column(heading) or "", ())]
+        return words.index(squeeze(heading)) + 1 if squeeze(heading) in words else 0
 
     def spelt(self, heading: str) -> str | None:
         """The column of which ``heading`` is a spelling, if any."""

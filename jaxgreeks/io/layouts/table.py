@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgreeks.io.cells import names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid
-from jaxgreeks.io.cells.notes import PERIODS, Note, clauses, in_brackets, merged, read_note
+from jaxgreeks.io.cells.notes import PERIODS, Note, clauses, in_brackets, merged, read_note, squeeze
 from jaxgreeks.io.layouts.header import Sheet, take_apart
 from jaxgreeks.io.layouts.schema import Schema, mapping_advice
 from jaxgreeks.io.layouts.unused import check_unused
@@ -47,6 +47,12 @@ class Table:
     def take(self, rows: Any) -> "Table":
         """The chosen rows."""
         return replace(self, grid=self.grid.take(rows))
+
+    def part(self, rows: np.ndarray) -> "Table":
+        """The rows of a mask, read with the decimal mark of the whole."""
+        if rows.all():
+            return self
+        return replace(self.take(rows), dialect=replace(self.dialect, decimal=self._mark))
 
     def heading(self, column: str) -> str:
         """The file's own word for a column."""
@@ -99,6 +105,11 @@ class Table:
         if column in self.amounts:
             defaults = [replace(default, parts=None) for default in defaults]
         return merged([self.notes[self.columns[column]], *defaults])
+
+    @property
+    def money(self) -> Note:
+        """The unit of the amounts."""
+        return merged([self.unit(column) for column in self.amounts])
 
     def signs(self, *columns: str) -> set[str]:
         """The currencies that the columns' units and cells name."""
@@ -206,7 +217,11 @@ def _listed(currencies: set[str]) -> str:
 def _note(heading: str, remark: str, schema: Schema) -> Note:
     """A unit needs no brackets in a heading that the user has mapped, nor in "cds_bp"."""
     column = schema.column(heading)
-    words = heading if column in schema.own or column == "cds_spread" else in_brackets(heading)
+    words = (
+        heading
+        if column in (*schema.own, "cds_spread") or squeeze(heading).startswith("percent")
+        else in_brackets(heading)
+    )
     return read_note(f"{words}, {remark}", f"{heading} ({remark})" if remark else heading)
 
 
@@ -220,7 +235,15 @@ def _place_columns(sheet: Sheet, notes: list[Note], schema: Schema) -> dict[str,
             check_unused(sheet, place, schema)
     columns = {}
     for column, found in places.items():
-        first, *others = [place for place in found if not notes[place].changes(column)] or found
+        fit = {
+            k: (bool(notes[k].changes(column)), schema.looseness(sheet.headings[k])) for k in found
+        }
+        first, *others = [place for place in found if fit[place] == min(fit.values())]
+        if others and notes[first].text == notes[others[0]].text:
+            raise ValueError(
+                f"{sheet.body.source}: columns {first + 1} and {others[0] + 1} have the same "
+                f"heading, {notes[first].text!r}, and both mean {column!r}; rename or remove one"
+            )
         if others:
             raise ValueError(
                 f"{sheet.body.source}: the columns {notes[first].text!r} and "

@@ -22,11 +22,7 @@ def check_unused(sheet: Sheet, place: int, schema: Schema) -> None:
         return
     if advice := _advice(word, schema):
         warnings.warn(f"{source}: the column {heading!r} is not used; {advice}", stacklevel=2)
-    if word in _UNITS and len(_distinct(cells)) > 1:
-        raise ValueError(
-            f"{source}: the column {heading!r} has several {_UNITS[word]}, and amounts are not "
-            "converted; convert them to one, and remove the column"
-        )
+    refuse_several_units(source, heading, cells)
     marks_kind = "kind" in schema.text and word in ("type", "instrument", "claim")
     if marks_kind and _distinct(cells) & {"equity", "share", "shares", "stock"}:
         raise ValueError(
@@ -35,6 +31,15 @@ def check_unused(sheet: Sheet, place: int, schema: Schema) -> None:
         )
     if sheet.body.delimiter == "," and place and schema.column(sheet.headings[place - 1]):
         _warn_if_split(sheet, place)
+
+
+def refuse_several_units(source: str, heading: str, cells: np.ndarray) -> None:
+    """Refuse a column of currencies or units that are not all the same."""
+    if (word := squeeze(heading)) in _UNITS and len(_distinct(cells)) > 1:
+        raise ValueError(
+            f"{source}: the column {heading!r} has several {_UNITS[word]}, and amounts are not "
+            "converted; convert them to one, and remove the column"
+        )
 
 
 def _distinct(cells: np.ndarray) -> set[str]:

@@ -1,0 +1,130 @@
+"""Tables that repeat their rows for several reporting dates, and the choice among those."""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgreeks.io.cells import dates, numbers
+from jaxgreeks.io.cells.notes import squeeze
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN, is_heading
+from jaxgreeks.io.layouts.table import Table
+from jaxgreeks.io.layouts.totals import says_total
+
+_NOT_REPORTING = re.compile("matur|due|expir|start|issue|origin|settle|found|establ|trade")
+_WEEK, _YEAR = np.timedelta64(7, "D"), np.timedelta64(366, "D")
+
+
+def shelf_life(days: np.ndarray, owners: Any = 0) -> np.timedelta64:
+    """For how long a figure is current: until shortly before its owner's next one is due."""
+    frame = pd.DataFrame({"day": days, "owner": owners}).drop_duplicates().sort_values("day")
+    gaps = frame.groupby("owner")["day"].diff().dt.days.dropna()
+    return max(np.timedelta64(int(0.9 * gaps.median()), "D"), _WEEK) if len(gaps) else _YEAR
+
+
+def _date_cells(table: Table, repeats: bool) -> tuple[str, np.ndarray] | None:
+    """The heading and cells of the reporting dates. If rows repeat, any column of dates will do."""
+    cells, own = table.grid.cells, table.dialect.columns.get("date")
+    free = [k for k in range(cells.shape[1]) if k not in table.columns.values()]
+    words = {squeeze(table.headings[k]): k for k in free}
+    if own is not None:
+        found = [k for k in free if is_heading(own, table.headings[k])]
+    else:
+        found = [k for word, k in words.items() if dates.HEADING.fullmatch(word)]
+        for part in {"quarter", "month"} & set(words) if "year" in words else ():
+            within = pd.Series(cells[:, words[part]]).str.upper().str.removeprefix(part[0].upper())
+            if within.str.fullmatch(r"\d\d?").all():
+                return part, (cells[:, words["year"]] + part[0] + within).to_numpy(object)
+        if repeats and not found:
+            head = table.grid.take(slice(HEADER_WITHIN))
+            sure = (pd.DataFrame(head.cells).map(len) == 8).to_numpy() | ~numbers.is_number(head)
+            dated = [cells.all() for cells in dates.are_dates(np.where(sure, head.cells, "")).T]
+            found = [k for word, k in words.items() if dated[k] and not _NOT_REPORTING.search(word)]
+    if not found:
+        return None
+    finest = max(found, key=lambda k: len(set(cells[:, k])))
+    return table.headings[finest], cells[:, finest]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A table, and the reporting date of each row; ``None`` if it has none."""
+
+    table: Table
+    days: np.ndarray | None = None
+
+    @cached_property
+    def dates(self) -> np.ndarray:
+        """The distinct dates, oldest first."""
+        return np.unique(np.zeros(0, "datetime64[D]") if self.days is None else self.days)
+
+    def latest(self, day: np.datetime64) -> np.datetime64:
+        """The last of them up to ``day``."""
+        if day < self.dates[0]:
+            raise ValueError(
+                f"{self.table.grid.source} has nothing up to {day}; its dates run from "
+                f"{self.dates[0]} to {self.dates[-1]}"
+            )
+        return self.dates[self.dates <= day][-1]
+
+
+def as_panel(table: Table, *keys: str) -> Panel:
+    """``table`` with its dates. ``keys`` are the columns that identify a row within one date."""
+    labels = pd.DataFrame({key: table.text(key) for key in keys if key in table})
+    repeats = bool(labels.duplicated().any())
+    if not len(table) or (found := _date_cells(table, repeats)) is None:
+        return Panel(table)
+    heading, cells = found
+    totals = [k for k in np.flatnonzero(cells == "") if says_total(" ".join(labels.iloc[k]))]
+    kept = np.delete(np.arange(len(table)), totals)
+    dated = table.take(kept)
+
+    def where(row: int) -> str:
+        return f"{table.grid.source}, row {dated.grid.rows[row]}, column {heading!r}"
+
+    try:
+        days = dates.parse_dates(cells[kept], where, table.dialect.day_first)
+    except ValueError as error:
+        if len(set(cells[kept])) < 2 or (keys == ("name",) and not repeats):
+            return Panel(table)  # there is nothing to choose
+        raise ValueError(f"{error}. If these are no reporting dates, give --column date=") from None
+    return Panel(dated, days)
+
+
+def _span(text: str, day_first: bool | None) -> tuple[np.datetime64, np.datetime64]:
+    if days := dates.period(text):
+        return np.datetime64(days[0]), np.datetime64(days[1])
+    day = dates.parse_dates(np.array([text], object), lambda _: "the chosen date", day_first)[0]
+    return day, day
+
+
+def choose_dates(
+    wanted: str | date, offered: np.ndarray, source: str, day_first: bool | None
+) -> list[np.datetime64]:
+    """The dates that ``wanted`` stands for, oldest first.
+
+    A day stands for itself, a period for the last of the ``offered`` dates in it or else its last
+    day, and ``first:last`` or ``all`` for all offered dates in that range. Commas join these.
+    """
+    text = (f"{wanted:%Y-%m-%d}" if isinstance(wanted, date) else str(wanted)).strip()
+    chosen: list[Any] = []
+    for part in [text] if any(dates.readings(text)) and ":" not in text else text.split(","):
+        first, colon, last = map(str.strip, re.sub(r"(?i)^\s*all$", ":", part).partition(":"))
+        start = _span(first, day_first)[0] if first or not colon else np.datetime64("0001-01-01")
+        end = (
+            _span(last or first, day_first)[1] if last or not colon else np.datetime64("9999-01-01")
+        )
+        within = offered[(offered >= start) & (offered <= end)].tolist()
+        if colon and not within:
+            known = (
+                f"the dates of {source} run from {offered[0]} to {offered[-1]}"
+                if offered.size
+                else "no table has dates"
+            )
+            raise ValueError(f"there is no date in {part.strip()!r}; {known}")
+        chosen += within if colon else within[-1:] or [end]
+    return list(np.unique(np.array(chosen, "datetime64[D]")))

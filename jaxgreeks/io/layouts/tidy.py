@@ -1,0 +1,324 @@
+"""Dated values in any layout, as one tidy table of name, date, field and value.
+
+A layout only says which cells hold values, and for each its firm, its field and the column of its
+date. There are two, and either may be transposed:
+
+- long: a row for each date and firm, with the fields in columns or named in one;
+- wide: names and fields in the header, in any number of rows, and one or more columns of dates.
+"""
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxgreeks.io.cells import dates, names, numbers
+from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
+from jaxgreeks.io.cells.notes import Note, clauses, merged, read_note, squeeze
+from jaxgreeks.io.layouts.header import as_lines, split_footnotes
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN, is_heading
+
+_MISSING = r"(?i)#?n\.?/?a\.?( .*)?|nan|null|none|\.|#value!|delisted|suspended"
+_OTHER_FIELDS = (
+    r"(px|adj(usted)?)?(open|high|low|bid|ask)(price|prc)?|(px)?vol(ume)?|vo|ret(urns?)?x?"
+    r"|change|dividends?|stocksplits|shrout|shares(outstanding)?|nosh"
+)
+_LEAST_RISING = 10  # whole numbers in strict order that show a column to be dates
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """What to read from a file with several fields.
+
+    Attributes:
+        part: Its name in messages, and under which a user gives their own heading for it.
+        fields: Patterns for its squeezed headings, the most preferred first.
+    """
+
+    part: str
+    fields: tuple[str, ...]
+
+    def rank(self, field: str, dialect: Dialect) -> float:
+        """Lower is better. It is infinite for another quantity."""
+        if own := dialect.columns.get(self.part):
+            return 0 if is_heading(own, field) else np.inf
+        word = squeeze(field)
+        found = (k for k, pattern in enumerate(self.fields) if re.fullmatch(pattern, word))
+        return next(found, np.inf if re.fullmatch(_OTHER_FIELDS, word) else len(self.fields))
+
+    def is_field(self, label: str) -> bool:
+        """Whether ``label`` is a field that vendors' files have."""
+        return bool(re.fullmatch("|".join((*self.fields, _OTHER_FIELDS)), squeeze(label)))
+
+
+@dataclass(frozen=True)
+class Tidy:
+    """The values of one quantity.
+
+    Attributes:
+        frame: ``name``, ``date``, ``field`` and ``value``; whether that is written as a ``share``;
+            and its ``row`` and ``heading`` in the file.
+        units: What the file says of each firm's values.
+    """
+
+    source: str
+    frame: pd.DataFrame
+    units: dict[str, Note]
+
+    def refuse(self, bad: pd.Series, cause: str) -> None:
+        """Raise an error for the first of the ``bad`` values."""
+        for cell in self.frame[bad].head(1).itertuples():
+            where = f"{self.source}, row {cell.row}, column {cell.heading!r}"
+            raise ValueError(f"{where}: {cell.value:g} {cause}")
+
+
+def _date_columns(grid: Grid, firms: Sequence[str]) -> np.ndarray:
+    """Many numbers pass for dates, so a column of them needs a heading, an order, or no rival."""
+    head = grid.take(slice(2 * HEADER_WITHIN))
+    numeric = numbers.is_number(head)
+    whole = pd.Series(head.cells.ravel(), dtype="str").str.fullmatch(r"\d{4,8}").to_numpy(bool)
+    words = np.where(numeric, "", head.cells)
+    titled = np.array([any(dates.HEADING.fullmatch(squeeze(x)) for x in set(c)) for c in words.T])
+    titled &= ~(taken := (names.matched(words, firms) != "").any(axis=0))
+    eligible = ~numeric | whole.reshape(numeric.shape) | titled | (np.arange(len(titled)) == 0)
+    dated = dates.are_dates(np.where(eligible, head.cells, ""))
+    below = (np.maximum.accumulate(dated) | numeric) & (head.cells != "")
+    sure, possible = [], []
+    for k in np.flatnonzero(2 * dated.sum(axis=0) > below.sum(axis=0)):
+        cells = head.cells[dated[:, k] & numeric[:, k], k]
+        order = pd.Index(cells)
+        ordered = order.is_monotonic_increasing or order.is_monotonic_decreasing
+        rising = ordered and order.is_unique and len(cells) >= _LEAST_RISING
+        if titled[k] or rising or 2 * len(cells) < dated[:, k].sum():
+            sure.append(k)
+        elif not taken[k]:
+            possible.append((-len(cells[0]), k))
+    return np.array(sure or [k for _, k in sorted(possible)[:1]], int)
+
+
+def _first_dated(grid: Grid, columns: np.ndarray, after: int = -1) -> int:
+    """The first row below ``after`` with a date and something else."""
+    cells = grid.cells[after + 1 : after + 1 + HEADER_WITHIN]
+    found = dates.are_dates(cells[:, columns]).any(axis=1) & ((cells != "").sum(axis=1) > 1)
+    return after + 1 + int(np.argmax(found))
+
+
+def _long(
+    grid: Grid, dated: np.ndarray, name: int | None, firms: Sequence[str], quantity: Quantity
+) -> tuple[int, pd.DataFrame]:
+    """The row of the header, and the cells of a list. Without ``name``, it is one series."""
+    start = _first_dated(grid, dated)
+    body, _ = split_footnotes(grid.take(slice(start, None)))
+    width, sample = body.cells.shape[1], body.take(slice(HEADER_WITHIN))
+    headings = grid.cells[start - 1] if start else np.full(width, "")
+    spans = [len(set(sample.cells[:, k])) for k in dated]  # of a year and a date, take the date
+    others = np.setdiff1d(np.arange(width), [*dated, -1 if name is None else name])
+    numeric = numbers.has_numbers(sample) | list(map(quantity.is_field, headings))
+    rows = pd.DataFrame({"at": start + np.arange(len(body.rows)), "dated": dated[np.argmax(spans)]})
+    rows["name"] = quantity.part if name is None else names.matched(body.cells[:, name], firms)
+    labels = [k for k in others if any(map(quantity.is_field, set(sample.cells[:, k])))]
+    values = [k for k in others if numeric[k] and k not in labels]
+    columns = pd.DataFrame(
+        {"column": values, "heading": [headings[k] or f"{k + 1}" for k in values]}
+    )
+    cells = rows[rows["name"] != ""].merge(columns, how="cross")
+    field = grid.cells[cells["at"], labels[0]] if labels and len(values) == 1 else cells["heading"]
+    return max(start - 1, 0), cells.assign(field=field, remark=cells["heading"])
+
+
+def _spread(row: np.ndarray) -> np.ndarray:
+    """Each label also in the empty cells to its right, as a merged cell is."""
+    return row[np.maximum.accumulate(np.where(row != "", np.arange(len(row)), 0))]
+
+
+def _split(label: str, firms: set[str], quantity: Quantity) -> tuple[str, str]:
+    """The name and the field in a heading such as "ASH.Close" or "Close (ASH)"."""
+    if names.clean(label) not in firms:
+        for gap in re.finditer(r"[\s._:|/(,-]+", label[:100]):
+            left, right = label[: gap.start()], label[gap.end() :].rstrip(")")
+            for name, field in ((left, right), (right, left)):
+                if name in firms and (quantity.is_field(field) or read_note(field).is_unit):
+                    return name, field
+    return label, ""
+
+
+def _wide(
+    grid: Grid, dated: np.ndarray, top: int, firms: Sequence[str], quantity: Quantity
+) -> tuple[int, pd.DataFrame]:
+    """The first row of the header, and the cells of a table with names in row ``top``."""
+    start, known = _first_dated(grid, dated, top), set(firms)
+    labels, fields = np.array([_split(x, known, quantity) for x in grid.cells[top]], object).T
+    remarks, described = fields.copy(), np.zeros(len(labels), bool)
+    above = top
+    while above and any(map(quantity.is_field, grid.cells[above - 1, 1:])):
+        above -= 1
+    for k in range(above, start):
+        if k != top:
+            row = np.where(np.isin(np.arange(len(labels)), dated), "", grid.cells[k])
+            remarks = remarks + " " + row
+            says = np.array([bool(cell) and not read_note(cell).is_unit for cell in row])
+            described |= says
+            row = _spread(row) if k < top else np.where(says, row, "")
+            settled = np.array([quantity.is_field(field) for field in fields]) | (row == "")
+            fields = np.where(settled, fields, row)
+    described[dated[dated + 1 < len(labels)] + 1] = True  # a name may head its column of dates
+    headings = np.where(described, _spread(labels), labels)
+    found = names.matched(headings, firms)
+    found[dated] = ""
+    values = np.flatnonzero(found != "")
+    if numbers.is_number(grid.take(slice(top + 1, start), values)).any():
+        message = f"{grid.source}, row {grid.rows[top + 1]}: skipped what is above the first date"
+        warnings.warn(message, stacklevel=2)
+    body, _ = split_footnotes(grid.take(slice(start - 1, None)))
+    columns = pd.DataFrame({"name": found, "field": fields, "heading": headings, "remark": remarks})
+    columns = columns.iloc[values].assign(
+        column=values, dated=dated[np.maximum(np.searchsorted(dated, values) - 1, 0)]
+    )
+    rows = pd.DataFrame({"at": start + np.arange(len(body.rows) - 1)})
+    return above, rows.merge(columns, how="cross")
+
+
+def _count(found: np.ndarray) -> int:
+    return len(set(found) - {""})
+
+
+def _arrangement(
+    grid: Grid, firms: Sequence[str] | None, quantity: Quantity
+) -> tuple[np.ndarray, bool, int | None] | None:
+    """The columns of dates, whether the layout is wide, and the row or column of the names."""
+    if not (dated := _date_columns(grid, firms or ())).size:
+        return None
+    if firms is None:
+        return dated, False, None
+    head, known = grid.take(slice(HEADER_WITHIN)), set(firms)
+    header = np.flatnonzero(~dates.are_dates(head.cells[:, dated]).any(axis=1))
+    rows = (
+        np.array([_split(x, known, quantity)[0] for x in head.cells[k]], object) for k in header
+    )
+    in_rows = [_count(names.matched(row, firms)) for row in rows]
+    textual = ~numbers.is_number(head)[-1] | any(firm.isdigit() for firm in firms)
+    body = grid.cells[_first_dated(grid, dated) :]
+    in_columns = [
+        _count(names.matched(x, firms)) if t else 0 for x, t in zip(body.T, textual, strict=True)
+    ]
+    if max(in_rows, default=0) >= max(*in_columns, 1):
+        return dated, True, int(header[np.argmax(in_rows)])
+    return (dated, False, int(np.argmax(in_columns))) if any(in_columns) else None
+
+
+def _one_field(
+    cells: pd.DataFrame, source: str, quantity: Quantity, dialect: Dialect
+) -> pd.DataFrame:
+    """The cells of each firm's best field."""
+    offered = cells.drop_duplicates(["name", "field", "column"])[["name", "field", "column"]]
+    fields = offered["field"].unique()
+    rank = offered["field"].map({field: quantity.rank(field, dialect) for field in fields})
+    best = offered[(rank == rank.groupby(offered["name"]).transform("min")) & (rank < np.inf)]
+    if best.empty or best.drop_duplicates(["name", "field"])["name"].duplicated().any():
+        raise ValueError(
+            f"{source}: it is unclear which field to read among {names.some(fields)}; give "
+            f"--column {quantity.part}=HEADING, or columns={{{quantity.part!r}: HEADING}} in Python"
+        )
+    names.check_distinct(best["name"].to_numpy(object), lambda _: source)
+    if len(best) < len(offered) and quantity.part not in dialect.columns:
+        warnings.warn(
+            f"{source}: read the field {names.some(best['field'].unique())}", stacklevel=2
+        )
+    return cells.merge(best)
+
+
+def _trading_days(frame: pd.DataFrame, stamps: np.ndarray, source: str) -> pd.Series:
+    """Midnight east of Greenwich is the day before in UTC, which shows in dates on Sundays."""
+    hour, weekday = dates.hours(stamps), frame["date"].dt.day_of_week
+    late = (hour >= 10) & (hour % 0.5 == 0) & frame["value"].notna()
+    sundays = (late * (1 * (weekday == 6) - (weekday == 4))).groupby(frame["name"]).transform("sum")
+    if (early := late & (sundays > 0)).any():
+        warnings.warn(
+            f"{source}: the times of {names.some(frame['name'][early].unique())} are midnight in "
+            "another time zone, and are read as the next day",
+            stacklevel=2,
+        )
+    return frame["date"] + pd.to_timedelta(1 * early, "D")
+
+
+def _parsed(grid: Grid, top: int, cells: pd.DataFrame, dialect: Dialect) -> Tidy:
+    """Read the dates, numbers and units of ``cells``. The rows above ``top`` are titles."""
+    at, column = cells["at"].to_numpy(), cells["column"].to_numpy()
+    texts = pd.Series(grid.cells[at, column], dtype="str")
+    missing = texts.str.fullmatch(_MISSING).to_numpy(bool) | texts.isin(numbers.DASHES).to_numpy()
+    stamps = grid.cells[at, cells["dated"]]
+    kept = ~missing | (stamps != "")  # a firm's own column of dates may end early
+    cells, at, column, stamps = cells[kept].reset_index(), at[kept], column[kept], stamps[kept]
+    place = (at[:, None], column[:, None])
+    chosen = Grid(grid.source, grid.cells[place], grid.stored[place], grid.rows[at], grid.delimiter)
+
+    def line(i: int) -> str:
+        return f"{grid.source}, row {chosen.rows[i]}"
+
+    def where(i: int) -> str:
+        return f"{line(i)}, column {cells['heading'][i]!r}"
+
+    mark = numbers.decimal_mark(chosen, dialect, where)
+    values, percent = numbers.parse(chosen, mark, where, missing[kept])
+    frame = cells[["name", "field", "heading"]].assign(
+        date=dates.parse_dates(stamps, line, dialect.day_first).astype("datetime64[s]"),
+        value=values[:, 0],
+        share=percent[:, 0],
+        row=chosen.rows,
+    )
+    frame["date"] = _trading_days(frame, stamps, grid.source)
+    titles = clauses(as_lines(grid.take(slice(top))))
+    firsts = cells.drop_duplicates("name")
+    units = {
+        x.name: merged([read_note(str(x.remark).replace("_", " ")), *titles])
+        for x in firsts.itertuples()
+    }
+    return Tidy(grid.source, frame, units)
+
+
+def read_tidy(
+    source: Source, firms: Sequence[str] | None, quantity: Quantity, dialect: Dialect
+) -> Tidy:
+    """The values of ``firms``, or with ``None`` one series. Other firms are passed over."""
+
+    def arranged(grid: Grid) -> tuple[Grid, np.ndarray, bool, int | None] | None:
+        if found := _arrangement(grid, firms, quantity):
+            return grid, *found
+        if (grid.cells[:, 1:] != "").any():
+            found = _arrangement(grid := grid.transposed(), firms, quantity)
+        return found and (grid, *found)
+
+    grid, _ = read_grid(source, dialect, quantity.part, lambda sheet: bool(arranged(sheet)))
+    if (found := arranged(grid)) is None:
+        values = f"for each firm, such as {firms[0]!r}" if firms else "of values"
+        raise ValueError(
+            f"{grid.source}: expected a column of dates, like 2006-12-29, and a column {values}; "
+            f"row {grid.rows[0]} has {[cell[:40] for cell in grid.cells[0, :6]]}"
+        )
+    grid, dated, wide, place = found
+    if wide and place is not None:
+        top, cells = _wide(grid, dated, place, firms or (), quantity)
+    else:
+        top, cells = _long(grid, dated, place, firms or (), quantity)
+    if cells.empty:
+        raise ValueError(f"{grid.source} has dates, but no values")
+    return _parsed(grid, top, _one_field(cells, grid.source, quantity, dialect), dialect)
+
+
+def by_date(parts: Sequence[Tidy], firms: Sequence[str]) -> pd.DataFrame:
+    """A row for each date, oldest first, and a column for each firm. Repeats must agree."""
+    frame = pd.concat([part.frame for part in parts], ignore_index=True)
+    groups = frame.groupby(["date", "name"])["value"].agg(["min", "max"])
+    source = ", ".join(part.source for part in parts)
+    for (day, name), low, high in groups[groups["min"] < groups["max"]].head(1).itertuples():
+        raise ValueError(
+            f"{source}: {name!r} has two values on {day:%Y-%m-%d}, {low:.12g} and {high:.12g}; "
+            "keep one"
+        )
+    table = groups["max"].unstack()
+    if absent := [firm for firm in firms if firm not in table]:
+        warnings.warn(f"{source} has no values for {names.some(absent)}", stacklevel=2)
+    return table.reindex(columns=list(firms)).rename_axis(columns=None)

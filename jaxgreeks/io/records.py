@@ -1,0 +1,170 @@
+"""All that an analyst's files hold, read once, and what was known of it on a date."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jaxgreeks.io import fitted, quotes
+from jaxgreeks.io.cells import names
+from jaxgreeks.io.cells.grid import Dialect, Grid, Source, listed_sources, read_grid
+from jaxgreeks.io.firms import FIRMS, distinct_firms, firms_panel
+from jaxgreeks.io.history import PastValues, read_past
+from jaxgreeks.io.holdings import HOLDINGS, has_holdings
+from jaxgreeks.io.layouts.panel import Panel, as_panel, choose_dates, shelf_life
+from jaxgreeks.io.layouts.table import Table, find_table
+
+Day = np.datetime64 | None
+
+
+class Records:
+    """The firms, their holdings, rates and CDS spreads, each with or without dates."""
+
+    def __init__(
+        self,
+        firms: Source,
+        holdings: Source | Sequence[Source] | None,
+        rates: Source | None,
+        cds: Source | None,
+        dialect: Dialect,
+    ) -> None:
+        grid, loans = read_grid(
+            firms, dialect, "firms", lambda x: FIRMS.with_headings(dialect.columns, x).fits(x)
+        )
+        self.dialect, self.firms = dialect, firms_panel(grid, dialect)
+        self.names = tuple(pd.unique(self.firms.table.text("name")))
+        grids = [] if loans is None else [loans]
+        for source in listed_sources(holdings):
+            grids.append(
+                read_grid(source, dialect, "holdings", lambda x: has_holdings(x, dialect))[0]
+            )
+        self.holdings: list[Grid | Panel] = [
+            grid
+            if (table := find_table(grid, HOLDINGS, dialect)) is None
+            else as_panel(table, "lender", "borrower")
+            for grid in grids
+        ]
+        self.rates = None if rates is None else quotes.read_rates(rates, dialect)
+        self.cds = None if cds is None else quotes.read_spreads(cds, self.names, dialect)
+        self._histories: dict[tuple, PastValues] = {}
+
+    @property
+    def _dated_holdings(self) -> list[Panel]:
+        return [x for x in self.holdings if isinstance(x, Panel) and x.days is not None]
+
+    @cached_property
+    def _is_cross_section(self) -> bool:
+        """Whether each firm has one row, whatever its date."""
+        return len(self.names) == len(self.firms.table)
+
+    def _calendars(self) -> list[tuple[str, np.ndarray]]:
+        """The dates of each table that has any. The first gives the reporting dates."""
+        found = [(self.firms.table.grid.source, self.firms.dates[-self._is_cross_section :])]
+        if loans := self._dated_holdings:
+            found.append(
+                (loans[0].table.grid.source, np.unique(np.hstack([x.dates for x in loans])))
+            )
+        found += [(x.source, x.dates) for x in (self.cds, self.rates) if x is not None]
+        return [(source, days) for source, days in found if days.size]
+
+    def choose(self, wanted: str | date | None) -> Sequence[Day]:
+        """The reporting dates that ``wanted`` stands for; ``None`` where none is in question."""
+        calendars = self._calendars()
+        source, offered = calendars[0] if calendars else ("", self.firms.dates)
+        if wanted is not None and (calendars or str(wanted).lower() != "all"):
+            return choose_dates(wanted, offered, source, self.dialect.day_first)
+        if len(offered) > 1:
+            warnings.warn(
+                f"{source} has {len(offered):,} dates, from {offered[0]}; the latest is used, "
+                f"{offered[-1]}. Choose others with --date, or date= in Python",
+                stacklevel=3,
+            )
+        return [offered[-1] if sum(len(days) for _, days in calendars) > 1 else None]
+
+    @cached_property
+    def _current_until(self) -> np.ndarray:
+        """The last day of each row: before the firm's next report, or when that is due."""
+        days, firm = self.firms.days, self.firms.table.text("name")
+        assert days is not None
+        frame = pd.DataFrame({"day": days, "firm": firm})
+        reports = frame.drop_duplicates().sort_values("day")
+        reports["next"] = reports.groupby("firm")["day"].shift(-1)
+        following = frame.merge(reports, how="left")["next"].to_numpy("datetime64[D]")
+        return np.fmin(following - 1, days + shelf_life(days, firm))
+
+    def firms_on(self, day: Day) -> Table:
+        """Each firm's latest report. A firm whose next one is overdue has left."""
+        table, days = self.firms.table, self.firms.days
+        if day is not None and days is not None:
+            latest, source = self.firms.latest(day), table.grid.source
+            if day - latest > np.timedelta64(366, "D"):
+                raise ValueError(f"{source} ends on {latest}, over a year before {day}")
+            if latest != day:
+                warnings.warn(f"{source}: on {day}, the last figures are of {latest}", stacklevel=2)
+            current = self._is_cross_section | (latest <= self._current_until)
+            table = table.part((days <= day) & current)
+        return fitted.without_unfitted(distinct_firms(table))
+
+    def holdings_on(self, day: Day, firms: Table) -> list[Grid | Table]:
+        """The matrices, and the lists as of their latest date. Periods are never added up."""
+        files: list[Grid | Table] = []
+        for file in self.holdings:
+            if not isinstance(file, Panel):
+                files.append(file)
+            elif day is None or file.days is None:
+                files.append(self._among(file.table, firms))
+            else:
+                # Files of one kind may each hold a period. Stakes may be reported less often.
+                alike = [
+                    x
+                    for x in self._dated_holdings
+                    if ("fraction" in x.table) == ("fraction" in file.table)
+                ]
+                latest = Panel(file.table, np.hstack([x.dates for x in alike])).latest(day)
+                source, rows = file.table.grid.source, file.days == latest
+                if not rows.any():
+                    warnings.warn(
+                        f"{source} has nothing of {latest}, and is not used", stacklevel=2
+                    )
+                    continue
+                if latest != day:
+                    warnings.warn(
+                        f"{source}: on {day}, the last holdings are of {latest}", stacklevel=2
+                    )
+                files.append(self._among(file.table.part(rows), firms))
+        return files
+
+    def _among(self, table: Table, firms: Table) -> Table:
+        """A list without the firms that are in the records, but not among ``firms``."""
+        absent = sorted(set(self.names).difference(firms.text("name")))
+        sides = [table.text(side) for side in ("lender", "borrower") if side in table]
+        if (
+            not absent
+            or not sides
+            or not (gone := np.any([names.are_known(x, absent) for x in sides], axis=0)).any()
+        ):
+            return table
+        named = names.some([x for x in absent if any(x in side for side in sides)])
+        message = f"{table.grid.source} has holdings of {named}, without figures at this date"
+        if any(column.startswith("external") for column in firms.columns):
+            raise ValueError(
+                f"{message}. Remove those holdings, and count them in the other party's external "
+                "assets or liabilities"
+            )
+        warnings.warn(f"{message}; they count as external", stacklevel=2)
+        return table.part(~gone)
+
+    def history(self, sources: Source | Sequence[Source], day_first: bool | None) -> PastValues:
+        """The history of all firms. Files are read once for all dates."""
+        dialect = self.dialect if day_first is None else replace(self.dialect, day_first=day_first)
+        listed = listed_sources(sources)
+        if not all(isinstance(source, str | os.PathLike) for source in listed):
+            return read_past(listed, self.names, dialect)
+        if (key := (*listed, day_first)) not in self._histories:
+            self._histories[key] = read_past(listed, self.names, dialect)
+        return self._histories[key]
