@@ -10,7 +10,7 @@ import jax
 from benchmarks.common import EBA
 from jaxgreeks._base import library, native
 
-NAMES = ("speed", "efficiency", "coverage", "startup", "scale", "sweep", "hedging")
+NAMES = ("speed", "batches", "efficiency", "coverage", "startup", "scale", "sweep", "hedging")
 
 
 def main() -> None:

@@ -49,6 +49,14 @@ def optimistix_greeks(
     return jax.jit(jax.jacrev(lambda *a: prices(*a).sum(axis=1)) if totals else jax.jacfwd(prices))
 
 
+def assert_agrees(result: Any, expected: tuple, axis: int = 0) -> None:
+    """Compare the engine's Greeks with those above, which have equity and debt along ``axis``."""
+    theta = jax.tree.map(jnp.negative, result.theta)
+    for found, other in zip((result.delta, result.vega, result.rho, theta), expected, strict=True):
+        claims = np.stack([found.equity, found.debt], axis)
+        np.testing.assert_allclose(claims, other, rtol=1e-9, atol=1e-9)
+
+
 def numpy_delta(holdings: np.ndarray, spot: float, normals: np.ndarray) -> np.ndarray:
     """The paper's method, a path at a time: Picard iteration, then the 2n x 2n system."""
     n = len(holdings)

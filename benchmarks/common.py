@@ -1,8 +1,12 @@
 """The workloads and the stopwatch."""
 
+import json
 import os
+import resource
+import subprocess
+import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -45,11 +49,29 @@ def seconds(function: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def race(functions: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str, float]:
+def peak_gigabytes() -> float:
+    """The most memory that this process, or its accelerator, has held."""
+    if on_device := (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
+        return on_device / 1e9
+    if sys.platform == "linux":  # where `ru_maxrss` would start at the parent's peak
+        return 1024e-9 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def in_new_process(module: str, *arguments: Any, **environment: str) -> list[float]:
+    """Run ``module``, which prints a list of numbers."""
+    environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} | environment
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def race(
+    functions: Mapping[str, Callable[[], Any]], rounds: int = 7, warm: Collection[str] = ()
+) -> dict[str, float]:
     """Median warm times. The functions take turns, so that a drift in load hits all alike."""
     times: dict[str, list[float]] = {name: [] for name in functions}
-    for function in functions.values():
-        seconds(function)
+    for name in functions.keys() - set(warm):
+        seconds(functions[name])
     for _ in range(rounds):
         for name, function in functions.items():
             spent = 0.0

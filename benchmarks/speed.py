@@ -10,18 +10,18 @@ import numpy as np
 from scipy.stats import gmean
 
 import jaxgreeks as jg
-from benchmarks.baselines import for_claims, for_values, numpy_delta, optimistix_greeks
+from benchmarks.baselines import (
+    assert_agrees,
+    for_claims,
+    for_values,
+    numpy_delta,
+    optimistix_greeks,
+)
 from benchmarks.common import NO_EBA, SPOTS, Rows, eba, paper_market, paper_network, race, seconds
 
 
 def _normals(assets: int, paths: int = 700) -> jax.Array:
     return jnp.asarray(np.random.default_rng(1).standard_normal((paths, assets)))
-
-
-def _check(result: jg.Greeks, expected: tuple) -> None:
-    theta = jax.tree.map(jnp.negative, result.theta)
-    for found, other in zip((result.delta, result.vega, result.rho, theta), expected, strict=True):
-        np.testing.assert_allclose([found.equity, found.debt], other, rtol=1e-9, atol=1e-9)
 
 
 def _against_baselines(function: Callable[..., jg.Greeks]) -> Rows:
@@ -48,7 +48,7 @@ def _against_baselines(function: Callable[..., jg.Greeks]) -> Rows:
         runs = {way: partial(run, market, normals) for way, run in ours.items()}
         runs |= {way: partial(run, parameters, normals) for way, run in theirs.items()}
         for way, baseline in product(ours, theirs):
-            _check(runs[way](), runs[baseline]())
+            assert_agrees(runs[way](), runs[baseline]())
         times = race(runs | {"JAX solver": partial(portable, market, normals)})
         if not totals:
             delta = runs["direct call"]().delta

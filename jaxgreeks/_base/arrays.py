@@ -56,6 +56,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def count_numbers(tree: Any) -> int:
+    """The size of all leaves together."""
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
 def as_floats(value: Any, argument: str) -> Any:
     """Convert user input: to a JAX array if it is traced, else to NumPy so it can be checked."""
     if is_traced(value):

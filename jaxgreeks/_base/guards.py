@@ -4,7 +4,7 @@ Compiled programs hold no host callbacks: those would bar them from the persiste
 and from ``jax.export``. A program marks a failure with a fault code or NaN, and the guards turn
 that into an exception at the edge of the public function. With known values they raise directly,
 under ``jit`` they raise from a callback, and in an exported program, which cannot call Python,
-they give NaN.
+they give NaN. So they do where ``explain`` is None, which is what ``throw=False`` asks for.
 """
 
 from collections.abc import Callable
@@ -19,14 +19,15 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int
 
-from jaxgreeks._base.arrays import is_traced
+from jaxgreeks._base import devices
+from jaxgreeks._base.arrays import is_traced, standard_promotion
 
 T = TypeVar("T")
 Fault = Int[Array, "2"]
 """A code, 0 for no fault, and the index of the firm or asset at fault."""
 Check = tuple[Array, int]
 """Where something is wrong, and the code of that fault."""
-Explain = Callable[[int, int], Exception]
+Explain = Callable[[int, int], Exception] | None
 LinearCheck = Callable[[Array, Array], Array]
 
 
@@ -50,7 +51,7 @@ _batch_max.def_impl(lambda x: x)
 _batch_max.def_abstract_eval(_same_shape)
 mlir.register_lowering(_batch_max, lambda _, x: [x])
 _register_batching(
-    _batch_max, lambda args, axes: (_batch_max.bind(jnp.max(args[0], axis=axes[0])), None)
+    _batch_max, lambda args, axes: (_batch_max.bind(jnp.max(args[0], axes[0], initial=0)), None)
 )
 
 
@@ -63,35 +64,59 @@ def batch_max(x: Array) -> Array:
     return _batch_max.bind(x)
 
 
-def _raise_now(fault: Any, *, explain: Explain) -> Any:
-    code, index = (int(part) for part in np.asarray(fault))
-    if code:
-        raise explain(code, index)
-    return fault
+def under_trace() -> bool:
+    """Whether a program is being built, so that even known arguments give no known result."""
+    return is_traced(_batch_max.bind(np.int32(0)))
 
 
-def _lower_halt(ctx: Any, fault: Any, *, explain: Explain) -> Any:
-    if ctx.module_context.lowering_parameters.for_export:
-        return [fault]
+def _raise_now(fault: Any, *, explain: Callable[[int, int], Exception]) -> Any:
+    """A fault from a batch is followed by the member's place on each axis, outermost first."""
+    code, index, *member = (int(part) for part in np.asarray(fault))
+    if not code:
+        return np.int32(0)
+    error = explain(code, index)
+    if member:
+        place = member[0] if len(member) == 1 else tuple(member)
+        error.args = (f"{error.args[0]} (in member {place} of the batch)",)
+    raise error
 
-    def call_host(fault: Fault) -> Fault:
-        shape = jax.ShapeDtypeStruct(fault.shape, fault.dtype)
+
+def _lower_halt(ctx: Any, fault: Any, *, explain: Any) -> Any:
+    def call_host(fault: Array) -> Array:
+        shape = jax.ShapeDtypeStruct((), jnp.int32)
         return jax.pure_callback(partial(_raise_now, explain=explain), shape, fault)
 
-    def halt_if_faulty(fault: Fault) -> Fault:
-        return jax.lax.cond(fault[0] != 0, call_host, lambda fault: fault, fault)
+    def halt_if_faulty(fault: Array) -> Array:
+        if ctx.module_context.lowering_parameters.for_export:
+            return jnp.int32(0)
+        return jax.lax.cond(fault[0] != 0, call_host, lambda _: jnp.int32(0), fault)
 
-    return mlir.lower_fun(halt_if_faulty, multiple_results=False)(ctx, fault)
+    with devices.without_mesh():
+        ctx = ctx.replace(avals_in=list(map(devices.plain_type, ctx.avals_in)))
+        return mlir.lower_fun(halt_if_faulty, multiple_results=False)(ctx, fault)
+
+
+@jax.jit
+def _first_in_batch(faults: Array) -> Array:
+    member = jnp.argmax(faults[:, 0] != 0).astype(jnp.int32)
+    chosen = jnp.arange(len(faults), dtype=jnp.int32)[:, None] == member
+    fault = jnp.where(chosen, faults, 0).sum(axis=0, dtype=jnp.int32)  # also if they are sharded
+    return jnp.concatenate([fault[:2], member[None], fault[2:]])
 
 
 def _batch_halt(args: Any, axes: Any, *, explain: Explain) -> Any:
     faults = jnp.moveaxis(args[0], axes[0], 0)
-    return _halt.bind(faults[jnp.argmax(faults[:, 0])], explain=explain), None
+    if not len(faults):
+        return np.int32(0), None
+    return _halt.bind(_first_in_batch(faults), explain=explain), None
 
 
+# Zero, unless it raises.
 _halt = Primitive("halt")
 _halt.def_impl(_raise_now)
-_halt.def_abstract_eval(_same_shape)
+_halt.def_abstract_eval(
+    lambda x, **_: x.update(shape=(), sharding=x.sharding.update(spec=devices.WHOLE))
+)
 mlir.register_lowering(_halt, _lower_halt, cacheable=False)
 _register_batching(_halt, _batch_halt)
 
@@ -124,18 +149,34 @@ def outside(values: Array, low: float = 0, high: float = np.inf) -> Array:
 
 def checked(tree: T, fault: Fault, explain: Explain) -> T:
     """Return ``tree``, or raise ``explain(code, index)`` if there is a fault."""
-    if not is_traced(fault):
-        _raise_now(fault, explain=explain)
-        return tree
-    failed = _halt.bind(fault, explain=explain)[0] != 0
+    passed = 0
+    if explain is not None:
+        passed = _halt.bind(fault, explain=explain)
+        if not is_traced(passed):
+            return tree
+    failed = (fault[0] | passed) != 0
 
     def tie(leaf: Array) -> Array:
         # A product, so that the check stays in a program that keeps only the derivative.
         if jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf * jnp.where(failed, jnp.nan, 1).astype(leaf.dtype)
-        return jnp.where(failed, jnp.zeros_like(leaf), leaf)
+        return jnp.where(failed, jnp.zeros((), leaf.dtype), leaf)
 
     return jax.tree.map(tie, tree)
+
+
+@jax.jit
+@standard_promotion
+def nan_if(tree: T, fault: Fault, inputs: Any) -> T:
+    """``tree``, but if there is a fault NaN, as is its derivative in each of ``inputs``."""
+    real = [x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.floating)]
+    zero = sum(jnp.sum(x - jax.lax.stop_gradient(x)) for x in real)
+    mark = jnp.where(fault[0] != 0, jnp.nan, 0) * zero
+
+    def marked(leaf: Array) -> Array:
+        return leaf + mark.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(marked, checked(tree, fault, None))
 
 
 def _apply_linear(x: Array, fault: Array, *, forward: LinearCheck, backward: LinearCheck) -> Array:
@@ -143,10 +184,14 @@ def _apply_linear(x: Array, fault: Array, *, forward: LinearCheck, backward: Lin
 
 
 def _batch_linear(args: Any, axes: Any, **checks: LinearCheck) -> Any:
+    """Each member keeps its own fault, unless they share the tangent or the fault."""
     x, fault = args
-    if axes[1] is not None:
-        fault = jnp.max(fault, axis=axes[1])
-    return _linear.bind(x, fault, **checks), axes[0]
+    if axes[0] is None:
+        return _linear.bind(x, jnp.max(fault, axes[1], initial=0), **checks), None
+    if axes[1] is None:
+        return _linear.bind(jnp.moveaxis(x, axes[0], -1), fault, **checks), x.ndim - 1
+    mapped = {name: jax.vmap(check) for name, check in checks.items()}
+    return _linear.bind(jnp.moveaxis(x, axes[0], 0), jnp.moveaxis(fault, axes[1], 0), **mapped), 0
 
 
 # The identity on a tangent, with one check for forward mode and one for its transpose.
@@ -174,8 +219,11 @@ def _watch(tree: Any, fault: Fault, *, forward: LinearCheck, backward: LinearChe
 @_watch.def_jvp
 def _watch_jvp(primals: Any, tangents: Any, **checks: LinearCheck) -> Any:
     tree, fault = primals
-    tangent = jax.tree.map(lambda leaf: _linear.bind(leaf, fault, **checks), tangents[0])
-    return _watch(tree, fault, **checks), tangent
+
+    def watched(leaf: Array) -> Array:
+        return _linear.bind(leaf, fault, **checks)
+
+    return _watch(tree, fault, **checks), jax.tree.map(watched, tangents[0])
 
 
 def _unchanged(x: Array, _: Array) -> Array:
@@ -189,14 +237,14 @@ def _raise_on_nan(explain: Explain, x: Array, cause: Array) -> Array:
 
 def watch_tangents(tree: T, cause: Fault, explain: Explain) -> T:
     """Raise ``explain(*cause)`` if forward mode brings NaN to ``tree``, a program's output."""
-    if not is_traced(tree):
+    if explain is None or not is_traced(tree):
         return tree
     return _watch(tree, cause, forward=partial(_raise_on_nan, explain), backward=_unchanged)
 
 
 def watch_cotangents(tree: T, cause: Fault, explain: Explain) -> T:
     """Raise ``explain(*cause)`` if reverse mode brings NaN to ``tree``, a program's input."""
-    if not is_traced(tree):
+    if explain is None or not is_traced(tree):
         return tree
     return _watch(tree, cause, forward=_unchanged, backward=partial(_raise_on_nan, explain))
 

@@ -7,7 +7,7 @@ wraps its call in a derivative rule.
 
 import ctypes
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from jaxgreeks._base import library
+from jaxgreeks._base import library, planner
 from jaxgreeks._base.arrays import standard_promotion
 
 Flat = Callable[..., list[Array]]
@@ -38,9 +38,27 @@ def kernel() -> ctypes.CDLL | str:
     return found
 
 
+def serves(platform: str | None) -> bool:
+    """Whether computations on ``platform`` run on the kernel."""
+    return platform == "cpu" and not isinstance(kernel(), str)
+
+
 def in_use() -> bool:
-    """Whether computations on the default device run on the kernel."""
-    return jax.default_backend() == "cpu" and not isinstance(kernel(), str)
+    """The same for the default device."""
+    return serves(jax.default_backend())
+
+
+def default_hardware() -> planner.Hardware:
+    """What runs a program that is called now."""
+    return planner.local_hardware(jax.default_backend(), in_use(), 1)
+
+
+def hardware_of(ctx: Any, platform: str | None, devices: int = 1) -> planner.Hardware:
+    """What a lowering is for. ``platform`` is "cpu", or None for any other."""
+    if ctx.module_context.lowering_parameters.for_export:
+        return planner.Hardware(platform == "cpu", devices=devices)
+    name = platform or ctx.module_context.platforms[0]
+    return planner.local_hardware(name, serves(platform), devices)
 
 
 def call(name: str, results: Sequence[Any], *arguments: Any) -> list[Array]:
@@ -59,8 +77,6 @@ def either(on_kernel: Flat, in_jax: Flat, shared: Any, blocks: Any = ()) -> list
             A ``vmap`` over these then becomes more paths.
     """
     shared, blocks = jax.lax.stop_gradient((shared, blocks))
-    if isinstance(kernel(), str):
-        return in_jax(shared, blocks)
     leaves, structure = jax.tree.flatten((shared, blocks))
 
     def flat(function: Flat) -> Flat:
@@ -74,29 +90,27 @@ def _shapes(*arguments: Any, on_kernel: Flat, **_: Any) -> list[Any]:
     return [jax.core.ShapedArray(x.shape, x.dtype) for x in jax.eval_shape(on_kernel, *arguments)]
 
 
-def _lower_in_jax(ctx: Any, *arguments: Any, in_jax: Flat, **_: Any) -> Any:
-    return mlir.lower_fun(in_jax, multiple_results=True)(ctx, *arguments)
-
-
-def _lower_for_cpu(ctx: Any, *arguments: Any, on_kernel: Flat, in_jax: Flat, **_: Any) -> Any:
-    exported = ctx.module_context.lowering_parameters.for_export
-    return _lower_in_jax(ctx, *arguments, in_jax=in_jax if exported else on_kernel)
+def _lower(
+    platform: str | None, ctx: Any, *arguments: Any, on_kernel: Flat, in_jax: Flat, **_: Any
+) -> Any:
+    with planner.target(on := hardware_of(ctx, platform)):
+        side = on_kernel if on.kernel else in_jax
+        return mlir.lower_fun(side, multiple_results=True)(ctx, *arguments)
 
 
 def _batch(axis: Any, arguments: Any, axes: Any, *, shared: int, **sides: Flat) -> Any:
     if all(place is None for place in axes):
         results = _either.bind(*arguments, shared=shared, **sides)
         return results, [None] * len(results)
-    if any(place is not None for place in axes[:shared]):
+    if not axis.size or any(place is not None for place in axes[:shared]):
         sides = {side: jax.vmap(function, tuple(axes)) for side, function in sides.items()}
         results = _either.bind(*arguments, shared=len(arguments), **sides)
         return results, [0] * len(results)
 
     def as_paths(block: Array, place: int | None) -> Array:
         block = jnp.stack([block], 1) if place is None else jnp.moveaxis(block, place, 1)
-        return jnp.broadcast_to(block, (len(block), axis.size, block.shape[2])).reshape(
-            len(block), -1
-        )
+        rows, _, paths = block.shape
+        return jnp.broadcast_to(block, (rows, axis.size, paths)).reshape(rows, -1)
 
     blocks = map(as_paths, arguments[shared:], axes[shared:])
     results = _either.bind(*arguments[:shared], *blocks, shared=shared, **sides)
@@ -107,6 +121,6 @@ _either = Primitive("native_or_jax")
 _either.multiple_results = True
 _either.def_impl(lambda *xs, on_kernel, in_jax, **_: (on_kernel if in_use() else in_jax)(*xs))
 _either.def_abstract_eval(_shapes)
-mlir.register_lowering(_either, _lower_in_jax)
-mlir.register_lowering(_either, _lower_for_cpu, platform="cpu")
+mlir.register_lowering(_either, partial(_lower, None))
+mlir.register_lowering(_either, partial(_lower, "cpu"), platform="cpu")
 batching.fancy_primitive_batchers[_either] = _batch

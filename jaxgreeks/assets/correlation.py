@@ -12,19 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgreeks._base.arrays import STATIC, Block, epsilon, matmul, record, safe_sqrt
-from jaxgreeks._base.causes import Explainer, cause
-from jaxgreeks._base.guards import batch_max, fault_if, undefined_derivative
+from jaxgreeks._base.guards import batch_max
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.validation import correlation_tolerance
 
 Groups = Int[Array, " assets"]
 
 _BUMP = 1e-4  # a correlation may be off by this much, so that finite differences work
-_SINGULAR = cause(
-    NotImplementedError,
-    "the derivative with respect to a singular correlation cannot be estimated without bias; "
-    "differentiate with respect to the other fields of the market only",
-)
 
 
 @record
@@ -188,10 +182,6 @@ def _semidefinite_cholesky(matrix: Array) -> Array:
     return jax.lax.fori_loop(0, n, add_column, jnp.zeros_like(matrix))
 
 
-def _guard(correlation: Array, singular: Array) -> Array:
-    return undefined_derivative(correlation, fault_if(singular, _SINGULAR), Explainer())
-
-
 def _full(matrix: Array, principal: bool) -> tuple[Full, Array]:
     n, known = len(matrix), jax.lax.stop_gradient(matrix)
     identity = jnp.eye(n, dtype=matrix.dtype)
@@ -200,7 +190,7 @@ def _full(matrix: Array, principal: bool) -> tuple[Full, Array]:
     misfit = jnp.maximum(jnp.abs(known - known.T).max(), jnp.abs(jnp.diagonal(known) - 1).max())
     valid = (variances[-1] >= -n * correlation_tolerance()) & (misfit <= _BUMP)
 
-    lower = jnp.linalg.cholesky(jnp.where(singular, identity, _guard(matrix, singular)))
+    lower = jnp.linalg.cholesky(jnp.where(singular, identity, matrix))
     inverse = jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
     precision = matmul(inverse.T, inverse)
     if principal:
@@ -218,7 +208,6 @@ def _full(matrix: Array, principal: bool) -> tuple[Full, Array]:
 def _factored(loadings: Array) -> tuple[Factored, Array]:
     left = 1 - jnp.sum(jax.lax.stop_gradient(loadings) ** 2, axis=1)
     singular = jnp.any(left <= 4 * epsilon())
-    loadings = _guard(loadings, singular)
     own = safe_sqrt(1 - jnp.sum(loadings**2, axis=1, keepdims=True))
     return Factored(loadings, own, singular), jnp.all(left >= -_BUMP)
 
@@ -236,4 +225,4 @@ def make_correlation(given: Any, size: int, principal: bool) -> tuple[Correlatio
     smallest = jnp.minimum(1 - given, 1 + (size - 1) * given)
     singular = smallest <= 4 * epsilon()
     valid = smallest >= -correlation_tolerance()
-    return Uniform(_guard(given, singular), singular, size, principal), valid
+    return Uniform(given, singular, size, principal), valid

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import STATIC, Block, epsilon, record, safe_sqrt
 from jaxgreeks._base.guards import batch_max
+from jaxgreeks._base.planner import columns_within
 from jaxgreeks.assets.lognormal import Put, lognormal_put, normal_cdf
 
 MOST_EXPECTED = 50  # jumps until maturity; float32 cannot hold the probabilities of many more
@@ -64,7 +65,7 @@ def poisson_counts(expected: Array, normals: Block) -> Block:
 
 def _series_terms(kinds: int, assets: int) -> np.ndarray:
     """The numbers of jumps of each kind, ``[kinds, terms]``, from the fewest in all upwards."""
-    most = min(128 if kinds == 1 else 512, max(32, 2**21 // assets))
+    most = columns_within(-(-assets // 8), 32, 128 if kinds == 1 else 512)
     counts = (
         np.bincount(np.array(chosen, int), minlength=kinds)
         for total in itertools.count()

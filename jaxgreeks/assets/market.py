@@ -1,14 +1,27 @@
 """From a user's market to its law, with the checks that run on the device."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import float_type, matmul, standard_promotion
+from jaxgreeks._base.arrays import count_numbers, float_type, is_traced, matmul, standard_promotion
+from jaxgreeks._base.batching import planned
 from jaxgreeks._base.causes import Explainer, cause
-from jaxgreeks._base.guards import Check, checked, first_fault, outside
+from jaxgreeks._base.guards import (
+    Check,
+    Explain,
+    Fault,
+    checked,
+    fault_if,
+    first_fault,
+    outside,
+    undefined_derivative,
+)
+from jaxgreeks._base.planner import Workload
 from jaxgreeks.assets.correlation import make_correlation
 from jaxgreeks.assets.jumps import MOST_EXPECTED, JumpLaw
 from jaxgreeks.assets.law import Law
@@ -21,6 +34,16 @@ NO_DENSITY = cause(
     "default probabilities and Greeks with default costs need every asset to have a density, "
     "but the market has a zero volatility, a zero spot, a singular correlation or an asset that "
     "its factors explain in full",
+)
+_SINGULAR = cause(
+    NotImplementedError,
+    "the derivative with respect to a singular correlation cannot be estimated without bias; "
+    "differentiate with respect to the other fields of the market only",
+)
+_NO_JUMPS_DRAWN = cause(
+    NotImplementedError,
+    "plain sampling draws no jumps at an intensity of 0, so it has no derivative there; use the "
+    "default sampling",
 )
 _SPOT = cause(ValueError, "spot of asset {asset} is negative, NaN or infinite")
 _VOLATILITY = cause(ValueError, "volatility of asset {asset} is negative, NaN or infinite")
@@ -93,6 +116,46 @@ def make_law(market: Market, assets: int, principal: bool = False) -> tuple[Law,
     ), checks
 
 
+@dataclass(frozen=True)
+class _Singularities:
+    assets: int
+
+    def __call__(self, market: Market, otherwise: Array) -> tuple[Fault, Fault]:
+        law = make_law(market, self.assets)[0]
+        singular = jnp.asarray(law.correlation.singular)
+        return jnp.where(law.degenerate, NO_DENSITY, otherwise) * np.array(
+            [1, 0], np.int32
+        ), fault_if(singular, _SINGULAR)
+
+
+def singularities(market: Market, assets: int, otherwise: int = 0) -> tuple[Fault, Fault]:
+    """The fault if the assets lack a density, else ``otherwise``; and if they are singular."""
+    work, fixed = Workload(assets, count_numbers(market), 1), jax.lax.stop_gradient(market)
+    return planned(_Singularities(assets), work, fixed, np.int32(otherwise), spread=False)
+
+
+def guard_derivatives(
+    market: Market, singular: Fault, explain: Explain, plain: bool = False
+) -> Market:
+    """Mark the fields in which there is no derivative: a ``singular`` correlation and, if ``plain``
+    paths are differentiated in it, an intensity of 0."""
+    if is_traced(market.correlation):
+        guarded = undefined_derivative(market.correlation, singular, explain)
+        market = eqx.tree_at(lambda m: m.correlation, market, guarded)
+
+    def intensities(market: Market) -> list[Array]:
+        return [kind.intensity for kind in jump_kinds(market)]
+
+    def positive_only(intensity: Array) -> Array:
+        return undefined_derivative(
+            intensity, jnp.any(intensity == 0) * np.array([_NO_JUMPS_DRAWN, 0], np.int32), explain
+        )
+
+    if plain and is_traced(intensities(market)):
+        market = eqx.tree_at(intensities, market, list(map(positive_only, intensities(market))))
+    return market
+
+
 @standard_promotion
 def market_paths(
     market: Market, assets: int, drift: Array | None, key: Array, paths: int, steps: int
@@ -101,6 +164,8 @@ def market_paths(
 
     The assets grow on average at ``drift``, or else at the rate.
     """
+    if is_traced(market.correlation):
+        market = guard_derivatives(market, singularities(market, assets)[1], Explainer())
     law, checks = make_law(market, assets)
     if law.jumps:  # their limits depend on the maturity, and no constructor checks them
         law = checked(law, first_fault(*checks), Explainer())

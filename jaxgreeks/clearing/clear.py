@@ -12,11 +12,14 @@ from jaxgreeks._base.arrays import (
     Block,
     as_floats,
     broadcast,
+    count_numbers,
     float_type,
     record,
     standard_promotion,
 )
+from jaxgreeks._base.batching import planned
 from jaxgreeks._base.causes import Explainer, cause
+from jaxgreeks._base.planner import Workload
 from jaxgreeks.clearing.equation import distributable, exceeds, waterfall
 from jaxgreeks.clearing.faults import FAILED_SOLVE, network_checks
 from jaxgreeks.clearing.implicit import firm_values
@@ -62,7 +65,7 @@ def pay_out(system: System, external: Block, gross: Block) -> Settlement:
     return Settlement(external, gross, value, equity, jnp.stack(debt), solvent)
 
 
-def clear(network: Network, assets: Any) -> Clearing:
+def clear(network: Network, assets: Any, *, throw: bool = True) -> Clearing:
     """Clear the network at maturity, given the values of the external assets.
 
     With default costs, this is the greatest clearing solution.
@@ -70,6 +73,7 @@ def clear(network: Network, assets: Any) -> Clearing:
     Args:
         network: The firms and their holdings.
         assets: ``[assets]``, one number for all, or ``[..., assets]`` for many scenarios at once.
+        throw: As in :func:`price`.
     """
     inputs = unpack(network)
     assets = as_floats(by_name(assets, "assets", asset_names(network)), "assets")
@@ -82,11 +86,19 @@ def clear(network: Network, assets: Any) -> Clearing:
         )
     own = network.asset_holdings is None
     label = validation.firm_label(network.names) if own else validation.asset_label
-    validation.check_range(assets, "assets", label)
+    if throw:
+        validation.check_range(assets, "assets", label)
 
-    explain = Explainer(network.names)
+    explain = Explainer(network.names) if throw else None
     failure: Any = np.array([FAILED_SOLVE, 0], np.int32)
-    result, fault = _clear(*guards.watch_cotangents((inputs, assets), failure, explain))
+    arguments = guards.watch_cotangents((inputs, assets), failure, explain)
+    if jax.sharding.get_abstract_mesh().empty:
+        result, fault = _clear(*arguments)
+    else:  # the solvers' loops know nothing of meshes
+        work = Workload(network.n_firms, count_numbers(inputs), assets.size // assets.shape[-1])
+        result, fault = planned(_clear, work, *arguments, spread=False)
+    if not throw:
+        return guards.nan_if(result, fault, arguments)
     return guards.watch_tangents(guards.checked(result, fault, explain), failure, explain)
 
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, Int
 
 from jaxgreeks._base.arrays import Block, record, take
 from jaxgreeks._base.guards import batch_max
-from jaxgreeks.clearing.matrices import Labels
+from jaxgreeks.clearing.holdings import Labels
 from jaxgreeks.clearing.system import System
 
 

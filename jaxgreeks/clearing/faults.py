@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxgreeks._base.causes import cause
 from jaxgreeks._base.guards import Check, outside
-from jaxgreeks.clearing.matrices import Dense
+from jaxgreeks.clearing.holdings import Dense
 from jaxgreeks.clearing.system import System
 
 _BUMP = 1e-4  # shares may miss their range by this much, so finite differences work at its edge

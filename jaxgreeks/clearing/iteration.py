@@ -1,17 +1,28 @@
 """Repeat a step until every entry has settled."""
 
+import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxgreeks._base.arrays import Block
+from jaxgreeks._base import planner
+from jaxgreeks._base.arrays import Block, sum_last
 from jaxgreeks._base.guards import batch_max
 
 State = tuple[Block, ...]
 
-_STRIDE = 4  # steps between two tests, since a test costs more than a step
+
+def _apart(step: Callable[[State], State], state: State, tolerance: Array) -> State:
+    """A branch that is always taken keeps XLA from fusing one step into each gather of the next.
+    An accelerator would wait for the host at a branch, and it honours a barrier."""
+    if not planner.hardware().cpu:
+        return jax.lax.optimization_barrier(step(state))
+    return jax.lax.cond(
+        batch_max(tolerance >= 0), lambda: step(state), lambda: jax.tree.map(jnp.zeros_like, state)
+    )
 
 
 def iterate(
@@ -23,21 +34,49 @@ def iterate(
 ) -> tuple[State, Array]:
     """Step until no entry ``x`` moves by more than ``tolerance * (|x| + floor)``.
 
-    NaN counts as settled: more steps cannot mend it, and the caller will see it.
+    Steps come in pairs, so that two buffers take turns and nothing is copied. NaN counts as
+    settled: more steps cannot mend it, and the caller will see it.
 
     Returns:
         The last state, and whether it still moves after about ``limit`` steps.
     """
+    step, pairs = jax.jit(step), planner.steps_between_tests() // 2
 
-    def moves(new: Block, old: Block, floor: Array | float) -> Array:
+    def pair(_: Array, states: tuple[State, State]) -> tuple[State, State]:
+        old = _apart(step, states[1], tolerance)
+        return old, _apart(step, old, tolerance)
+
+    def moving(old: Block, new: Block, floor: Array | float) -> Array:
         allowed = tolerance * (jnp.abs(new) + floor) + float(jnp.finfo(new.dtype).tiny)
-        return jnp.any(jnp.abs(new - old) > allowed)
+        moves = (jnp.abs(new - old) > allowed).astype(new.dtype)
+        return sum_last(moves.reshape(math.gcd(new.size, 16), -1)).sum()
 
     def advance(carry: tuple) -> tuple:
-        state, _, steps = carry
-        old, new = jax.lax.fori_loop(0, _STRIDE, lambda _, s: (s[1], step(s[1])), (state, state))
-        moving = jnp.stack([moves(*parts) for parts in zip(new, old, floors, strict=True)])
-        return new, batch_max(moving.any()), steps + _STRIDE
+        states = jax.lax.fori_loop(0, pairs, pair, carry[0])
+        return states, sum(map(moving, *states, floors)) > 0, carry[2] + 2 * pairs
 
-    start = (state, jnp.array(True), 0)
-    return jax.lax.while_loop(lambda c: c[1] & (c[2] < limit), advance, start)[:2]
+    start = ((state, state), jnp.array(True), 0)
+    states, moves, _ = jax.lax.while_loop(
+        lambda c: batch_max(c[1]) & (c[2] < limit), advance, start
+    )
+    return states[1], moves
+
+
+def in_tiles(solve: Callable[[Any], tuple[Block, Array]], blocks: Any) -> tuple[Block, Array]:
+    """An iteration on a few paths of ``blocks`` at a time, and whether any still moves.
+
+    On a CPU a tile stays in the cache, and stops as soon as its own paths have settled.
+    """
+    rows, paths = jax.tree.leaves(blocks)[0].shape
+    width = planner.paths_in_tile(rows, paths)
+    if width == paths:
+        return solve(blocks)
+
+    def add_tile(k: Array, state: tuple[Block, Array]) -> tuple[Block, Array]:
+        first = jnp.minimum(k * width, paths - width)
+        tile = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, width, 1), blocks)
+        solved, moves = solve(tile)
+        return jax.lax.dynamic_update_slice_in_dim(state[0], solved, first, 1), state[1] | moves
+
+    start = (jnp.zeros_like(jax.tree.leaves(blocks)[0]), jnp.array(False))
+    return jax.lax.fori_loop(0, -(-paths // width), add_tile, start)

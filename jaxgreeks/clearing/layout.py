@@ -15,7 +15,7 @@ _SPILL_COST = 6  # a scattered entry takes about as long as this many gathered o
 
 
 @record
-class Layout:
+class RowTable:
     """Each row's first ``width`` entries in a padded table, and the rest in a list.
 
     The list keeps a hub with thousands of links from widening every row. ``entry`` and
@@ -42,8 +42,8 @@ class Columns:
 class Tables:
     """The layouts of a matrix and of its transpose, and its compressed columns."""
 
-    forward: Layout
-    backward: Layout
+    forward: RowTable
+    backward: RowTable
     columns: Columns
 
 
@@ -53,7 +53,7 @@ def round_size(size: int) -> int:
     return -(-size // step) * step
 
 
-def _layout(row: np.ndarray, column: np.ndarray, entry: np.ndarray, rows: int) -> Layout:
+def _layout(row: np.ndarray, column: np.ndarray, entry: np.ndarray, rows: int) -> RowTable:
     """The layout of entries that are sorted by row."""
     degree = np.bincount(row, minlength=rows)
     slot = np.arange(len(row)) - (np.cumsum(degree) - degree)[row]
@@ -73,7 +73,7 @@ def _layout(row: np.ndarray, column: np.ndarray, entry: np.ndarray, rows: int) -
         np.pad(column[~fits], padding),
         np.pad(entry[~fits], padding, constant_values=len(row)),
     )
-    return Layout(*parts)
+    return RowTable(*parts)
 
 
 def _build(pattern: Pattern) -> Tables:

@@ -15,15 +15,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxgreeks._base import native
+from jaxgreeks._base import native, planner
 from jaxgreeks._base.arrays import Block, matmul, record, standard_promotion
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.equation import distributable, waterfall
+from jaxgreeks.clearing.portable.jacobians import by_updates, invert, sum_entries
+from jaxgreeks.clearing.solvers import solve_linear
 from jaxgreeks.clearing.system import System
 
 Sums = Float[Array, "groups kinds claims firms assets"]
+
+_UPDATED = range(25, 257)  # firms, for which JAX on a CPU updates an inverse faster than it inverts
+_TASKS = 4  # the parts in which the kernel sums a single group, for its threads to share
 
 
 @record
@@ -33,6 +38,10 @@ class Piece:
     system: System
     marginal: Block
     recovered: Float[Array, "2 firms paths"] | None  # alpha and beta
+
+    def gets(self) -> Bool[Array, "claims firms paths"]:
+        """Which claim is marginal."""
+        return self.marginal == jnp.arange(len(self.system.debt) + 1)[:, None, None]
 
 
 def piece_of(system: System, cleared: Settlement) -> Piece:
@@ -47,62 +56,79 @@ def piece_of(system: System, cleared: Settlement) -> Piece:
     return Piece(system, marginal.astype(jnp.int32), recovered)
 
 
-def _in_jax(groups: int, squares: bool, piece: Piece, growth: Array) -> list[Sums]:
+def _in_jax(groups: int, piece: Piece, growth: Array, directions: Array | None) -> list[Array]:
     system, n = piece.system, piece.system.firms
-    exposure = jnp.eye(n) if system.exposure is None else system.exposure.todense(growth.shape[1])
-    alpha, beta = (
-        jnp.ones((2, *piece.marginal.shape)) if piece.recovered is None else piece.recovered
+    holdings = [matrix.todense(n) for matrix in system.holdings]
+    exposure = None if system.exposure is None else system.exposure.todense(growth.shape[1])
+
+    gets, recovered, by_path = jax.tree.map(
+        lambda x: jnp.moveaxis(x, -1, 0).astype(growth.dtype),
+        (piece.gets(), piece.recovered, growth),
     )
-    gets = (piece.marginal == jnp.arange(len(system.debt) + 1)[:, None, None]).astype(growth.dtype)
+    held = gets[:, list(system.held) or slice(0)]
+    updated = None
+    if holdings and recovered is None and n in _UPDATED and planner.hardware().cpu:
+        updated = by_updates(holdings, held)
 
-    def funds(gets: Array, alpha: Array, beta: Array) -> Array:
-        pairs = zip(system.holdings, system.held_only(gets), strict=True)
-        holders = sum((matrix.todense(n) * marginal for matrix, marginal in pairs), jnp.zeros(()))
-        return jnp.linalg.solve(jnp.eye(n) - beta[:, None] * holders, alpha[:, None] * exposure)
+    def funds(state: tuple[Array, Array | None]) -> Array:
+        held, recovered = state
+        if updated is None:
+            alpha, beta = (1, 1) if recovered is None else (recovered[:, :1], recovered[:, 1:].mT)
+            terms = (matrix * held[:, h, None] for h, matrix in enumerate(holdings))
+            z = invert(jnp.eye(n) - beta * sum(terms, jnp.zeros((len(held), 1, 1)))) * alpha
+        else:
+            z = updated(held)
+        return z if exposure is None else matmul(z, exposure)
 
-    z = jax.vmap(funds, -1)(gets, alpha, beta)
-    padding = (0, -len(z) % groups)
-
-    def by_group(x: Array) -> Array:
-        return jnp.pad(x, (padding, (0, 0), (0, 0))).reshape(-1, groups, *x.shape[1:])
-
-    # For each group and firm: [claims, paths] times [paths, kinds * assets].
-    z = by_group(z).transpose(1, 2, 0, 3)[:, :, :, None]
-    gets = by_group(jnp.moveaxis(gets, -1, 0)).transpose(1, 3, 2, 0)
-    moves = z * by_group(jnp.moveaxis(growth, -1, 0)).transpose(1, 0, 2, 3)[:, None]
-    sums = (
-        matmul(gets, moves.reshape(*z.shape[:3], -1) ** power) for power in (1, 2)[: 1 + squares]
-    )
-    return [x.reshape(*x.shape[:3], *growth.shape[:2]).transpose(0, 3, 2, 1, 4) for x in sums]
+    moves = None if directions is None else _along(directions, growth).T
+    return sum_entries(groups, funds, (held, recovered), gets, by_path, moves)
 
 
-def _on_kernel(groups: int, squares: bool, piece: Piece, growth: Array) -> list[Sums]:
-    system, (kinds, assets, _) = piece.system, growth.shape
-    shape = (groups, kinds, len(system.debt) + 1, system.firms, assets)
-    results = [jax.ShapeDtypeStruct(x, growth.dtype) for x in (shape, shape if squares else (0,))]
+def _on_kernel(groups: int, piece: Piece, growth: Array, directions: Array | None) -> list[Array]:
+    system, (kinds, assets, _), pooled = piece.system, growth.shape, directions is not None
+    shape = (_TASKS if pooled else groups, kinds, len(system.debt) + 1, system.firms, assets)
+    results = [jax.ShapeDtypeStruct(x, growth.dtype) for x in (shape, shape if pooled else (0,))]
     exposure = None if system.exposure is None else system.exposure.todense(assets)
     network = replace(system, recovery=None).for_kernel(system.tolerances[1])
     arguments = (*network, piece.marginal, piece.recovered, exposure, growth)
-    return native.call("sum_jacobians", results, *arguments)[: 1 + squares]
+    sums = native.call("sum_jacobians", results, *arguments)
+    if directions is None:
+        return sums[:1]
+    slopes = list(piece.gets().astype(growth.dtype))
+    moved = [system.external(move) for move in _along(directions, growth)]
+    if system.held:
+        moved = [solve_linear(system, slopes, False, push) for push in moved]
+    return [*(sum(x[1:], x[0])[None] for x in sums), jnp.stack(moved)]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def sum_jacobians(
-    groups: int, squares: bool, piece: Piece, growth: Float[Array, "kinds assets paths"]
-) -> list[Sums]:
-    """The sums of ``d claim / d asset * growth``, and if ``squares`` of its square too.
+def _along(directions: Array, growth: Array) -> Float[Array, "directions assets paths"]:
+    return sum(directions[:, kind, :, None] * rate for kind, rate in enumerate(growth))  # type: ignore[return-value]
 
-    Path ``p`` belongs to group ``p % groups``.
-    """
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sums(groups: int, piece: Piece, growth: Array, directions: Array | None) -> list[Array]:
     return native.either(
-        lambda shared, _: _on_kernel(groups, squares, *shared),
-        lambda shared, _: _in_jax(groups, squares, *shared),
-        (piece, growth),
+        lambda shared, _: _on_kernel(groups, *shared),
+        lambda shared, _: _in_jax(groups, *shared),
+        (piece, growth, directions),
     )
 
 
-@sum_jacobians.defjvp
+@_sums.defjvp
 @standard_promotion
-def _in_growth(groups: int, squares: bool, primals: Any, tangents: Any) -> Any:
-    piece, growth = primals
-    return jax.jvp(partial(_in_jax, groups, squares, piece), (growth,), (tangents[1],))
+def _sums_rule(groups: int, primals: Any, tangents: Any) -> Any:
+    return jax.jvp(partial(_in_jax, groups, primals[0]), primals[1:], tangents[1:])
+
+
+def sum_jacobians(groups: int, piece: Piece, growth: Float[Array, "kinds assets paths"]) -> Sums:
+    """The sums of ``d claim / d asset * growth``. Path ``p`` belongs to group ``p % groups``."""
+    return _sums(groups, piece, growth, None)[0]
+
+
+def pool_jacobians(
+    piece: Piece, growth: Array, directions: Float[Array, "directions kinds assets"]
+) -> tuple[Array, Array, Float[Array, "directions firms paths"]]:
+    """Without default costs: that sum over all paths, the sum of squares, and how each firm's funds
+    move on each path along each of ``directions``."""
+    total, square, moved = _sums(1, piece, growth, directions)
+    return total[0], square[0], moved

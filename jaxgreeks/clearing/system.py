@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base import native
 from jaxgreeks._base.arrays import STATIC, Block, epsilon, float_type, record, take
+from jaxgreeks.clearing.holdings import Dense, Matrix, fill
 from jaxgreeks.clearing.layout import Tables, round_size, tables
-from jaxgreeks.clearing.matrices import Dense, Matrix, fill
 from jaxgreeks.model.network import Holdings, Network, claim_holdings
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 

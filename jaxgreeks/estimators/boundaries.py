@@ -25,8 +25,8 @@ from jaxgreeks._base.guards import batch_max
 from jaxgreeks.assets.law import Law
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.components import Components
+from jaxgreeks.clearing.holdings import Matrix
 from jaxgreeks.clearing.implicit import differentiable
-from jaxgreeks.clearing.matrices import Matrix
 from jaxgreeks.estimators.crossing import Crossing, OwnLine, along_all_assets, own_assets
 from jaxgreeks.estimators.knock_on import with_knock_on
 from jaxgreeks.estimators.payoffs import Payoffs

@@ -23,7 +23,7 @@ from jaxtyping import Array
 from jaxgreeks._base.arrays import Block
 from jaxgreeks.assets.lognormal import Put, certain_put, lognormal_put
 from jaxgreeks.clearing.equation import payouts, waterfall
-from jaxgreeks.clearing.matrices import Dense
+from jaxgreeks.clearing.holdings import Dense
 from jaxgreeks.clearing.system import System
 from jaxgreeks.estimators.payoffs import Payoffs
 from jaxgreeks.estimators.setting import Paths, Setting

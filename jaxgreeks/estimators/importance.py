@@ -30,7 +30,8 @@ def _shifted(shifts: Shifts, z: Block, batch: Batch, ratio: int) -> tuple[Block,
     assert batch.tail is not None
     points, count = shifts.points, jnp.maximum(shifts.count, 1)
     chosen = (batch.choices[0] * count).astype(jnp.int32)
-    z = jax.lax.cond(batch.tail, lambda: z + points[chosen].T, lambda: z)
+    tail = batch.tail
+    z = jax.lax.cond(tail.any(), lambda: z + tail * points[chosen].T, lambda: z)
     exponent = matmul(points, z) - jnp.sum(points**2, axis=1, keepdims=True) / 2
     used = (jnp.arange(len(exponent)) < shifts.count).astype(z.dtype)
     weight = 1 / (1 + matmul(used, jnp.exp(jnp.minimum(exponent, 80))) / (ratio * count))

@@ -17,7 +17,7 @@ from jaxgreeks.assets.law import Law
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.estimators.boundaries import oversampling
 from jaxgreeks.estimators.conservation import Controls, corrections, errors, known_means
-from jaxgreeks.estimators.matrices import Matrices
+from jaxgreeks.estimators.jacobians import Matrices
 from jaxgreeks.estimators.payoffs import Payoffs
 from jaxgreeks.estimators.rare_events import Encounters, encounters, with_pseudo_events
 from jaxgreeks.estimators.setting import Paths, Setting

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxgreeks._base.arrays import Block, matmul, record
 from jaxgreeks._base.guards import batch_max
+from jaxgreeks._base.planner import columns_within
 from jaxgreeks.assets.law import Law
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.clearing.system import System
@@ -55,7 +56,7 @@ def _search(system: System, law: Law, events: Array) -> tuple[Block, Array]:
 
 def find_shifts(system: System, law: Law, distance: Float[Array, "ranks firms"]) -> Shifts:
     """The shifts for the events that are rare by their stand-alone ``distance``."""
-    most = min(_MOST_SHIFTS, max(4, 2**18 // max(system.firms, law.size)))
+    most = columns_within(max(system.firms, law.size), 4, _MOST_SHIFTS)
     distance = jnp.abs(distance).ravel()
     rare = distance > _RARE
     nearness = jnp.where(rare, -jnp.minimum(distance, 1e6), -jnp.inf)

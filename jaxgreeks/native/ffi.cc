@@ -3,6 +3,7 @@
 #include "xla/ffi/api/ffi.h"
 
 #include <cstdlib>
+#include <stdexcept>
 #include <string>
 #include <string_view>
 
@@ -43,16 +44,35 @@ Kernels<T> kernels() {
   return baseline::kernels<T>();
 }
 
+template <class T>
+constexpr ffi::DataType kElementType = std::is_same_v<T, double>         ? ffi::DataType::F64
+                                       : std::is_same_v<T, float>        ? ffi::DataType::F32
+                                       : std::is_same_v<T, std::int32_t> ? ffi::DataType::S32
+                                                                         : ffi::DataType::U32;
+
+template <class T>
+T present(ffi::ErrorOr<T> found) {
+  if (!found.has_value()) throw std::invalid_argument("an array is missing");
+  return found.value();
+}
+
 struct Array {
   ffi::AnyBuffer buffer;
 
-  Index size(int axis) const { return buffer.dimensions()[axis]; }
+  Index size(std::size_t axis) const {
+    if (axis >= buffer.dimensions().size()) throw std::invalid_argument("an array lacks an axis");
+    return buffer.dimensions()[axis];
+  }
   Index count() const { return buffer.element_count(); }
   bool is_matrix() const { return buffer.dimensions().size() == 2; }
   // An empty array stands for an argument that is absent.
   template <class T>
   T* data() const {
-    return buffer.element_count() ? static_cast<T*>(buffer.untyped_data()) : nullptr;
+    if (!buffer.element_count()) return nullptr;
+    if (buffer.element_type() != kElementType<T>) {
+      throw std::invalid_argument("an array has the wrong element type");
+    }
+    return static_cast<T*>(buffer.untyped_data());
   }
 };
 
@@ -66,12 +86,12 @@ class Call {
         results_(results) {}
 
   bool has_next() const { return read_ < arguments_.size(); }
-  Array next() { return {arguments_.get<ffi::AnyBuffer>(read_++).value()}; }
+  Array next() { return {present(arguments_.get<ffi::AnyBuffer>(read_++))}; }
   template <class Element = T>
   const Element* next_data() {
     return next().template data<Element>();
   }
-  Array result(int index) const { return {*results_.get<ffi::AnyBuffer>(index).value()}; }
+  Array result(int index) const { return {*present(results_.get<ffi::AnyBuffer>(index))}; }
   T* result_data(int index) const { return result(index).template data<T>(); }
 
   Network<T> next_network() {
@@ -219,13 +239,18 @@ ffi::Error run(std::string_view name, Call<T> call) {
 ffi::Error dispatch(ffi::ThreadPool pool, std::string_view name, ffi::RemainingArgs arguments,
                     ffi::RemainingRets results) {
   try {
-    if (arguments.get<ffi::AnyBuffer>(0).value().element_type() == ffi::DataType::F64 ||
-        results.get<ffi::AnyBuffer>(0).value()->element_type() == ffi::DataType::F64) {
+    if (present(arguments.get<ffi::AnyBuffer>(0)).element_type() == ffi::DataType::F64 ||
+        present(results.get<ffi::AnyBuffer>(0))->element_type() == ffi::DataType::F64) {
       return run(name, Call<double>(arguments, results, pool));
     }
     return run(name, Call<float>(arguments, results, pool));
   } catch (const std::bad_alloc&) {
     return {ffi::ErrorCode::kResourceExhausted, "the native kernel ran out of memory"};
+  } catch (const std::exception& error) {
+    return ffi::Error::InvalidArgument("the native kernel's " + std::string(name) +
+                                       " failed: " + error.what());
+  } catch (...) {
+    return ffi::Error::Internal("the native kernel failed");
   }
 }
 

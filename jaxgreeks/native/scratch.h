@@ -24,8 +24,8 @@ Scratch<X> scratch(Index size) {
   constexpr Index kHugePage = 1 << 21;
   const Index bytes = std::max<Index>(size, 1) * sizeof(X);
   const Index unit = 2 * bytes > kHugePage ? kHugePage : kRegisterBytes;
-  void* memory = std::aligned_alloc(unit, ceil_div(bytes, unit) * unit);
-  if (!memory) throw std::bad_alloc();
+  void* memory = nullptr;
+  if (posix_memalign(&memory, unit, ceil_div(bytes, unit) * unit)) throw std::bad_alloc();
 #if defined(MADV_HUGEPAGE)
   if (unit == kHugePage) madvise(memory, ceil_div(bytes, unit) * unit, MADV_HUGEPAGE);
 #endif

@@ -2,8 +2,8 @@
 #pragma once
 
 #include <algorithm>
+#include <exception>
 #include <memory>
-#include <new>
 #include <thread>
 
 #include "kernels.h"
@@ -19,15 +19,16 @@ void share_loop(Pool& pool, Index count, Index work, const std::function<void(Ta
     explicit Loop(Index count) : tasks(count) {}
     Tasks tasks;
     std::atomic<int> working{0};
-    std::atomic<bool> closed{false}, out_of_memory{false};
+    std::atomic<bool> closed{false}, failed{false};
+    std::exception_ptr error;  // the first, which the caller throws again
   };
   const auto loop = std::make_shared<Loop>(count);
   const auto take_part = [loop, worker = &worker] {
     ++loop->working;
     try {
       if (!loop->closed) (*worker)(loop->tasks);
-    } catch (const std::bad_alloc&) {
-      loop->out_of_memory = true;
+    } catch (...) {
+      if (!loop->failed.exchange(true)) loop->error = std::current_exception();
     }
     --loop->working;
   };
@@ -37,7 +38,7 @@ void share_loop(Pool& pool, Index count, Index work, const std::function<void(Ta
   take_part();
   loop->closed = true;
   while (loop->working) std::this_thread::yield();
-  if (loop->out_of_memory) throw std::bad_alloc();
+  if (loop->error) std::rethrow_exception(loop->error);
 }
 
 }  // namespace jaxgreeks

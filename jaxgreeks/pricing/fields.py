@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxgreeks._base.arrays import epsilon, matmul, record, sum_first
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.estimators import sensitivities
-from jaxgreeks.estimators.matrices import pooled_jacobians, with_value
+from jaxgreeks.estimators.jacobians import pooled_jacobians, with_value
 from jaxgreeks.estimators.payoffs import Payoffs
 from jaxgreeks.estimators.rare_events import unmet
 from jaxgreeks.estimators.setting import Paths, Setting
@@ -121,18 +121,10 @@ def of_plain_totals(setting: Setting, paths: Paths) -> Fields:
 
 def of_plain_matrices(setting: Setting, paths: Paths) -> Fields:
     """The fields of each plain path, but with the matrices pooled, since they would be too many."""
-    paths, law = paths.held(setting.law), setting.law
-
-    def claims(spot: Array, volatility: Array) -> tuple[list[Array], tuple[Payoffs, Settlement]]:
-        moved = setting.with_law(spot=spot, volatility=volatility)
-        cleared = clear_paths(moved, paths)
-        payoffs = payoff_sums(moved, paths, cleared)
-        return [law.discount * claim for claim in payoffs.claims()], (payoffs, cleared)
-
-    _, linear, (payoffs, cleared) = jax.linearize(claims, law.spot, law.volatility, has_aux=True)
-    along = [linear(*move[..., None]) for move in _directions(setting)]
-    activity = _activity(setting, paths, cleared)
-    jacobians = pooled_jacobians(setting, paths, cleared)
+    paths = paths.held(setting.law)
+    cleared = clear_paths(setting, paths)
+    payoffs, activity = payoff_sums(setting, paths, cleared), _activity(setting, paths, cleared)
+    jacobians, along = pooled_jacobians(setting, paths, cleared, _directions(setting))
     return _fields(setting, payoffs, activity, along, jacobians, paths.count)
 
 

@@ -7,11 +7,10 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
-from jaxgreeks._base import native
 from jaxgreeks._base.arrays import is_traced
 from jaxgreeks.estimators import sensitivities
 from jaxgreeks.estimators.derivatives import fix_network
-from jaxgreeks.estimators.matrices import full_jacobians
+from jaxgreeks.estimators.jacobians import full_jacobians
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.totals import total_gradients
 from jaxgreeks.model.market import Market
@@ -42,10 +41,14 @@ _TOTALS = _job(
     "totals", partial(sensitivities.sample, total_gradients), False, combine=fields.of_sample
 )
 _FULL = _job(
-    "matrices", partial(sensitivities.sample, full_jacobians), True, combine=fields.of_sample
+    "matrices",
+    partial(sensitivities.sample, full_jacobians),
+    True,
+    combine=fields.of_sample,
+    in_place=True,
 )
 _PLAIN_TOTALS = _job("plain totals", fields.of_plain_totals, False)
-_POOLED = _job("pooled matrices", fields.of_plain_matrices, True)
+_POOLED = _job("pooled matrices", fields.of_plain_matrices, True, in_place=True)
 
 
 def _largest_error(result: Greeks) -> float:
@@ -87,9 +90,7 @@ def matrices_job(request: Request) -> tuple[Job, int]:
         "Use total_greeks for the sums over firms, or jax.grad of price for one portfolio",
     )
     pooled = not sampler.sobol and network.recovery_external is None
-    # The native kernel sums the matrices in place; JAX keeps one for each path of a block.
-    in_place = native.in_use() and (pooled or sampler.sobol)
-    size = n * max(n, assets) // (64 if in_place else 1)
+    size = n * max(n, assets)
     return _POOLED if pooled else _FULL, size
 
 

@@ -76,8 +76,12 @@ def price(network: Network, market: Market, **options: Unpack[SamplingOptions]) 
             They cannot be used with jumps.
         sampling: ``"sobol"``, the default, for scrambled Sobol points with control variates and
             importance sampling, or ``"plain"`` for pseudo-random draws and nothing else.
-        devices: The devices to shard the paths over; all local ones by default. Those of
-            ``jax.devices()`` spread one run over several processes.
+        devices: The devices that share the paths, or the members of a batch. By default, all local
+            ones; under ``jit``, those of the caller's program. ``jax.devices()`` spreads one run
+            over several processes.
+        throw: If false, bad values give NaN in place of an error, and in a batch only for their
+            own member. The program then holds no host callback, so it can enter JAX's persistent
+            cache. Wrong shapes and types still raise.
     """
     return simulate(_PRICE, make_request(network, market, options))[0]
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxgreeks._base.arrays import is_traced, record
 from jaxgreeks.estimators import sensitivities
 from jaxgreeks.estimators.derivatives import fix_network
-from jaxgreeks.estimators.matrices import with_value
+from jaxgreeks.estimators.jacobians import with_value
 from jaxgreeks.estimators.rare_events import scores, unmet
 from jaxgreeks.estimators.sensitivities import Sample
 from jaxgreeks.estimators.setting import Paths, Setting

@@ -1,175 +1,34 @@
 """One Monte Carlo run, from the user's arguments to a checked result.
 
-A run has three stages: ``_prepare`` builds the setting, ``accumulate`` sums the job's sample over
-blocks of paths, and ``_finish`` turns the sums into the job's result.
+The stages of ``stages`` are dispatched in one of three ways. Under ``jit``, ``vmap`` or ``grad``
+they are one planned primitive. With known arguments a short run is one call, and a long one
+returns to Python between chunks of paths, to report progress, meet a target or be interrupted.
 """
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
 
-from jaxgreeks._base import guards, programs
-from jaxgreeks._base.arrays import is_traced, standard_promotion
-from jaxgreeks._base.causes import Explainer, cause
-from jaxgreeks.assets.market import NO_DENSITY, make_law
-from jaxgreeks.clearing.components import Connected, find_components
-from jaxgreeks.clearing.faults import FAILED_SOLVE, network_checks
-from jaxgreeks.clearing.system import Inputs, assemble, unpack
-from jaxgreeks.estimators.boundaries import ALL_VISITED, VISITS
-from jaxgreeks.estimators.importance import weighted_paths
-from jaxgreeks.estimators.pilot import run_pilot
-from jaxgreeks.estimators.setting import Paths, Setting
-from jaxgreeks.model.market import Market
+from jaxgreeks._base import devices, guards, native, planner, programs
+from jaxgreeks._base.arrays import count_numbers, is_traced, standard_promotion
+from jaxgreeks._base.batching import planned
+from jaxgreeks._base.causes import Explainer
+from jaxgreeks.assets.market import guard_derivatives, singularities
+from jaxgreeks.clearing.faults import FAILED_SOLVE
+from jaxgreeks.clearing.system import Inputs, unpack
+from jaxgreeks.estimators.boundaries import VISITS
 from jaxgreeks.model.network import asset_names
 from jaxgreeks.pricing.request import Progress, Request, Target
-from jaxgreeks.sampling.draws import REPLICATES, Batch, Draws, GivenDraws, Plan, SobolDraws, Span
-from jaxgreeks.sampling.loop import Run, accumulate, extend, place
-from jaxgreeks.sampling.moments import Moments, pool, summarise
+from jaxgreeks.pricing.stages import Job, Measure, WholeRun, finish, prepare, run_of
+from jaxgreeks.sampling.draws import REPLICATES
+from jaxgreeks.sampling.loop import extend
+from jaxgreeks.sampling.options import Sampler
 
-_CHUNK_WORK = 2**23  # firms times solves between two chances to report progress or to be stopped
-_SHORT_WORK = 2**21  # up to this, optimising a program takes longer than it saves in one run
-
-_NORMALS = cause(ValueError, "normals: row {index} has an entry that is NaN or infinite")
-_NO_JUMPS_DRAWN = cause(
-    NotImplementedError,
-    "plain sampling draws no jumps at an intensity of 0, so it has no derivative there; use the "
-    "default sampling",
-)
-
-
-def _unchanged(_: Setting, total: Any, __: Array) -> Any:
-    return total
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """A kind of estimate.
-
-    Attributes:
-        sample: Maps the setting, a block of paths and the run's extra arguments to a pytree of sums
-            over each group, with the groups last.
-        finish: Makes the result from the setting, the means, their standard errors, and the sums
-            of the samples.
-        combine: Maps such sums and each group's number of paths to the group's estimates. It is
-            linear, so it can follow each plain path or the sum of a whole replicate.
-        errors: Whether standard errors are wanted.
-        targeted: Whether the default estimator looks for rare defaults.
-        controlled: Whether the sample uses the controls.
-        order: The order of the derivatives that are part of the result.
-        name: Under which the command line may keep the compiled program; only for a job that
-            holds no function or number of the caller's.
-    """
-
-    sample: Callable[[Setting, Paths, Any], Any]
-    finish: Callable[[Setting, Any, Any, Moments], Any]
-    combine: Callable[[Setting, Any, Array], Any] = _unchanged
-    errors: bool = True
-    targeted: bool = True
-    controlled: bool = True
-    order: int = 0
-    name: str = ""
-
-
-@dataclass(frozen=True)
-class _Measure:
-    """A job's sums over one batch. ``tail_ratio`` is 0 for plain paths."""
-
-    job: Job
-    tail_ratio: int = field(default=0)
-
-    def __call__(self, context: tuple[Setting, Any], batch: Batch) -> Moments:
-        (setting, extra), job = context, self.job
-        smoothed = job.controlled and setting.has_merton_controls
-        total = job.sample(
-            setting, weighted_paths(setting, batch, self.tail_ratio, smoothed), extra
-        )
-        if self.tail_ratio or not job.errors:
-            return Moments(batch.count, total)
-        return pool(batch.count, job.combine(setting, total, batch.count))
-
-
-@partial(jax.jit, static_argnames="job")
-@standard_promotion
-def _prepare(
-    job: Job, inputs: Inputs, market: Market, draws: Draws
-) -> tuple[Setting, guards.Fault, guards.Fault]:
-    """The setting, the first fault in the input, and the cause of any NaN in a derivative."""
-    system, sobol = assemble(inputs), isinstance(draws, SobolDraws)
-    exposure = system.exposure_transposed
-    assets = system.firms if exposure is None else exposure.rows
-    law, checks = make_law(market, assets, principal=sobol)
-    checks = network_checks(system) + checks
-    if isinstance(draws, GivenDraws):
-        checks.append((~jnp.isfinite(draws.normals @ jnp.zeros(assets)), _NORMALS))
-    if job.order + (system.recovery is not None) >= 2:
-        checks.append((law.degenerate, NO_DENSITY))
-    pilot = run_pilot(system, law) if sobol and job.targeted else None
-    if pilot is None:
-        kinds = [replace(kind, intensity=_positive_only(kind.intensity)) for kind in law.jumps]
-        law = replace(law, jumps=tuple(kinds))
-    in_turns = system.recovery is not None and system.firms > ALL_VISITED
-    components = find_components(system, assets) if in_turns else Connected()
-    setting = Setting(system, law, pilot, components, inputs.debt.ndim == 2)
-    nan_cause = guards.first_fault((law.degenerate, NO_DENSITY), (jnp.array(True), FAILED_SOLVE))
-    return setting, guards.first_fault(*checks), nan_cause
-
-
-def _positive_only(intensity: Array) -> Array:
-    fault = guards.fault_if(intensity == 0, _NO_JUMPS_DRAWN)
-    return guards.undefined_derivative(intensity, fault, Explainer())
-
-
-def _run_of(setting: Setting, extra: Any, draws: Draws, start: int, stop: int) -> Run:
-    tail = np.False_ if setting.pilot is None else setting.pilot.shifts.count > 0
-    return Run((setting, extra), draws, Span(np.int32(start), np.int32(stop)), tail)
-
-
-@partial(jax.jit, static_argnames="measure")
-@standard_promotion
-def _finish(
-    measure: _Measure, setting: Setting, sums: Moments, fault: guards.Fault
-) -> tuple[Any, guards.Fault]:
-    job, estimates = measure.job, sums
-    if measure.tail_ratio:  # several devices may have drawn some replicates too many
-        estimates = sums = jax.tree.map(lambda x: x[..., :REPLICATES], sums)
-    if not job.errors:
-        sums = jax.tree.map(lambda x: x.sum(axis=-1, keepdims=True), sums)
-    if sums.scatter is None:
-        estimates = Moments(sums.count, job.combine(setting, sums.total, sums.count))
-    mean, error = summarise(estimates)
-    failed = ~jnp.isfinite(sum(jnp.sum(0 * x) for x in jax.tree.leaves(mean)))
-    fault = jnp.where((fault[0] == 0) & failed, np.array([FAILED_SOLVE, 0], np.int32), fault)
-    return job.finish(setting, mean, error, sums), fault
-
-
-@partial(jax.jit, static_argnames=("measure", "plan", "stop"))
-def _in_one_call(
-    measure: _Measure,
-    plan: Plan,
-    stop: int,
-    inputs: Inputs,
-    market: Market,
-    draws: Draws,
-    extra: Any,
-) -> tuple[Any, guards.Fault]:
-    """A whole short run. Dispatching its three stages apart would take longer than running it."""
-    setting, fault, _ = _prepare(measure.job, inputs, market, draws)
-    sums = accumulate(measure, plan, _run_of(setting, extra, draws, 0, stop))
-    return _finish(measure, setting, sums, fault)
-
-
-def _work_per_path(job: Job, request: Request, numbers_per_path: int) -> int:
-    network = request.network
-    visits = 0 if network.recovery_external is None or not job.order else VISITS
-    solves = 1 + visits * (2 if network.asset_holdings is None else 16)
-    return max(network.n_firms, numbers_per_path // 16) * solves
+__all__ = ["Job", "simulate"]
 
 
 @standard_promotion
@@ -191,57 +50,116 @@ def simulate(
     network, sampler = request.network, request.sampler
     if job.errors and sampler.paths < 2:
         raise ValueError("standard errors need at least 2 paths")
+    inputs = unpack(network)
     limit = sampler.paths if target is None else sampler.whole(target.max_paths)
-    arguments = place(
-        (unpack(network), request.market, sampler.draws(limit), extra), sampler.devices
-    )
-    traced, explain = is_traced(arguments), Explainer(network.names, asset_names(network))
-    if traced and target is not None:
-        raise ValueError(
-            "target_error decides the number of paths from the results, so it cannot run under "
-            "jit, vmap or grad; find the number first and pass it as paths"
-        )
-    work = _work_per_path(job, request, numbers_per_path)
-    chunk = goal = min(sampler.paths, limit)
-    if not traced:
-        affordable = _CHUNK_WORK // work
-        chunk = min(chunk, sampler.whole(1 << max(affordable.bit_length() - 1, 6)))
-    measure = _Measure(job, sampler.tail_ratio if sampler.sobol else 0)
-    plan = sampler.plan(chunk, numbers_per_path)
-    plan = plan if job.targeted else replace(plan, tail_steps=0)
+    work = _workload(job, inputs, sampler, min(sampler.paths, limit), numbers_per_path)
+    run = WholeRun(Measure(job, sampler.sobol, work.tail_ratio), work, sampler.throw)
+    arguments = (inputs, request.market, sampler.draws(limit, work.tail_ratio), extra)
+    explain = Explainer(network.names, asset_names(network)) if sampler.throw else None
 
-    if not traced and target is None and chunk == goal:
-        static = (measure, plan, goal // sampler.unit)
-        if job.name and programs.folder and goal * work <= _SHORT_WORK and sampler.on_one_cpu:
-            name = f"{job.name} {measure.tail_ratio} {plan} {goal}"
-            result, fault = programs.run(name, _in_one_call, static, arguments)
-        else:
-            result, fault = _in_one_call(*static, *arguments)
-        result = guards.checked(result, fault, explain)
+    if is_traced(arguments) or guards.under_trace():
+        if target is not None:
+            raise ValueError(
+                "target_error decides the number of paths from the results, so it cannot run under "
+                "jit, vmap or grad; find the number first and pass it as paths"
+            )
+        return _transformed(run, arguments, network.n_assets, sampler.devices, explain), work.paths
+
+    drawn = [work.paths]
+
+    def report(done: int, goal: int) -> None:
+        drawn.append(done)
         if progress is not None:
-            progress(goal, goal)
-        return result, goal
+            progress(done, goal)
 
-    inputs, market, draws, extra = arguments
-    setting, fault, nan_cause = _prepare(job, inputs, market, draws)
-    if not is_traced(fault):
-        guards.checked(None, fault, explain)
-    setting = guards.watch_cotangents(setting, nan_cause, explain)
-    done, sums = 0, None
+    def with_known(arguments: Any, chosen: Sequence[Any]) -> Any:
+        platform = chosen[0].platform
+        on = planner.local_hardware(platform, native.serves(platform), len(chosen))
+        chunk = min(work.paths, sampler.whole(work.paths_between_reports(on)))
+        with planner.target(on):
+            if target is not None or chunk < work.paths:
+                return _in_chunks(run, arguments, chunk, limit, target, report, explain)
+            result = _at_once(run, arguments, explain)
+        report(work.paths, work.paths)
+        return result
+
+    return devices.run_on(sampler.devices, with_known, arguments), drawn[-1]
+
+
+def _workload(
+    job: Job, inputs: Inputs, sampler: Sampler, paths: int, per_path: int
+) -> planner.Workload:
+    visits = 0 if inputs.recovery is None or not job.order else VISITS
+    return planner.Workload(
+        rows=sampler.rows,
+        holdings=count_numbers(inputs),
+        paths=paths,
+        replicates=REPLICATES if sampler.sobol else 0,
+        tail_ratio=sampler.tail_ratio if sampler.sobol and job.targeted else 0,
+        per_path=per_path,
+        in_place=job.in_place and (sampler.sobol or inputs.recovery is None),
+        solves=1 + visits * (2 if inputs.asset_holdings is None else 16),
+    )
+
+
+def _transformed(
+    run: WholeRun, arguments: Any, assets: int, chosen: devices.Devices, explain: guards.Explain
+) -> Any:
+    """The guards stand outside the primitive, so that outside ``jit`` they raise directly."""
+    inputs, market, draws, extra = devices.claim_devices(arguments, chosen)
+    nan_cause, singular = singularities(market, assets, FAILED_SOLVE)
+    market = guard_derivatives(market, singular, explain, plain=not run.work.tail_ratio)
+    inputs, market = guards.watch_cotangents((inputs, market), nan_cause, explain)
+    spread = chosen is None or len(chosen) > 1
+    result, fault = planned(run, run.work, inputs, market, draws, extra, spread=spread)
+    return guards.watch_tangents(_checked(result, fault, explain), nan_cause, explain)
+
+
+def _checked(result: Any, fault: guards.Fault, explain: guards.Explain) -> Any:
+    return result if explain is None else guards.checked(result, fault, explain)
+
+
+@partial(jax.jit, static_argnums=0)
+def _in_one_call(run: WholeRun, *arguments: Any) -> tuple[Any, guards.Fault]:
+    return run(*arguments)
+
+
+def _at_once(run: WholeRun, arguments: Any, explain: guards.Explain) -> Any:
+    """Dispatching the stages of a short run apart would take longer than running it."""
+    name, on = run.measure.job.name, planner.hardware()
+    if name and programs.folder and run.work.is_short(on) and jax.device_count() == 1:
+        key = f"{name} {run.work} {run.throw} {planner.plan(run.work, on)}"
+        result, fault = programs.run(key, _in_one_call, (run,), arguments)
+    else:
+        result, fault = _in_one_call(run, *arguments)
+    return _checked(result, fault, explain)
+
+
+def _in_chunks(
+    run: WholeRun,
+    arguments: Any,
+    chunk: int,
+    limit: int,
+    target: Target | None,
+    progress: Progress,
+    explain: guards.Explain,
+) -> Any:
+    (inputs, market, draws, extra), measure = arguments, run.measure
+    plan = planner.plan(replace(run.work, paths=chunk), planner.hardware())
+    setting, fault = prepare(measure.job, inputs, market, draws)
+    _checked(None, fault, explain)
+    done, goal, sums = 0, run.work.paths, None
     while True:
-        stop = min(done + chunk, goal)
-        run = _run_of(setting, extra, draws, done // sampler.unit, stop // sampler.unit)
-        done, sums = stop, extend(measure, plan, sums, run)
-        if not is_traced(sums):
-            jax.block_until_ready(sums)
-            if progress is not None:
-                progress(done, goal)
+        start, done = done, min(done + chunk, goal)
+        sums = extend(measure, plan, sums, run_of(setting, extra, draws, start, done))
+        jax.block_until_ready(sums)
+        progress(done, goal)
         if done < goal:
             continue
-        result, fault = _finish(measure, setting, sums, fault)
+        result, fault = finish(measure, setting, sums, fault)
         result = guards.checked(result, fault, explain)
         if target is None or _should_stop(target, result, done, limit):
-            return guards.watch_tangents(result, nan_cause, explain), done
+            return result
         goal = min(2 * goal, limit)
 
 
@@ -252,6 +170,6 @@ def _should_stop(target: Target, result: Any, done: int, limit: int) -> bool:
             f"the target error of {target.level:g} was not met: the largest standard error is "
             f"{error:.3g} at the limit of {done:,} paths. Raise the limit or the target",
             RuntimeWarning,
-            stacklevel=6,
+            stacklevel=9,
         )
-    return error <= target.level or done >= limit
+    return not error > target.level or done >= limit

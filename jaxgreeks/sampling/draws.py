@@ -5,8 +5,7 @@ independent, so their scatter gives standard errors: a group is one Sobol replic
 path. A path's draw depends only on the key and its index, never on the blocks or the devices.
 """
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import field
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +13,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxgreeks._base.arrays import STATIC, Block, float_type, matmul, record
+from jaxgreeks._base.planner import Plan
 from jaxgreeks.sampling.sobol import Directions, direction_numbers, sobol_normals
 
 REPLICATES = 16  # fewer would make the standard errors themselves too uncertain
 CHOICES = 3
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The static shape of a run over the paths."""
-
-    groups: int  # in one block on one device
-    points: int
-    steps: int
-    tail_steps: int
-    devices: tuple[Any, ...]
 
 
 @record
@@ -48,7 +37,7 @@ class Batch:
         choices: Independent uniform numbers in [0, 1), for picking among options.
         real: 1 for a path, and 0 for padding.
         count: The number of paths in each group. Tail paths do not count.
-        tail: Whether these are tail paths: extra ones, for importance sampling.
+        tail: Which are tail paths: extra ones, for importance sampling.
         jitter: Uniform numbers in (-1, 1), one for each dimension of each Sobol replicate.
     """
 
@@ -56,7 +45,7 @@ class Batch:
     choices: Float[Array, "3 paths"]
     real: Float[Array, " paths"]
     count: Float[Array, " groups"]
-    tail: Bool[Array, ""] | None = None
+    tail: Bool[Array, " paths"] | None = None
     jitter: Float[Array, "dimensions groups"] | None = None
 
 
@@ -100,7 +89,7 @@ class GivenDraws:
     normals: Float[Array, "paths dimensions"]
 
     def batch(self, plan: Plan, span: Span, step: Array, device: Array) -> Batch:
-        first = span.start + (step * len(plan.devices) + device) * plan.groups
+        first = span.start + (step * plan.devices + device) * plan.groups
         begin = jnp.minimum(first, len(self.normals) - plan.groups)
         index = begin + jnp.arange(plan.groups, dtype=begin.dtype)
         normals = jax.lax.dynamic_slice_in_dim(self.normals, begin, plan.groups)
@@ -120,7 +109,7 @@ class PlainDraws:
         return jax.vmap(lambda key: jax.random.normal(key, (self.dimensions,), float_type()))(keys)
 
     def batch(self, plan: Plan, span: Span, step: Array, device: Array) -> Batch:
-        first = span.start + (step * len(plan.devices) + device) * plan.groups
+        first = span.start + (step * plan.devices + device) * plan.groups
         index = first + jnp.arange(plan.groups, dtype=first.dtype)
         return _plain_batch(self.normals(index), index < span.stop, index, self.key)
 
@@ -131,7 +120,7 @@ class SobolDraws:
 
     Attributes:
         directions: Those of the normals and of the choices.
-        tail_ratio: The number of ordinary paths for each tail path.
+        tail_ratio: The number of ordinary paths for each tail path; 0 if there are none.
     """
 
     key: Array
@@ -139,29 +128,28 @@ class SobolDraws:
     tail_ratio: int = field(metadata=STATIC)
 
     def batch(self, plan: Plan, span: Span, step: Array, device: Array) -> Batch:
-        tail = step >= plan.steps
-        ratio = jnp.where(tail, self.tail_ratio, 1)
-        first = span.start // ratio + (step - tail * plan.steps) * plan.points
-        index = (first + jnp.arange(plan.points)).astype(jnp.uint32)
-        real = (index < span.stop // ratio).astype(float_type())
+        position = step * plan.points + jnp.arange(plan.points, dtype=jnp.int32)
+        tail = position >= plan.length
+        ratio = jnp.where(tail, self.tail_ratio or 1, 1)
+        index = span.start // ratio + position - tail * plan.length
+        real = (index < span.stop // ratio) & (~tail | (self.tail_ratio > 0))
+        index = (2 * index + tail).astype(jnp.uint32)  # the lowest bit picks one of two sequences
 
-        # Tail paths have scrambles of their own, and so count as further replicates.
         replicate = device * plan.groups + jnp.arange(plan.groups)
         rows = self.directions.shape[1]
-        seeds = _hash(self.key, 2 * rows, 2 * replicate + tail).reshape(2, rows, -1)
+        seeds = _hash(self.key, 2 * rows, 2 * replicate).reshape(2, rows, -1)
+        directions = jnp.vstack([_hash(self.key, rows, jnp.ones(1, int)).T, self.directions])
         # Early dimensions are the most even, and the first of them go to the normals.
         place = min(rows - CHOICES, 8)
-        chosen = self.directions[:, place : place + CHOICES]
-        others = jnp.concatenate(
-            [self.directions[:, :place], self.directions[:, place + CHOICES :]], 1
-        )
+        chosen = directions[:, place : place + CHOICES]
+        others = jnp.hstack([directions[:, :place], directions[:, place + CHOICES :]])
         choices = jax.lax.erfc(sobol_normals(chosen, seeds[:, :CHOICES], index) * 0.5**0.5) / 2
         return Batch(
             normals=sobol_normals(others, seeds[:, CHOICES:], index),
             choices=jnp.minimum(choices, 1 - 2.0**-24),
-            real=jnp.repeat(real, plan.groups),
-            count=jnp.broadcast_to(jnp.where(tail, 0, real.sum()), plan.groups),
-            tail=tail,
+            real=jnp.repeat(real.astype(float_type()), plan.groups),
+            count=jnp.broadcast_to(jnp.sum(real & ~tail, dtype=float_type()), plan.groups),
+            tail=jnp.repeat(tail, plan.groups),
             jitter=2 * _uniform(_hash(self.key, rows - CHOICES, -1 - replicate)) - 1,
         )
 

@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from jaxgreeks._base.arrays import is_traced, record, standard_promotion
+from jaxgreeks._base import devices
+from jaxgreeks._base.arrays import record, standard_promotion
 from jaxgreeks._base.guards import batch_max
-from jaxgreeks.sampling.draws import Batch, Draws, Plan, Span
+from jaxgreeks._base.planner import Plan
+from jaxgreeks.sampling.draws import Batch, Draws, Span
 from jaxgreeks.sampling.moments import Moments, merge
 
 Measure = Callable[[Any, Batch], Moments]
@@ -29,29 +30,6 @@ class Run:
     draws: Draws
     span: Span
     tail: Any
-
-
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
-    """The devices of a run, which may belong to several processes."""
-    return Mesh(np.array(devices), ("paths",))
-
-
-def place(tree: Any, devices: tuple[Any, ...]) -> Any:
-    """Copy known arrays to the devices of a run, where they may not be already."""
-    if devices == tuple(jax.local_devices()[:1]) or is_traced(tree):
-        return tree
-    everywhere = NamedSharding(_mesh(devices), PartitionSpec())
-    if everywhere.is_fully_addressable:
-        return jax.device_put(tree, everywhere)
-
-    def from_host(x: Any) -> Array:
-        """JAX checks on the way that all processes give the same values."""
-        if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
-            data = from_host(jax.random.key_data(x))
-            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(x))
-        return jax.device_put(np.asarray(x), everywhere)
-
-    return jax.tree.map(from_host, tree)
 
 
 @partial(jax.jit, static_argnames=("measure", "plan"))
@@ -91,19 +69,14 @@ def _on_one_device(measure: Measure, plan: Plan, run: Run, device: Array) -> Mom
 @standard_promotion
 def accumulate(measure: Measure, plan: Plan, run: Run) -> Moments:
     """Sum ``measure`` over the paths of ``run``."""
-    if len(plan.devices) == 1:
+    if plan.devices == 1:
         return _on_one_device(measure, plan, run, _FIRST)
 
-    def share(run: Run) -> Moments:
-        sums = _on_one_device(measure, plan, run, jax.lax.axis_index("paths"))
-        return jax.tree.map(
-            lambda x: jax.lax.all_gather(x, "paths", axis=x.ndim - 1, tiled=True), sums
-        )
+    def share(device: Array, run: Run) -> Moments:
+        return _on_one_device(measure, plan, run, device)
 
-    whole = PartitionSpec()
-    mesh = _mesh(plan.devices)
-    sharded = jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return sharded(run)
+    sums = devices.spread(share, plan.devices, [False])(run)
+    return jax.tree.map(lambda x: jax.lax.collapse(jnp.moveaxis(x, 0, -2), x.ndim - 2), sums)
 
 
 _merge = jax.jit(standard_promotion(merge), donate_argnums=0)
@@ -112,7 +85,7 @@ _add_in_place = jax.jit(_add_blocks, static_argnames=("measure", "plan"), donate
 
 def extend(measure: Measure, plan: Plan, sums: Moments | None, run: Run) -> Moments:
     """Add the paths of ``run`` to ``sums``, whose memory is reused: it can be gigabytes."""
-    if len(plan.devices) > 1 or is_traced(run):
+    if plan.devices > 1:
         more = accumulate(measure, plan, run)
         return more if sums is None else _merge(sums, more)
     if sums is None:

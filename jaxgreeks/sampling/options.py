@@ -1,7 +1,6 @@
-"""Read the sampling arguments that all Monte Carlo functions share, and size their blocks."""
+"""Read the sampling arguments that all Monte Carlo functions share."""
 
 import operator
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypedDict
@@ -11,10 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgreeks._base.arrays import as_floats, float_type
-from jaxgreeks.sampling.draws import REPLICATES, Draws, GivenDraws, PlainDraws, Plan, sobol_draws
+from jaxgreeks._base.devices import Devices
+from jaxgreeks._base.memory import device_memory
+from jaxgreeks.sampling.draws import REPLICATES, Draws, GivenDraws, PlainDraws, sobol_draws
 
 DEFAULT_PATHS = 4096
 _MOST_PATHS = 2**30
+_ALWAYS_FITS = 1e8  # bytes
 _TAIL_RATIO = 4  # ordinary paths for each tail path
 _CHEAP = 32  # up to this many rows, paths cost little, and tail paths are as many as the others
 
@@ -27,6 +29,7 @@ class SamplingOptions(TypedDict, total=False):
     normals: Any
     sampling: Literal["sobol", "plain"] | None
     devices: Sequence[Any] | None
+    throw: bool
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ class Sampler:
     sobol: bool
     dimensions: int
     rows: int
-    devices: tuple[Any, ...]
+    devices: Devices
+    throw: bool
 
     @property
     def unit(self) -> int:
@@ -57,65 +61,31 @@ class Sampler:
         """The number of ordinary paths for each tail path."""
         return 1 if self.rows <= _CHEAP else _TAIL_RATIO
 
-    @property
-    def on_one_cpu(self) -> bool:
-        return jax.device_count() == 1 and self.devices[0].platform == "cpu"
-
     def whole(self, paths: int) -> int:
         """Round ``paths`` up so that every replicate has a whole number of tail paths."""
         step = REPLICATES * _TAIL_RATIO if self.sobol else 1
         return -(-paths // step) * step
 
-    def draws(self, most_paths: int) -> Draws:
+    def draws(self, most_paths: int, tail_ratio: int) -> Draws:
         """The source of up to ``most_paths`` paths."""
         if self.key is None:
             return GivenDraws(self.normals)
         if not self.sobol:
             return PlainDraws(self.key, self.dimensions)
-        return sobol_draws(self.key, self.dimensions, most_paths, self.tail_ratio)
-
-    def plan(self, paths: int, numbers_per_path: int) -> Plan:
-        """Cut ``paths`` into blocks. ``numbers_per_path`` is the largest array kept for each."""
-        count, width = len(self.devices), self._block_width(numbers_per_path)
-        if not self.sobol:
-            share = -(-paths // count)
-            steps = -(-share // width)
-            # Even blocks, in whole vectors, leave the least padding.
-            even = -(-share // (16 * steps)) * 16
-            return Plan(min(width, share, even), 1, steps, 0, self.devices)
-        groups, length = -(-REPLICATES // count), paths // REPLICATES
-        points = max(1, min(width // groups, length // self.tail_ratio))
-        tail_steps = -(-length // (self.tail_ratio * points))
-        return Plan(groups, points, -(-length // points), tail_steps, self.devices)
-
-    def _block_width(self, numbers_per_path: int) -> int:
-        """Paths in a block: few enough for a CPU's cache, or enough to fill an accelerator."""
-        if self.devices[0].platform != "cpu":
-            width = min(2**22 // self.rows, 2**26 // max(numbers_per_path, 1))
-        else:
-            width = max(2**16 // self.rows, min(128, 2**22 // self.rows), 16)
-            width = min(width, 2**21 // max(numbers_per_path, 1))
-        return 1 << max(width.bit_length() - 1, 0)
+        return sobol_draws(self.key, self.dimensions, most_paths, tail_ratio)
 
     def check_memory(self, numbers: float, request: str, alternative: str) -> None:
         """Refuse a request that needs more than the device's memory."""
-        needed, available = numbers * float_type().itemsize, _memory(self.devices)
+        needed = numbers * float_type().itemsize
+        if needed < _ALWAYS_FITS:
+            return
+        devices = self.devices or jax.local_devices()
+        available = device_memory(next(d for d in devices if d in jax.local_devices()))
         if needed > available:
             raise ValueError(
-                f"{request} would need about {needed / 1e9:,.0f} GB of memory, and the device has "
-                f"{available / 1e9:,.0f} GB. {alternative}"
+                f"{request} would need about {needed / 1e9:,.1f} GB of memory, and "
+                f"{available / 1e9:,.1f} GB may be used. {alternative}"
             )
-
-
-def _memory(devices: tuple[Any, ...]) -> float:
-    device = next(d for d in devices if d.process_index == jax.process_index())
-    limit = (device.memory_stats() or {}).get("bytes_limit")
-    if limit:
-        return limit
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows does not say
-        return 64e9
 
 
 def whole_number(value: Any, argument: str) -> int:
@@ -147,8 +117,8 @@ def make_sampler(dimensions: int, rows: int, options: SamplingOptions) -> Sample
     refuse_unknown(options)
     key, paths, normals = options.get("key"), options.get("paths"), options.get("normals")
     sampling, chosen = options.get("sampling"), options.get("devices")
-    devices = tuple(jax.local_devices() if chosen is None else chosen)
-    if not devices:
+    devices, throw = None if chosen is None else tuple(chosen), bool(options.get("throw", True))
+    if devices == ():
         raise ValueError("devices is empty; give at least one, or None for all")
     if sampling not in (None, "sobol", "plain"):
         raise ValueError(f"sampling must be 'sobol' or 'plain', not {sampling!r}")
@@ -160,11 +130,11 @@ def make_sampler(dimensions: int, rows: int, options: SamplingOptions) -> Sample
             normals = as_floats(normals, "normals")
         if normals.ndim != 2 or normals.shape[1] != dimensions or not len(normals):
             raise ValueError(f"normals must have shape [paths, {dimensions}], not {normals.shape}")
-        return Sampler(None, normals, len(normals), False, dimensions, rows, devices)
+        return Sampler(None, normals, len(normals), False, dimensions, rows, devices, throw)
 
     if key is None:
         raise ValueError("give a key, such as jax.random.key(0), or your own normals")
     _check_key(key)
     paths = DEFAULT_PATHS if paths is None else whole_number(paths, "paths")
-    sampler = Sampler(key, None, paths, sampling != "plain", dimensions, rows, devices)
+    sampler = Sampler(key, None, paths, sampling != "plain", dimensions, rows, devices, throw)
     return replace(sampler, paths=sampler.whole(paths))

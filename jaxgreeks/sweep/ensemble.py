@@ -3,13 +3,14 @@
 import hashlib
 import inspect
 import json
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxgreeks._base.planner import columns_within
 from jaxgreeks.assets.jumps import MOST_EXPECTED
 from jaxgreeks.model.jumps import Jumps
 from jaxgreeks.model.market import Market
@@ -77,62 +78,64 @@ def make_market(cell: Cell) -> Market:
     return Market(**arguments | {"correlation": cell["correlation"] or None})
 
 
-def run_cell(task: Task, threads: int = 1) -> dict[str, float]:
+def run_cell(task: Task) -> dict[str, float]:
     """The mean of each measure over the ensemble, and its standard error.
 
     Networks and their paths are independent, so the scatter between networks covers both sources
-    of error. The result does not depend on ``threads``.
+    of error.
     """
     if task.release != __version__:
         raise ValueError(
             f"a worker has jaxgreeks {__version__}, but the sweep was started with "
             f"{task.release}; install the same release everywhere"
         )
-    double = task.precision == "float64"
-    with jax.enable_x64(double):
+    with jax.enable_x64(task.precision == "float64"):
         market = make_market(task.cell)
 
-    def sample(index: int) -> dict[str, float]:
-        rng = task.generator(index)
-        with jax.enable_x64(double):  # the setting belongs to the thread
-            network = draw_network(task.cell, rng)
-            bits: Any = rng.integers(2**32, size=2, dtype=np.uint32)
+        @jax.vmap
+        def totals(network: Network, bits: Any) -> Greeks:
             key = jax.random.wrap_key_data(bits, impl="threefry2x32")
             options: Any = {"key": key, "paths": task.paths, "sampling": task.sampling}
-            return _typical_firm(total_greeks(network, market, **options), task.cell["spot"])
+            return total_greeks(network, market, **options)
 
-    samples = [sample(0)]  # alone, so that only one thread compiles
-    with ThreadPoolExecutor(threads) as pool:
-        samples += pool.map(sample, range(1, task.networks))
+        samples = [_typical_firm(totals(*batch), task.cell["spot"]) for batch in _batches(task)]
     row = {}
     for name in samples[0]:
-        values = np.array([one[name] for one in samples])
+        values = np.concatenate([batch[name] for batch in samples])[: task.networks]
         row[name] = float(values.mean())
         row[f"{name}_stderr"] = float(values.std(ddof=1) / np.sqrt(len(values)))
     return row
 
 
-def _typical_firm(result: Greeks, spot: float) -> dict[str, float]:
-    equity, debt, value, lost, default = (
-        np.asarray(x, float)
-        for x in (
-            *jax.tree.leaves(result.price),
-            result.deadweight_loss,
-            result.default_probability,
-        )
-    )
+def _batches(task: Task) -> Iterator[tuple[Network, np.ndarray]]:
+    """Stacks of networks and of the bits of their keys. All have one size, so the last may run
+    past the end of the ensemble."""
+
+    def member(index: int) -> tuple[Network, np.ndarray]:
+        rng = task.generator(index)
+        return draw_network(task.cell, rng), rng.integers(2**32, size=2, dtype=np.uint32)
+
+    count = -(-task.networks // columns_within(task.cell["firms"] ** 2, 1, 128))
+    size = -(-task.networks // count)
+    for first in range(0, task.networks, size):
+        yield jax.tree.map(lambda *x: np.stack(x), *map(member, range(first, first + size)))
+
+
+def _typical_firm(result: Greeks, spot: float) -> dict[str, np.ndarray]:
+    """For each network of a batch, every measure for one firm."""
+    result = jax.tree.map(lambda x: np.asarray(x, float).reshape(len(x), -1), result)
+    equity, debt, value = jax.tree.leaves(result.price)
+    held = value + result.deadweight_loss
     measures = {
         "equity": equity,
         "debt": debt,
         "value": value,
-        "default_probability": default,
-        "deadweight_loss": lost,
+        "default_probability": result.default_probability,
+        "deadweight_loss": result.deadweight_loss,
         "capital_ratio": equity / np.where(value > 0, value, 1),
-        "external_share": spot / np.where(value + lost > 0, value + lost, 1),
+        "external_share": spot / np.where(held > 0, held, 1),
     }
     for greek in ("delta", "vega", "rho", "theta"):
         for prefix, claim in (("equity", "equity"), ("debt", "debt"), ("total", "value")):
-            measures[f"{prefix}_{greek}"] = np.asarray(
-                getattr(getattr(result, greek), claim), float
-            )
-    return {name: float(x.sum()) / len(value) for name, x in measures.items()}
+            measures[f"{prefix}_{greek}"] = getattr(getattr(result, greek), claim)
+    return {name: x.sum(axis=1) / value.shape[1] for name, x in measures.items()}

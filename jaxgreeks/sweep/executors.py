@@ -1,6 +1,5 @@
 """Where cells run: in this process, or on a Dask cluster. Both yield cells as they finish."""
 
-import os
 import warnings
 from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError
@@ -9,14 +8,11 @@ from jaxgreeks.sweep.ensemble import Task, run_cell
 
 Finished = Generator[tuple[Task, dict[str, float]], None, None]
 
-_MOST_THREADS = 4  # beyond this they wait for the interpreter
-
 
 def in_process(tasks: Sequence[Task]) -> Finished:
-    """One cell at a time, with its networks spread over a few threads."""
-    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    """One cell at a time."""
     for task in tasks:
-        yield task, run_cell(task, threads)
+        yield task, run_cell(task)
 
 
 def on_cluster(tasks: Sequence[Task], address: str) -> Finished:

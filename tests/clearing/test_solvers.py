@@ -121,6 +121,16 @@ def test_a_batch_of_networks_equals_a_loop():
     assert_trees_close(batch, jax.tree.map(lambda *x: np.stack(x), *loop))
 
 
+@needs_kernel
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [([np.ones(3), np.ones((2, 3), np.int32)], "wrong element type"), ([], "is missing")],
+)
+def test_the_kernel_refuses_arrays_that_it_cannot_read(arguments, cause):
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=cause):
+        jax.block_until_ready(native.call("row_moments", [np.ones((2, 1))] * 2, *arguments))
+
+
 def version_with(solver):
     command = [sys.executable, "-m", "jaxgreeks", "--version"]
     environment = os.environ | {"JAXGREEKS_SOLVER": solver}

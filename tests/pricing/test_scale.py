@@ -12,20 +12,21 @@ import pytest
 import scipy.sparse
 
 import jaxgreeks as jg
+from jaxgreeks._base import memory
 from jaxgreeks.clearing.layout import tables
 from jaxgreeks.model.sparse import pattern_of
 from tests.cases import KEY, assert_trees_close, market, mixed, shares
 
 
 def test_memory_under_grad_does_not_grow_with_paths():
-    def memory(paths):
+    def scratch(paths):
         def system(m):
             return jg.price(mixed(), m, key=KEY, paths=paths, sampling="plain").value.sum()
 
         compiled = jax.jit(jax.grad(system)).lower(market()).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
-    assert memory(2**20) < 1.2 * memory(2**16)
+    assert scratch(2**20) < 1.2 * scratch(2**16)
 
 
 @pytest.mark.parametrize(
@@ -36,6 +37,23 @@ def test_what_cannot_fit_is_refused(function, alternative):
     network = jg.Network(1.0, 0.5 * scipy.sparse.eye_array(100_000, k=1))
     with pytest.raises(ValueError, match=f"100,000.*GB.*{alternative}"):
         function(network, jg.Market(1.0, 0.2, correlation=0.3), key=KEY)
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [("0::/job/step", "job/memory.max"), ("4:memory:/job", "memory/job/memory.limit_in_bytes")],
+)
+def test_a_containers_limit_is_read(tmp_path, line, file):
+    for name, text in (("proc/self/cgroup", line), (f"sys/fs/cgroup/{file}", "2000000000\n")):
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(text)
+    assert list(memory._container_limits(tmp_path)) == [2e9]
+
+
+def test_a_request_beyond_the_process_limit_is_refused(monkeypatch):
+    monkeypatch.setattr("resource.getrlimit", lambda _: (10**9, 10**9))
+    with pytest.raises(ValueError, match=r"1\.0 GB may be used"):
+        jg.greeks(jg.Network(np.ones(1500)), jg.Market(1.0, 0.2), key=KEY)
 
 
 def test_a_hub_does_not_widen_the_layout():

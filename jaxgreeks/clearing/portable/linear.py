@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxgreeks._base import planner
 from jaxgreeks._base.arrays import Block, epsilon
 from jaxgreeks._base.guards import batch_max
-from jaxgreeks.clearing.iteration import State, iterate
+from jaxgreeks.clearing.iteration import State, in_tiles, iterate
 from jaxgreeks.clearing.portable.gathers import with_gathers
 from jaxgreeks.clearing.system import System
 
 _DIRECT_UP_TO = 1024  # firms; beyond this a factorisation for each path costs too much
+_KRYLOV_SIZE = 30
 
 
 def step_limit(system: System) -> int:
@@ -41,7 +43,7 @@ def feedback(system: System, slopes: Sequence[Block], transpose: bool, x: Block)
 def correct(
     system: System, slopes: Sequence[Block], transpose: bool, b: Block, damping: float = 0.0
 ) -> Block:
-    """Solve one path at a time: by LU, or approximately by GMRES on a large network."""
+    """Solve many paths at a time: by LU, or approximately by GMRES on a large network."""
     import jax.scipy.linalg  # here, since a run on the native kernel never needs them
     import jax.scipy.sparse.linalg
 
@@ -58,12 +60,18 @@ def correct(
         apply = partial(feedback, system, slope, transpose)
         size = jnp.maximum(jnp.abs(b).max(), jnp.finfo(b.dtype).tiny)
         x, _ = jax.scipy.sparse.linalg.gmres(
-            lambda x: x - apply(x), b / size, tol=epsilon() ** 0.5, restart=30, maxiter=4
+            lambda x: x - apply(x), b / size, tol=epsilon() ** 0.5, restart=_KRYLOV_SIZE, maxiter=4
         )
         return jnp.nan_to_num(x[:, 0], posinf=0, neginf=0) * size
 
-    solve = by_factorisation if n <= _DIRECT_UP_TO else by_gmres
-    return jax.lax.map(solve, ([slope.T for slope in slopes], b.T)).T
+    direct, paths = n <= _DIRECT_UP_TO, b.shape[1]
+    width = planner.solves_at_once(n * n if direct else _KRYLOV_SIZE * n, paths)
+    by_path = jax.tree.map(
+        lambda x: jnp.pad(x.T, ((0, -paths % width), (0, 0))).reshape(-1, width, n),
+        (list(slopes), b),
+    )
+    solved = jax.lax.map(jax.vmap(by_factorisation if direct else by_gmres), by_path)
+    return solved.reshape(-1, n)[:paths].T
 
 
 def solve(system: System, slopes: Sequence[Block], transpose: bool, b: Block) -> Block:
@@ -89,19 +97,26 @@ def solve(system: System, slopes: Sequence[Block], transpose: bool, b: Block) ->
         # Growth of 1 / epsilon means that I - B is singular to working precision.
         singular = size.max(axis=0) * epsilon() > jnp.abs(b).sum(axis=0)
         floor = jnp.abs(b) + epsilon() * size.max(axis=0)
-        moving = batch_max(jnp.any(jnp.abs(remainder) > tolerance * (size + floor)))
+        moving = jnp.any(jnp.abs(remainder) > tolerance * (size + floor))
         failed = singular | (moving & (rounds + 1 == limit))
         return jnp.where(failed, jnp.nan, total), remainder, moving, rounds + 1
 
     def finish(total: Block) -> Block:
         start = (total, b + apply(total) - total, jnp.array(True), 0)
-        return jax.lax.while_loop(lambda s: s[2] & (s[3] < limit), refine, start)[0]
+        return jax.lax.while_loop(lambda s: batch_max(s[2]) & (s[3] < limit), refine, start)[0]
 
-    def series(system: System) -> tuple[State, Array]:
+    def series(system: System, tile: tuple[Block, Sequence[Block]]) -> tuple[Block, Array]:
+        b, slopes = tile
+
         def step(x: State) -> State:
             return (b + feedback(system, slopes, transpose, x[0]),)
 
-        return iterate(step, (b,), [jnp.abs(b)], tolerance, step_limit(system))
+        (total,), moving = iterate(step, (b,), [jnp.abs(b)], tolerance, step_limit(system))
+        return total, moving
 
-    (total,), moving = with_gathers(series, system, transpose)
-    return jax.lax.cond(moving, finish, lambda total: total, total)
+    total, moving = with_gathers(
+        lambda system: in_tiles(partial(series, system), (b, slopes)), system, transpose
+    )
+    return jax.lax.cond(
+        batch_max(moving), lambda: jnp.where(moving, finish(total), total), lambda: total
+    )

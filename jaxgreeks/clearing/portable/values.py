@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgreeks._base.arrays import Block, epsilon
+from jaxgreeks._base.guards import batch_max
 from jaxgreeks.clearing.equation import payouts, slopes, value_map
-from jaxgreeks.clearing.iteration import State, iterate
+from jaxgreeks.clearing.iteration import State, in_tiles, iterate
 from jaxgreeks.clearing.portable.gathers import with_gathers
 from jaxgreeks.clearing.portable.linear import (
     correct,
@@ -94,14 +95,18 @@ def _newton(system: System, external: Block, ceiling: Block, value: Block) -> Bl
             return *_polish(system, external, value, polishing_steps(system), ceiling), count + 1
 
         start = (value, jnp.array(True), 0)
-        value, stuck, _ = jax.lax.while_loop(lambda s: s[1] & (s[2] < corrections), improve, start)
+        value, stuck, _ = jax.lax.while_loop(
+            lambda s: batch_max(s[1]) & (s[2] < corrections), improve, start
+        )
         value = jnp.where(stuck, jnp.nan, value)
         value, moving = _polish(system, external, value, steps)
         return value, value, moving, rounds + 1
 
     limit = 2 + system.debt.size
     start = (ceiling, value, jnp.array(True), 0)
-    _, value, moving, _ = jax.lax.while_loop(lambda s: s[2] & (s[3] < limit), descend, start)
+    _, value, moving, _ = jax.lax.while_loop(
+        lambda s: batch_max(s[2]) & (s[3] < limit), descend, start
+    )
     # Without a solution the values run away until each step looks small beside them.
     scale = jnp.sum(external + system.total_debt, axis=0)
     return jnp.where(moving | (jnp.max(value, axis=0) * 100 * epsilon() > scale), jnp.nan, value)
@@ -109,15 +114,23 @@ def _newton(system: System, external: Block, ceiling: Block, value: Block) -> Bl
 
 def solve(system: System, external: Block) -> Block:
     """The greatest fixed point of the clearing equation, or NaN if the solve fails."""
-    value = jnp.broadcast_to(system.total_debt, external.shape)
-    no_ceiling = jnp.full_like(external, jnp.inf)
-    equity_is_held, steps, slow = 0 in system.held, step_limit(system), jnp.array(False)
-    if equity_is_held and system.recovery is not None:
-        # Default costs allow several solutions, so the descent must start above all of them.
-        value, slow = _picard(system, external, value, steps, no_ceiling)
-    value, moving = with_gathers(lambda s: _picard(s, external, value, steps), system)
+    equity_is_held, steps = 0 in system.held, step_limit(system)
+
+    def descend(system: System, external: Block, forced: Block | None) -> tuple[Block, Array]:
+        system, slow = replace(system, forced=forced), jnp.array(False)
+        value = jnp.broadcast_to(system.total_debt, external.shape)
+        if equity_is_held and system.recovery is not None:
+            # Default costs allow several solutions, so the descent must start above all of them.
+            value, slow = _picard(system, external, value, steps, jnp.full_like(value, jnp.inf))
+        value, moving = _picard(system, external, value, steps)
+        return value, slow | moving
+
+    value, unsettled = with_gathers(
+        lambda s: in_tiles(lambda tile: descend(s, *tile), (external, system.forced)), system
+    )
+    ceiling = jnp.full_like(value, jnp.inf) if equity_is_held else value
     return jax.lax.cond(
-        slow | moving,
-        lambda: _newton(system, external, no_ceiling if equity_is_held else value, value),
+        batch_max(unsettled),
+        lambda: jnp.where(unsettled, _newton(system, external, ceiling, value), value),
         lambda: value,
     )

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxgreeks._base.arrays import matmul
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.components import Components
-from jaxgreeks.clearing.response import piece_of, sum_jacobians
+from jaxgreeks.clearing.response import piece_of, pool_jacobians, sum_jacobians
 from jaxgreeks.estimators.boundaries import over_visits, speed
 from jaxgreeks.estimators.crossing import Crossing
 from jaxgreeks.estimators.payoffs import Payoffs
@@ -27,8 +27,6 @@ from jaxgreeks.sampling.moments import Powers
 
 Matrices = Float[Array, "2 claims firms assets groups"]
 """The Jacobians in spot and in volatility."""
-
-_TASKS = 4  # the parts in which plain paths are summed, for the threads to share
 
 
 def _growth(setting: Setting, paths: Paths) -> Float[Array, "2 assets paths"]:
@@ -62,23 +60,29 @@ def full_jacobians(setting: Setting, paths: Paths) -> tuple[Payoffs, Settlement,
     """The block's sums, and each group's Jacobians."""
     cleared = clear_paths(setting, paths)
     piece = piece_of(setting.system, cleared)
-    (total,) = sum_jacobians(len(paths.count), False, piece, _growth(setting, paths))
+    total = sum_jacobians(len(paths.count), piece, _growth(setting, paths))
     matrices = jnp.moveaxis(total, 0, -1)
     if setting.system.recovery is not None:
         matrices += _boundary_matrices(setting, paths, cleared)
     return payoff_sums(setting, paths, cleared), cleared, matrices
 
 
-def pooled_jacobians(setting: Setting, paths: Paths, cleared: Settlement) -> Powers:
-    """The sums and squares of the discounted Jacobians of plain paths, with value as a last claim.
+def pooled_jacobians(
+    setting: Setting, paths: Paths, cleared: Settlement, directions: Array
+) -> tuple[Powers, list[list[Float[Array, "firms paths"]]]]:
+    """The sums and squares of the discounted Jacobians of plain paths, with value as a last claim;
+    and each path's derivative of each claim along each of ``directions``.
 
     Without default costs only one claim of a firm moves on any path, so the squares of the claims
     add up to the square of the value.
     """
-    growth = setting.law.discount * _growth(setting, paths)
-    sums = sum_jacobians(_TASKS, True, piece_of(setting.system, cleared), growth)
-    pooled = (sum(x[task] for task in range(_TASKS)) for x in sums)
-    return Powers(*(with_value(x, 1) for x in pooled))  # type: ignore[arg-type]
+    growth, piece = (
+        setting.law.discount * _growth(setting, paths),
+        piece_of(setting.system, cleared),
+    )
+    total, square, moved = pool_jacobians(piece, growth, directions)
+    along = [[jnp.where(gets, funds, 0) for gets in piece.gets()] for funds in moved]
+    return Powers(with_value(total, 1), with_value(square, 1)), along
 
 
 def with_value(claims: Array, axis: int) -> Array:

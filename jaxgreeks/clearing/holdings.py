@@ -1,10 +1,12 @@
 """Holdings matrices that multiply a block of paths."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxgreeks._base import planner
 from jaxgreeks._base.arrays import Block, matmul, record, take
-from jaxgreeks.clearing.layout import Layout
+from jaxgreeks.clearing.layout import RowTable
 
 Labels = Int[Array, " items"]
 
@@ -55,13 +57,7 @@ class Sparse:
     def __matmul__(self, x: Block) -> Block:
         terms = [w[:, None] * take(x, c) for c, w in zip(self.column, self.weight, strict=True)]
         row, column, weight = self.spill
-        return (
-            sum(terms[1:], terms[0])
-            .at[row]
-            .add(
-                weight[:, None] * take(x, column), indices_are_sorted=True, mode="promise_in_bounds"
-            )
-        )
+        return _add_to_rows(sum(terms[1:], terms[0]), row, weight[:, None] * take(x, column))
 
     def todense(self, columns: int) -> Float[Array, "rows columns"]:
         matrix = jnp.zeros((self.rows, columns), self.weight.dtype)
@@ -85,7 +81,22 @@ class Sparse:
 Matrix = Dense | Sparse
 
 
-def fill(layout: Layout, data: Float[Array, " entries"]) -> Sparse:
+def _add_to_rows(total: Block, row: Int[Array, " terms"], terms: Block) -> Block:
+    """``row`` is sorted. An accelerator's scatter adds in any order, so that an iteration might
+    never round the same way twice; there the terms of a row are summed by a segmented scan."""
+    if planner.hardware().cpu or not len(row):
+        return total.at[row].add(terms, indices_are_sorted=True, mode="promise_in_bounds")
+
+    def join(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return b[0], b[1] + jnp.where((a[0] == b[0])[:, None], a[1], 0)
+
+    rows = jnp.arange(len(total), dtype=row.dtype)
+    last = jnp.maximum(jnp.searchsorted(row, rows, side="right") - 1, 0)
+    running = jax.lax.associative_scan(join, (row, terms))[1]
+    return total + jnp.where((row[last] == rows)[:, None], take(running, last), 0)
+
+
+def fill(layout: RowTable, data: Float[Array, " entries"]) -> Sparse:
     """Fill a layout with the zero-padded ``data`` of its matrix."""
     spill = (layout.spill_row, layout.spill_column, take(data, layout.spill_entry))
     return Sparse(layout.column, take(data, layout.entry), spill)

@@ -1,0 +1,248 @@
+"""A primitive that holds a whole run, so that the planner sees the batch and the hardware.
+
+``jax.vmap`` would multiply every array of a run by the batch. Here it only notes one more axis.
+When the program is lowered, the platform and the devices are known, and the members run in a loop,
+as many at a time as the planner allows. A derivative is one more run of the same kind, which keeps
+nothing of the first: so memory grows with the answer only, however ``vmap`` and ``grad`` nest.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Array
+
+from jaxgreeks._base import devices, native, planner
+from jaxgreeks._base.arrays import is_traced, standard_promotion
+from jaxgreeks._base.loops import Axis, Flat, over_batch
+
+
+def _pick(items: Sequence[Any], places: Sequence[int]) -> list[Any]:
+    return [items[place] for place in places]
+
+
+@dataclass(frozen=True)
+class _Run:
+    """``function`` of the leaves of its arguments, in the precision that its caller had set."""
+
+    function: Callable[..., Any]
+    structure: Any
+    x64: bool
+
+    def __call__(self, *leaves: Array) -> Any:
+        with jax.enable_x64(self.x64):
+            return self.function(*jax.tree.unflatten(self.structure, leaves))
+
+
+@dataclass(frozen=True)
+class _Derivative:
+    """The linear map from the arguments ``moved`` to the ``results`` of ``of``, or its transpose.
+
+    It takes the ``count`` arguments of ``of``, and then what the map is applied to.
+    """
+
+    of: Flat
+    count: int
+    moved: tuple[int, ...]
+    results: tuple[int, ...]
+    transposed: bool = False
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        point, linear = arguments[: self.count], arguments[self.count :]
+
+        def function(*moved: Array) -> list[Array]:
+            changed = dict(enumerate(point)) | dict(zip(self.moved, moved, strict=True))
+            return _pick(_flat(self.of)(*changed.values()), self.results)
+
+        start = tuple(_pick(point, self.moved))
+        if self.transposed:
+            return list(jax.vjp(function, *start)[1](list(linear)))
+        return jax.jvp(function, start, linear)[1]
+
+    def axes(self, of: Sequence[Axis]) -> tuple[Axis, ...]:
+        """The batch of this derivative, from that of its function."""
+
+        def one(axis: Axis) -> Axis:
+            ends = [_pick(axis.inputs, self.moved), _pick(axis.outputs, self.results)]
+            source, image = reversed(ends) if self.transposed else ends
+            return replace(axis, inputs=(*axis.inputs, *source), outputs=tuple(image))
+
+        return tuple(map(one, of))
+
+
+@partial(jax.jit, static_argnums=0)
+@standard_promotion
+def _traced(function: Callable[..., Any], *arguments: Array) -> Any:
+    """One trace serves the types of the results and the lowering."""
+    return function(*arguments)
+
+
+def _flat(function: Callable[..., Any]) -> Flat:
+    return lambda *arguments: jax.tree.leaves(_traced(function, *arguments))
+
+
+def _trace_member(function: Any, arguments: Sequence[Any], axes: Sequence[Axis] = ()) -> Any:
+    leading = [sum(axis.inputs[i] for axis in axes) for i in range(len(arguments))]
+    with devices.without_mesh(), planner.target(native.default_hardware()):
+        types = map(devices.plain_type, arguments, leading)
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
+        return _traced.trace(function, *shapes)
+
+
+def planned(
+    function: Callable[..., Any], work: planner.Workload, *arguments: Any, spread: bool = True
+) -> Any:
+    """``function(*arguments)``, traced with ``planner.target`` set to the hardware that runs it.
+
+    Args:
+        function: It keys the compilation, and must give the same types on any hardware.
+        spread: Whether the devices of the caller's program may share the work.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    run = _Run(function, structure, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    traced = _trace_member(run, [jax.typeof(x) for x in leaves])
+    if is_traced(traced.jaxpr.consts):  # a payoff closes over a tracer, which cannot wait
+        return function(*arguments)
+    results = _planned.bind(
+        *devices.vary_alike(leaves),
+        function=run,
+        work=work,
+        axes=(),
+        own=len(leaves),
+        spread=spread,
+    )
+    return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
+
+
+def _types(*arguments: Any, function: Any, axes: tuple[Axis, ...], **_: Any) -> list[Any]:
+    """A batch axis is sharded as in the arguments, and a member's results are whole."""
+    like = max(arguments, key=lambda x: (x.sharding.mesh.size, len(x.manual_axis_type.varying)))
+
+    def sharded_as(level: int) -> Any:
+        mapped = [i for i, has_axis in enumerate(axes[level].inputs) if has_axis]
+        specs = (arguments[i].sharding.spec[sum(a.inputs[i] for a in axes[:level])] for i in mapped)
+        return next(filter(None, specs), None)
+
+    def result(place: int, member: Any) -> Any:
+        levels = [level for level, axis in enumerate(axes) if axis.outputs[place]]
+        spec = PartitionSpec(*map(sharded_as, levels), *[None] * len(member.shape))
+        return like.update(
+            shape=(*(axes[level].size for level in levels), *member.shape),
+            dtype=member.dtype,
+            weak_type=False,
+            sharding=NamedSharding(like.sharding.mesh, spec),
+        )
+
+    members = jax.tree.leaves(_trace_member(function, arguments, axes).out_info)
+    return [result(*member) for member in enumerate(members)]
+
+
+def _batch(axis: Any, arguments: Any, places: Any, *, axes: Any, own: int, **rest: Any) -> Any:
+    mapped = tuple(place is not None for place in places)
+    if any(mapped):
+        pairs = zip(arguments, places, strict=True)
+        arguments = [x if place is None else jnp.moveaxis(x, place, 0) for x, place in pairs]
+        inner = (Axis(axis.size, mapped, ()), *axes)
+        results = _trace_member(rest["function"], list(map(jax.typeof, arguments)), inner).out_info
+        stacked = (True,) * len(jax.tree.leaves(results))
+        # The directions of a Jacobian share one run, so a loop over them would repeat it.
+        axes = (Axis(axis.size, mapped, stacked, looped=any(mapped[:own])), *axes)
+    results = _planned.bind(*arguments, axes=axes, own=own, **rest)
+    return results, [0 if any(mapped) else None] * len(results)
+
+
+def _jvp(primals: Any, tangents: Any, *, function: Any, axes: Any, **rest: Any) -> Any:
+    results = _planned.bind(*primals, function=function, axes=axes, **rest)
+    moved = tuple(i for i, dx in enumerate(tangents) if not isinstance(dx, ad.Zero))
+    real = tuple(i for i, y in enumerate(results) if jnp.issubdtype(y.dtype, jnp.inexact))
+    derivative = _Derivative(function, len(primals), moved, real)
+    arguments = devices.vary_alike([*primals, *_pick(tangents, moved)])
+    found = _planned.bind(*arguments, function=derivative, axes=derivative.axes(axes), **rest)
+    changes = dict(zip(real, found, strict=True))
+    zeros = (ad.Zero(jax.typeof(y).to_tangent_aval()) for y in results)
+    return results, [changes.get(i, zero) for i, zero in enumerate(zeros)]
+
+
+def _transpose(seeds: Any, *arguments: Any, function: _Derivative, axes: Any, **rest: Any) -> Any:
+    """Arguments that are known, and seeds that are zero, drop out of the map."""
+    count, sides = function.count, ["moved", "results"][:: -1 if function.transposed else 1]
+    wanted = [i for i in range(count, len(arguments)) if ad.is_undefined_primal(arguments[i])]
+    given = [i for i, seed in enumerate(seeds) if not isinstance(seed, ad.Zero)]
+    if not given:
+        return [None] * len(arguments)
+    source, image = (getattr(function, side) for side in sides)
+    kept: Any = {
+        sides[0]: tuple(source[i - count] for i in wanted),
+        sides[1]: tuple(_pick(image, given)),
+    }
+    axes = tuple(
+        replace(
+            axis,
+            inputs=(*axis.inputs[:count], *_pick(axis.outputs, given)),
+            outputs=tuple(_pick(axis.inputs, wanted)),
+        )
+        for axis in axes
+    )
+    function = replace(function, transposed=not function.transposed, **kept)
+    inputs = devices.vary_alike([*arguments[:count], *_pick(seeds, given)])
+    found = _planned.bind(*inputs, function=function, axes=axes, **rest)
+    results = dict(zip(wanted, found, strict=True))
+    return [_sharded_like(results.get(i), x) for i, x in enumerate(arguments)]
+
+
+def _sharded_like(cotangent: Array | None, argument: Any) -> Array | None:
+    if cotangent is None or not argument.aval.sharding.mesh.explicit_axes:
+        return cotangent
+    return jax.sharding.reshard(cotangent, argument.aval.sharding)
+
+
+def _lower(
+    platform: str | None,
+    ctx: Any,
+    *arguments: Any,
+    function: Any,
+    work: planner.Workload,
+    axes: tuple[Axis, ...],
+    spread: bool,
+    **_: Any,
+) -> Any:
+    # Inside `shard_map` the caller has spread the work, and the context has no count.
+    count = getattr(ctx.module_context.axis_context, "num_devices", 1) if spread else 1
+    batch = math.prod(axis.size for axis in axes if axis.looped)
+    on = native.hardware_of(ctx, platform, devices=count if batch == 1 else 1)
+    members = planner.plan(work, on, batch).members
+    run = over_batch(_flat(function), axes, members, count if batch > 1 else 1)
+    with devices.without_mesh(), planner.target(on):
+        ctx = ctx.replace(avals_in=list(map(devices.plain_type, ctx.avals_in)))
+        return mlir.lower_fun(standard_promotion(run), multiple_results=True)(ctx, *arguments)
+
+
+@partial(jax.jit, static_argnums=0)
+def _compiled(parameters: tuple[tuple[str, Any], ...], arguments: Any) -> Any:
+    return _planned.bind(*arguments, **dict(parameters))
+
+
+def _run_now(*arguments: Array, **parameters: Any) -> Any:
+    run = partial(_compiled, tuple(parameters.items()))
+    with jax.disable_jit(False):
+        if not parameters["spread"] or devices.callers_mesh(arguments) is not None:
+            return run(arguments)
+        return devices.run_on(None, lambda arguments, _: run(arguments), arguments)
+
+
+_planned = Primitive("planned_run")
+_planned.multiple_results = True
+_planned.def_impl(_run_now)
+_planned.def_abstract_eval(_types)
+mlir.register_lowering(_planned, partial(_lower, None))
+mlir.register_lowering(_planned, partial(_lower, "cpu"), platform="cpu")
+batching.fancy_primitive_batchers[_planned] = _batch
+ad.primitive_jvps[_planned] = _jvp
+ad.primitive_transposes[_planned] = _transpose
