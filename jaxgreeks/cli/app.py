@@ -3,25 +3,58 @@
 import atexit
 import gc
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from functools import wraps
 from importlib import import_module
+from itertools import pairwise
+from pathlib import Path
 from pkgutil import iter_modules
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import jaxgreeks
 from jaxgreeks._base import library
-from jaxgreeks.cli import cache, commands
-from jaxgreeks.cli.groups import with_groups
+from jaxgreeks.cli import cache, commands, output
 from jaxgreeks.cli.interrupt import exit_on_interrupt
+from jaxgreeks.cli.option_groups import with_groups
+from jaxgreeks.report import notices
+
+_SLOW_SECONDS = 10
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+class _Command(TyperCommand):
+    """Refuses a file option that is given twice, of which the last would win in silence."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        *_, order = self.make_parser(ctx).parse_args(args=list(args))
+        for option in order:
+            if "FILE" in (option.metavar or "") and not option.multiple and order.count(option) > 1:
+                flag, words = option.opts[0], [word for arg in args for word in arg.split("=", 1)]
+                given = [value for word, value in pairwise(words) if word == flag]
+                if option.metavar == "FILE" or any(Path(x.split("#")[0]).exists() for x in given):
+                    ctx.fail(f"{flag} is given more than once, but takes one file; join them first")
+        return super().parse_args(ctx, args)
+
+
+def _show_warning(message: Warning | str, *_: Any) -> None:
     if not cache.drop_if_damaged(str(message)):
         print(f"warning: {message}", file=sys.stderr)
+
+
+def _explain_slowness() -> None:
+    import jax
+
+    reason = library.load()
+    if (
+        isinstance(reason, str)
+        and library.VARIABLE not in reason
+        and jax.default_backend() == "cpu"
+    ):
+        print(f"note: this run is on the slower JAX solver, because {reason}", file=sys.stderr)
 
 
 def _message(error: Exception) -> str:
@@ -36,12 +69,16 @@ def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:
         import jax
 
         jax.config.update("jax_enable_x64", True)
-        cache.enable()
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", UserWarning)
-            warnings.simplefilter("default", RuntimeWarning)
-            warnings.showwarning = _show_warning
+        slow = threading.Timer(_SLOW_SECONDS, _explain_slowness)
+        with notices.recorded(_show_warning) as found:
+            output.WARNINGS.set(found)
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("always", RuntimeWarning)
             try:
+                slow.start()
+                cache.enable()
+                if "output_format" in arguments or "firms" in arguments:
+                    output.check_destinations(arguments)
                 command(**arguments)
             except (typer.Exit, typer.Abort, BrokenPipeError):
                 raise
@@ -50,6 +87,7 @@ def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:
                 failed = isinstance(error, RuntimeError) and type(error) is not NotImplementedError
                 raise typer.Exit(1 if failed else 2) from None
             finally:
+                slow.cancel()
                 cache.close()
 
     return run
@@ -93,6 +131,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     ]
     for name in [name for name in names if name in first] or names:  # Typer is slow to build each
         command = import_module(f"{commands.__name__}.{name}").command
-        app.command(name.replace("_", "-"))(with_groups(_plain_errors(command)))
+        app.command(name.replace("_", "-"), cls=_Command)(_plain_errors(with_groups(command)))
     with exit_on_interrupt():
         app(args=arguments, prog_name="jaxgreeks")

@@ -1,6 +1,6 @@
-"""The options that commands share, and the step from those options to a network and a market.
+"""The options that commands share.
 
-A command takes each group of options as one parameter; see ``groups.py``.
+A command takes each group of options as one parameter; see ``option_groups.py``.
 Nothing here imports JAX or pandas until it is called, so that ``--help`` stays quick.
 """
 
@@ -12,17 +12,21 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from jaxgreeks.cli.groups import RARE
+from jaxgreeks._base.unstated import MATURITY, RATE, Unstated
+from jaxgreeks.cli.option_groups import RARE
 
 if TYPE_CHECKING:
-    from jaxgreeks import Market, Network
+    from jaxgreeks import Network
     from jaxgreeks.io import BalanceSheets
 
 _TOP = 10
+LIKELY_PERCENT = {"rate": 0.25, "drift": 0.5, "volatility": 1, "equity-volatility": 2}
 
 
 def number(text: Any) -> float:
     """A finite number, such as ``0.03`` or ``3%``."""
+    if isinstance(text, Unstated):
+        return text
     try:
         value = float(str(text).removesuffix("%")) / (100 if str(text).endswith("%") else 1)
     except ValueError:
@@ -32,17 +36,31 @@ def number(text: Any) -> float:
     return value
 
 
+def number_or_path(flag: str, text: Any) -> float | Path:
+    """The value of an option that takes either."""
+    try:
+        return number(text)
+    except typer.BadParameter:
+        if text == "-" or Path(text).exists() or Path(text.rpartition("#")[0]).is_file():
+            return Path(text)
+    raise ValueError(f"{flag} {text!r} is neither a number such as 0.5 nor a file")
+
+
 def number_option(text: str) -> Any:
     """An option that takes a :func:`number`, with ``text`` as its help."""
     return typer.Option(parser=number, metavar="X", help=text)
 
 
-def annual_option(flag: str, likely_percent: float, text: str) -> Any:
+def annual_option(flag: str, text: str, metavar: str = "X") -> Any:
     """A :func:`number_option` with a notice if its size suggests a forgotten percent sign."""
 
-    def parse(given: Any) -> float:
-        value = number(given)
-        if abs(value) >= likely_percent and not str(given).endswith("%"):
+    def parse(given: Any) -> float | Path:
+        try:
+            value = number_or_path(flag, given) if "FILE" in metavar else number(given)
+        except ValueError as error:
+            raise typer.BadParameter(str(error)) from None
+        large = isinstance(value, float) and abs(value) >= LIKELY_PERCENT[flag[2:]]
+        if large and not str(given).endswith("%"):
             print(
                 f"warning: {flag} {given} is read as {value:.0%} a year; write {given}% if percent "
                 "is meant",
@@ -50,22 +68,29 @@ def annual_option(flag: str, likely_percent: float, text: str) -> Any:
             )
         return value
 
-    return typer.Option(parser=parse, metavar="X", help=text)
+    return typer.Option(parser=parse, metavar=metavar, help=text)
 
 
-Model = Annotated[
-    str,
-    typer.Option(
-        metavar="NAME",
-        help="How loans are valued: eisenberg_noe, rogers_veraart, furfine, linear_debtrank, "
-        "exante_merton or exante_black_cox.",
-    ),
-]
+def file_option(text: str) -> Any:
+    """An option that names a file to read."""
+    return typer.Option(metavar="FILE", help=text)
 
-Paths = Annotated[int, typer.Option(metavar="N", help="Monte Carlo paths.")]
+
+PathCount = Annotated[int, typer.Option(metavar="N", help="Monte Carlo paths.")]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**63 - 1, help="The random seed.")]
-Sampling = Annotated[
-    Literal["sobol", "plain"], typer.Option(help="Sobol points with variance reduction, or plain.")
+By = Annotated[
+    str | None,
+    typer.Option(metavar="COLUMN", help="Sum the firms by this column of their table."),
+]
+Unit = Annotated[
+    str | None, typer.Option(metavar="TEXT", help='The unit of every amount, such as "EUR m".')
+]
+Scenarios = Annotated[
+    Path | None,
+    file_option(
+        "Run each row as one scenario: columns scenario, and any of shock, volatility, "
+        "correlation, rate, maturity, recovery and name."
+    ),
 ]
 Level = Annotated[float, number_option("The confidence level of the expected shortfall.")]
 Sort = Annotated[
@@ -79,6 +104,30 @@ Sort = Annotated[
 
 
 @dataclass(frozen=True)
+class Simulation:
+    """The paths."""
+
+    paths: PathCount = 4096
+    seed: Seed = 0
+    sampling: Annotated[
+        Literal["sobol", "plain"],
+        typer.Option(help="Sobol points with variance reduction, or plain."),
+    ] = "sobol"
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The sampling arguments of the engine."""
+        import jax
+
+        return {"key": jax.random.key(self.seed), "paths": self.paths, "sampling": self.sampling}
+
+    @property
+    def stated(self) -> dict[str, Any]:
+        """The entries for JSON."""
+        return {"seed": self.seed, "sampling": self.sampling}
+
+
+@dataclass(frozen=True)
 class FirmsFile:
     """The table of firms, and how to read it."""
 
@@ -89,6 +138,18 @@ class FirmsFile:
             help="One row for each firm: CSV, Excel, Parquet, JSON; - for standard input.",
         ),
     ]
+    date: Annotated[
+        str | None,
+        typer.Option(
+            metavar="WHEN",
+            help="The dates to take from dated tables: 2008-06-30, 2008Q2, 2006Q4:2009Q4 or all. "
+            "By default the latest.",
+        ),
+    ] = None
+    day_first: Annotated[
+        bool | None,
+        typer.Option("--day-first/--month-first", help="For dates that do not show their order."),
+    ] = field(default=None, metadata=RARE)
     loan_rank: Annotated[
         int | None,
         typer.Option(metavar="N", help="The rank of loans that state none; 1 is senior."),
@@ -122,22 +183,16 @@ class FirmsFile:
         return columns
 
     @property
-    def paths(self) -> list[Path]:
-        """Every file that is read."""
-        return [self.firms]
-
-    @property
     def dialect(self) -> dict[str, Any]:
         """The arguments for reading any other file in the same way."""
         return {"encoding": self.encoding, "decimal": self.decimal}
 
-    def read(self, **more: Any) -> "BalanceSheets":
-        """The balance sheets."""
+    def read(self, **more: Any) -> dict[Any, "BalanceSheets"]:
+        """The balance sheets of each date, or of ``None``."""
         from jaxgreeks.io import BalanceSheets
 
-        return BalanceSheets(
-            self.firms, loan_rank=self.loan_rank, columns=self.columns, **self.dialect, **more
-        )
+        more |= {"date": self.date, "day_first": self.day_first, "loan_rank": self.loan_rank}
+        return BalanceSheets.by_date(self.firms, columns=self.columns, **self.dialect, **more)
 
 
 @dataclass(frozen=True)
@@ -146,22 +201,15 @@ class Files(FirmsFile):
 
     holdings: Annotated[
         list[Path] | None,
-        typer.Option(
-            metavar="FILE", help="Loans or shareholdings, as a list or a matrix. Repeatable."
-        ),
+        file_option("Loans or shareholdings, as a list or a matrix. Repeatable."),
     ] = None
     rows: Annotated[
         Literal["lenders", "borrowers"] | None,
         typer.Option(help="Who is in the rows of a matrix of loans that does not say."),
     ] = field(default=None, metadata=RARE)
 
-    @property
-    def paths(self) -> list[Path]:
-        """Every file that is read."""
-        return [self.firms, *(self.holdings or ())]
-
-    def read(self, **more: Any) -> "BalanceSheets":
-        """The balance sheets."""
+    def read(self, **more: Any) -> dict[Any, "BalanceSheets"]:
+        """The balance sheets of each date, or of ``None``."""
         return super().read(holdings=self.holdings, rows=self.rows, **more)
 
 
@@ -182,7 +230,7 @@ class Recoveries:
     def network(self, sheets: "BalanceSheets") -> "Network":
         """The network, where the two specific recoveries come before the general one."""
         both, external, interbank = self.recovery, self.recovery_external, self.recovery_interbank
-        if both is not None and not 0 <= both <= 1:
+        if isinstance(both, float) and not 0 <= both <= 1:
             raise ValueError(f"--recovery is {both:g}; it must be between 0 and 1")
         return sheets.network(
             recovery_external=both if external is None else external,
@@ -191,7 +239,20 @@ class Recoveries:
 
 
 @dataclass(frozen=True)
-class Terms:
+class Discounting:
+    """When the debt is due, and what it is worth today. A fitted file brings its own."""
+
+    rate: Annotated[
+        float,
+        annual_option(
+            "--rate", "The riskless rate, continuously compounded, or a table by date.", "X|FILE"
+        ),
+    ] = RATE
+    maturity: Annotated[float, number_option("Years until the debt is due.")] = MATURITY
+
+
+@dataclass(frozen=True)
+class Terms(Discounting):
     """The parts of the market that calibration takes as given."""
 
     correlation: Annotated[
@@ -202,10 +263,6 @@ class Terms:
             "Replaces the columns loading_1, loading_2, ...",
         ),
     ] = None
-    rate: Annotated[
-        float, annual_option("--rate", 0.25, "The riskless rate, continuously compounded.")
-    ] = 0.0
-    maturity: Annotated[float, number_option("Years until the debt is due.")] = 1.0
     nearest_correlation: Annotated[
         bool,
         typer.Option(
@@ -228,17 +285,17 @@ class Terms:
         float | None,
         annual_option(
             "--drift",
-            0.5,
             "The assets' yearly growth, for real-world figures; replaces the column.",
         ),
     ] = None
 
     def dependence(self, sheets: "BalanceSheets") -> Any:
         """The correlation, as a market takes it."""
-        source = _number_or_path(self.correlation)
+        given = self.correlation
+        source = None if given is None else number_or_path("--correlation", given)
         return sheets.correlation(source, nearest=self.nearest_correlation)
 
-    def jumps(self, sheets: "BalanceSheets", own: bool = True) -> Any:
+    def jumps(self, sheets: "BalanceSheets", maturity: float, own: bool = True) -> Any:
         """The crash and, unless they are to be fitted, the firms' ``own`` jumps."""
         from jaxgreeks.io import law
 
@@ -246,7 +303,7 @@ class Terms:
             sheets.jumps(self.jump_intensity, self.jump_mean, self.jump_deviation) if own else None,
             sheets.jumps(self.crash_intensity, self.crash_mean, self.crash_deviation, common=True),
         ]
-        law.check_frequency([kind for kind in kinds if kind], self.maturity, sheets.names)
+        law.check_frequency([kind for kind in kinds if kind], maturity, sheets.names)
         return law.together(*kinds)
 
     def growth(self, sheets: "BalanceSheets") -> Any:
@@ -260,11 +317,6 @@ class Terms:
             if name.startswith(stems) and value is not None:
                 raise ValueError(f"--{name.replace('_', '-')} cannot be used here: {reason}")
 
-    def arguments(self, sheets: "BalanceSheets") -> dict[str, Any]:
-        """``rate``, ``maturity``, ``correlation`` and ``jumps``, as a market takes them."""
-        terms = {"rate": self.rate, "maturity": self.maturity}
-        return terms | {"correlation": self.dependence(sheets), "jumps": self.jumps(sheets)}
-
 
 @dataclass(frozen=True)
 class Assets(Terms):
@@ -273,16 +325,9 @@ class Assets(Terms):
     volatility: Annotated[
         float | None,
         annual_option(
-            "--volatility", 1, "Annual volatility of all external assets; replaces the column."
+            "--volatility", "Annual volatility of all external assets; replaces the column."
         ),
     ] = None
-
-    def market(self, sheets: "BalanceSheets") -> "Market":
-        """The market of the firms' external assets."""
-        from jaxgreeks import Market
-
-        spot, volatility = sheets.external_assets, sheets.column("volatility", self.volatility)
-        return Market(spot, volatility, **self.arguments(sheets), names=sheets.names)
 
 
 @dataclass(frozen=True)
@@ -300,9 +345,9 @@ class Destination:
         int | None,
         typer.Option(metavar="N", min=1, help=f"The rows that a table shows; by default {_TOP}."),
     ] = None
-    all_rows: Annotated[
-        bool, typer.Option("--all", help="Show every row, as the other formats always do.")
-    ] = False
+    all_rows: Annotated[bool, typer.Option("--all", help="Show every table and every row.")] = False
+    details: Annotated[bool, typer.Option("--details", help="Show the further tables.")] = False
+    unit: Unit = None
 
     def __post_init__(self) -> None:
         if self.top is not None and self.all_rows:
@@ -321,29 +366,3 @@ class Destination:
     def rows(self) -> int | None:
         """How many rows a table shows; ``None`` for all."""
         return None if self.all_rows else self.top or _TOP
-
-
-def shock_amounts(sheets: "BalanceSheets", share: float | None) -> Any:
-    """What each firm loses: ``--shock`` of its external assets, or the column ``shock``."""
-    if share is not None and not 0 <= share <= 1:
-        raise ValueError(
-            f"--shock is {share:g}; it must be the share of external assets that is lost, between "
-            "0 and 1, such as 0.05 or 5%"
-        )
-    return sheets.column("shock", None if share is None else share * sheets.external_assets)
-
-
-def _number_or_path(correlation: str | None) -> float | Path | None:
-    """The value of ``--correlation``."""
-    if correlation is None:
-        return None
-    try:
-        return number(correlation)
-    except typer.BadParameter:
-        if (
-            correlation == "-"
-            or Path(correlation).exists()
-            or Path(correlation.rpartition("#")[0]).is_file()
-        ):
-            return Path(correlation)
-    raise ValueError(f"--correlation {correlation!r} is neither a number such as 0.5 nor a file")

@@ -3,22 +3,25 @@
 Nothing here imports JAX or pandas until it is called, so that ``--help`` stays quick.
 """
 
-import json
-import math
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxgreeks.cli.options import Destination
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from jaxgreeks.report.view import View
 
-FORMAT_VERSION = 1
+WARNINGS: ContextVar[dict[str, type[Warning]]] = ContextVar("warnings")
+"""Those that the running command has given so far."""
+
+_DRAWING = threading.Lock()  # held by the outermost bar, so that those within it keep quiet
 _QUIET_SECONDS = 20  # between lines of progress when standard error is not a terminal
 
 
@@ -43,15 +46,14 @@ def check_destination(out: Path | None, *inputs: Path | str | None) -> None:
                 raise ValueError(f"--out {out} is one of the input files; choose another name")
 
 
-def _plain(value: Any) -> Any:
-    """Lists, dicts and scalars, with ``None`` for what JSON has no number for."""
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return _plain(value.tolist()) if hasattr(value, "tolist") else value
+def check_destinations(arguments: dict[str, Any]) -> None:
+    """:func:`check_destination` for each option that ends in ``out``, against all other files."""
+    outputs = {name: x for name, x in arguments.items() if name.endswith("out")}
+    values = [x for name, x in arguments.items() if name not in outputs]
+    values += [item for x in values if isinstance(x, list | tuple) for item in x]
+    inputs = [x for x in values if isinstance(x, Path)]
+    for out in outputs.values():
+        check_destination(out, *inputs, arguments.get("correlation"))
 
 
 def write(text: str, out: Path | None) -> None:
@@ -68,50 +70,36 @@ def write(text: str, out: Path | None) -> None:
     sys.stdout.flush()
 
 
-def emit(
-    to: Destination,
-    frame: "pd.DataFrame",
-    table: Callable[[], str],
-    *,
-    records: str = "firms",
-    fields: dict[str, Any] | None = None,
-) -> None:
-    """Write a result in the chosen format.
-
-    Args:
-        frame: The rows of CSV, Excel and Parquet output. A named index is the first column.
-        table: Makes the text for people to read, with ``to.rows`` as the limit; see
-            ``jaxgreeks.report.text``.
-        records: The JSON field that lists the rows of ``frame``.
-        fields: The other JSON fields. They may hold arrays.
-    """
+def emit(to: Destination, view: "View") -> None:
+    """Write a result in the chosen format."""
     from jaxgreeks.io import writing
+    from jaxgreeks.report import text
+    from jaxgreeks.report.formats import data, terminal
 
-    chosen, out = to.format, to.out
-    if chosen == "csv":
-        write(writing.to_csv(frame), out)
-    elif out is not None and chosen in ("tsv", "xlsx", "parquet"):
-        writing.write_table(frame, out)
-    elif chosen == "json":
-        rows = writing.flat(frame).to_dict("records")
-        document = _plain({"format_version": FORMAT_VERSION, records: rows, **(fields or {})})
-        write(json.dumps(document, indent=1, allow_nan=False) + "\n", out)
-    else:
-        from jaxgreeks.report import text
-
-        with text.limited(to.rows):
-            write(table().rstrip("\n") + "\n", out)
+    with text.amounts_in(to.unit), text.limited(to.rows):
+        if to.format == "table":
+            write(terminal.render(view, to.details or to.all_rows), to.out)
+        elif to.format == "json":
+            write(data.as_json(view, WARNINGS.get()), to.out)
+        elif to.format == "csv" or to.out is None:
+            write(writing.to_csv(data.table(view)), to.out)
+        else:
+            writing.write_table(data.table(view), to.out)
 
 
 @contextmanager
 def progress_bar(unit: str = "paths") -> Iterator[Callable[[int, int], None]]:
     """A callback ``(done, planned)`` that draws a bar, or logs a line now and then if piped."""
-    if not sys.stderr.isatty():
+    if not sys.stderr.isatty() or _DRAWING.locked():
         last = time.monotonic()
 
         def log(done: int, planned: int) -> None:
             nonlocal last
-            if done < planned and time.monotonic() - last > _QUIET_SECONDS:
+            if (
+                not _DRAWING.locked()
+                and done < planned
+                and time.monotonic() - last > _QUIET_SECONDS
+            ):
                 last = time.monotonic()
                 print(f"{done:,} of {planned:,} {unit}", file=sys.stderr)
 
@@ -121,9 +109,12 @@ def progress_bar(unit: str = "paths") -> Iterator[Callable[[int, int], None]]:
     from rich.console import Console
 
     columns = (progress.TextColumn("{task.description}"), progress.BarColumn())
-    with progress.Progress(
-        *columns, progress.TimeElapsedColumn(), console=Console(stderr=True), transient=True
-    ) as bar:
+    with (
+        _DRAWING,
+        progress.Progress(
+            *columns, progress.TimeElapsedColumn(), console=Console(stderr=True), transient=True
+        ) as bar,
+    ):
         task = bar.add_task("Compiling", total=None)
         yield lambda done, planned: bar.update(
             task, completed=done, total=planned, description=f"{done:,} of {planned:,} {unit}"

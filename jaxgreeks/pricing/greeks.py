@@ -79,6 +79,11 @@ def _run(
     return result
 
 
+def totals_job(request: Request) -> Job:
+    """The job of :func:`total_greeks`."""
+    return _TOTALS if request.sampler.sobol else _PLAIN_TOTALS
+
+
 def matrices_job(request: Request) -> tuple[Job, int]:
     """The job of :func:`greeks`, and the numbers that it keeps for each path."""
     network = request.network
@@ -135,5 +140,4 @@ def total_greeks(
     whatever the number of firms. The arguments are those of :func:`greeks`.
     """
     request = make_request(network, market, options)
-    job = _TOTALS if request.sampler.sobol else _PLAIN_TOTALS
-    return _run(job, request, 0, target_error, max_paths, progress)
+    return _run(totals_job(request), request, 0, target_error, max_paths, progress)

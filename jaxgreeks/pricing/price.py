@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgreeks.estimators.derivatives import fix_network, likelihood_ratio_sums, price_sums
-from jaxgreeks.estimators.setting import Setting
+from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.sums import Sums, estimate, present_values
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
@@ -37,6 +37,11 @@ def bounded_prices(setting: Setting, prices: Float[Array, "claims firms"]) -> Cl
 
 def _prices(setting: Setting, sums: Sums, count: Array) -> Array:
     return jnp.stack(present_values(setting, estimate(setting, sums, count), count))
+
+
+def block_prices(setting: Setting, paths: Paths) -> Float[Array, "claims firms groups"]:
+    """What a block adds to each group's sum of prices. Its derivatives are those of ``price``."""
+    return _prices(setting, price_sums(setting, paths), paths.count)
 
 
 _PRICE = Job(

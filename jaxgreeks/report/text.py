@@ -1,31 +1,47 @@
 """Numbers without rounding noise, and plain-text tables that fit 80 columns."""
 
 import math
+import re
 import shutil
 import sys
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 from rich.cells import cell_len, chop_cells
 
-ERRORS = "± is one standard error of the simulation, left out if it is below the last digit."
+ERRORS = "± is one standard error, left out if it is below the last digit."
 _ROUNDING = 1e-11  # relative to the amounts that a result was computed from
 _MOST_DECIMALS = 8
 _rows: ContextVar[int | None] = ContextVar("rows", default=None)
+_unit: ContextVar[str] = ContextVar("unit", default="")
 
 
 @contextmanager
-def limited(rows: int | None) -> Iterator[None]:
-    """Within this block, tables show their first ``rows`` rows, or all."""
-    token = _rows.set(rows)
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _rows.reset(token)
+        variable.reset(token)
+
+
+def limited(rows: int | None) -> AbstractContextManager[None]:
+    """Within this block, tables show their first ``rows`` rows, or all."""
+    return _setting(_rows, rows)
+
+
+def amounts_in(name: str | None) -> AbstractContextManager[None]:
+    """Within this block, amounts of money are labelled with the unit ``name``."""
+    return _setting(_unit, _printable(name or "").strip())
+
+
+def unit() -> str:
+    """The unit of money now; empty if none was given."""
+    return _unit.get()
 
 
 def limit() -> int | None:
@@ -120,6 +136,17 @@ def figure(value: Any, error: Any = 0, decimals: int | None = None, size: float 
     return estimates(value, error, decimals, size)[0]
 
 
+def money(value: Any, error: Any = 0, size: float = 0) -> str:
+    """The same for an amount, with its unit."""
+    return f"{figure(value, error, size=size)} {unit()}".rstrip()
+
+
+def first_of(names: Sequence[str], width: int = 24) -> str:
+    """As many of the first four names as fit in ``width``, or the start of the first."""
+    lists = (", ".join(map(str, names[:count])) for count in (4, 3, 2, 1))
+    return next((x for x in lists if len(x) <= width), f"{names[0]!s:.{width - 1}}…")
+
+
 def _wrap(label: str, width: int) -> list[str]:
     lines = textwrap.wrap(_printable(label), width, subsequent_indent=" ") or [""]
     return [part for line in lines for part in chop_cells(line, width) or [""]]
@@ -134,14 +161,10 @@ def _clipped(labels: list[str], width: int) -> list[str]:
     return [x if short.count(x) == 1 else label for x, label in zip(short, labels, strict=True)]
 
 
-def stacked(title: str) -> str:
-    """A title of several words on two lines, for a narrow column."""
-    return title.replace(" ", "\n", 1) if len(title) > 7 and not title.endswith(" %") else title
-
-
-def more(hidden: int) -> str:
-    """The line under a table that leaves out some rows."""
-    return f"({hidden:,} more; --all shows every row)"
+def stacked(title: str, cells: Sequence[str]) -> str:
+    """A title on two lines, if that makes its column much narrower."""
+    wide = len(title.partition("\n")[0]) > max(map(len, cells), default=0) + 2
+    return re.sub(" (?!%$)", "\n", title, count=1) if wide else title
 
 
 def table(
@@ -166,7 +189,7 @@ def table(
     height = max(map(len, titles))
     head, shown = [*[""] * (height - 1), heading], list(map(str, labels[:rows]))
     cells = [
-        [*[""] * (height - len(title)), *title, *column[:rows]]
+        [*[""] * (height - len(title)), *title, *map(_printable, column[:rows])]
         for title, column in zip(titles, columns.values(), strict=True)
     ]
     widths = [max(map(len, column)) + 2 for column in cells]
@@ -185,5 +208,5 @@ def table(
         lines.insert(height - 1 + len(_wrap(heading, room)), "-" * (room + int(used[count - 1])))
         blocks.append("\n".join(lines))
     if hidden:
-        blocks[-1] += f"\n{more(hidden)}"
+        blocks[-1] += f"\n({hidden:,} more; --all shows every row)"
     return join(*blocks)

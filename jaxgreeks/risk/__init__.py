@@ -8,15 +8,15 @@ from jaxgreeks.risk.approximations import (
     local_valuation,
     marginal_contagion,
 )
-from jaxgreeks.risk.balance_sheets import (
+from jaxgreeks.risk.defaults import default_distribution, joint_default_probability
+from jaxgreeks.risk.impact import expected_threat_index, impact_index, threat_index, total_delta
+from jaxgreeks.risk.links import Link, LinkImportance, link_importance
+from jaxgreeks.risk.market_values import (
     capital_ratio,
     external_share,
     outside_portfolios,
     outside_values,
 )
-from jaxgreeks.risk.defaults import default_distribution, joint_default_probability
-from jaxgreeks.risk.impact import expected_threat_index, impact_index, threat_index, total_delta
-from jaxgreeks.risk.links import Link, LinkImportance, link_importance
 from jaxgreeks.risk.reverse import ReverseStress, reverse_stress
 from jaxgreeks.risk.shortfall import Shortfall, expected_shortfall
 from jaxgreeks.risk.transmission import Transmission, spillover, transmitted_losses

@@ -16,7 +16,8 @@ from jaxgreeks.model.results import Claims
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 from jaxgreeks.pricing.price import price
 from jaxgreeks.pricing.request import make_request
-from jaxgreeks.risk.batches import mean_and_error
+from jaxgreeks.risk.market_values import by_claim
+from jaxgreeks.risk.price_slopes import in_holdings
 from jaxgreeks.sampling.options import SamplingOptions
 
 
@@ -96,7 +97,7 @@ def link_importance(
         risk: A differentiable function from the prices to one number. By default, creditors'
             expected loss: the present value of all nominal debt, less its price.
     """
-    sampler = make_request(network, market, options).sampler
+    request = make_request(network, market, options)
     holdings = _holdings(network)
     if not jax.tree.leaves(holdings):
         return _result(holdings, holdings, network)
@@ -105,12 +106,8 @@ def link_importance(
         direction = Claims(none, -jnp.ones_like(network.debt), none)
     else:
         direction = jax.grad(risk)(price(network, market, **options))
-
-    def pull(batch: SamplingOptions) -> Any:
-        prices = jax.vjp(lambda h: price(_with_holdings(network, h), market, **batch), holdings)
-        return prices[1](direction)[0]
-
-    return _result(*mean_and_error(pull, sampler), network)
+    found = in_holdings(request, by_claim(direction) + direction.value)
+    return _result(_holdings(found.mean), _holdings(found.stderr), network)
 
 
 def _holdings(source: Any) -> tuple[Any, Any]:

@@ -51,7 +51,8 @@ class ReverseStress(eqx.Module):
     alternatives: tuple["ReverseStress", ...] = ()
 
 
-def _firm_index(firm: Any, network: Network) -> int:
+def firm_index(firm: Any, network: Network) -> int:
+    """The number of a firm, given its name or number. A near miss gets a suggestion."""
     names, count = network.names, network.n_firms
     if isinstance(firm, str):
         if names is None:
@@ -171,7 +172,7 @@ def reverse_stress(
     if (firm is None) == (loss is None):
         raise ValueError("give either firm, the one that is to default, or loss, an amount")
     refuse_jumps(market, "reverse_stress", "its distance is in normals, so leave them out")
-    index, amount = (0, _amount(loss)) if firm is None else (_firm_index(firm, network), 0.0)
+    index, amount = (0, _amount(loss)) if firm is None else (firm_index(firm, network), 0.0)
     name = repr(network.names[index]) if network.names else index
     wanted = f"a loss of {amount:,.6g}" if firm is None else f"the default of firm {name}"
 

@@ -11,21 +11,17 @@ default costs the spillovers and the transmitted losses have the same sum.
 
 from typing import Any, NamedTuple, Unpack
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxgreeks.model.market import Market, aligned
 from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.model.results import Estimate, Greeks
 from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.pricing.greeks import total_greeks
-from jaxgreeks.pricing.price import price
 from jaxgreeks.pricing.request import make_request
-from jaxgreeks.risk.balance_sheets import by_claim, column_sums
-from jaxgreeks.risk.batches import mean_and_error
+from jaxgreeks.risk.market_values import column_sums
+from jaxgreeks.risk.price_slopes import along_spot
 from jaxgreeks.sampling.options import SamplingOptions
 
 FALL = 0.01
@@ -73,16 +69,8 @@ def spillover_from(network: Network, spot: Any, totals: Greeks) -> Estimate:
 
 def claim_losses(network: Network, market: Market, **options: Unpack[SamplingOptions]) -> Estimate:
     """The fall in each price when all assets fall by 1%, ``[equity and ranks, firms]``."""
-    sampler = make_request(network, market, options).sampler
-
-    def slope(batch: SamplingOptions) -> Array:
-        def prices(spot: Array) -> Array:
-            return by_claim(price(network, eqx.tree_at(lambda m: m.spot, market, spot), **batch))
-
-        spot = jnp.asarray(market.spot)
-        return jax.jvp(prices, (spot,), (FALL * spot,))[1]
-
-    return Estimate(*mean_and_error(slope, sampler))
+    slope = along_spot(make_request(network, market, options))
+    return Estimate(FALL * slope.mean, FALL * slope.stderr)
 
 
 def transmitted_losses(

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from jaxgreeks._base.arrays import as_floats, to_device
@@ -14,7 +13,7 @@ from jaxgreeks.model.labels import by_name, labels_of
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Greeks
-from jaxgreeks.pricing.greeks import total_greeks
+from jaxgreeks.risk.vmapped import GreeksBatch
 from jaxgreeks.sampling.options import SamplingOptions
 
 
@@ -74,7 +73,7 @@ def ensemble_greeks(
     progress: Callable[[int, int], None] | None = None,
     **options: Unpack[SamplingOptions],
 ) -> Ensemble:
-    """Total Greeks for several networks of the same firms, such as random reconstructions.
+    """Total Greeks for several networks of the same firms, such as reconstructions, as a batch.
 
     ``jaxgreeks.io.to_frame`` gives their mean, standard deviation and range for each firm, beside
     the Monte Carlo error of one network. The sampling arguments are those of ``price``.
@@ -86,9 +85,8 @@ def ensemble_greeks(
         raise ValueError("an ensemble needs at least 2 networks")
     if len({(network.names, network.debt.shape) for network in networks}) > 1:
         raise ValueError("the networks of an ensemble must have the same firms, in the same order")
-    members = []
-    for network in networks:
-        members.append(jax.block_until_ready(total_greeks(network, market, **options)))
-        if progress is not None:
-            progress(len(members), len(networks))
-    return Ensemble(tuple(members))
+    report = progress and (
+        lambda done, paths: progress(done * len(networks) // paths, len(networks))
+    )
+    batch = GreeksBatch([(network, market) for network in networks], report, **options)
+    return Ensemble(tuple(batch[k] for k in range(len(networks))))

@@ -140,7 +140,7 @@ def test_a_sweep_says_that_it_made_a_folder(tmp_path, capsys):
 
 def test_reading_and_printing_load_no_library_that_they_do_not_need():
     script = (
-        "import sys, jaxgreeks as jg, jaxgreeks.report.summary, jaxgreeks.report.matrices\n"
+        "import sys, jaxgreeks as jg, jaxgreeks.report.views.cross_greeks\n"
         "sheets = jg.io.BalanceSheets('banks.csv', 'loans.csv')\n"
         "sheets.network(), sheets.market(correlation='correlation.csv'), jg.total_greeks\n"
         "print(*sys.modules)"

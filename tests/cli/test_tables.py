@@ -120,7 +120,10 @@ def test_the_eba_banks(run, shared):
     for line in (f"greeks {system}", f"stress {system} --shock 5%", f"measures {system}"):
         table = run(line)
         assert len(table.splitlines()) <= 60 and not NOISE.search(table)
-        assert "\nBNP Paribas" in table and "\nHSBC" in table and "Kommuninvest" not in table
+        if line.startswith("stress"):  # more firms fail than the table has rows
+            assert "\nBNP Paribas" in table and len(re.findall(" (shock|contagion)\n", table)) == 10
+        else:
+            assert "\nBNP Paribas" in table and "\nHSBC" in table and "Kommuninvest" not in table
     assert not NOISE.search(run(f"greeks {system} --all"))
 
     stress = json.loads(run(f"stress {system} --shock 5% --format json"))

@@ -44,7 +44,7 @@ def flag_breaks(old, new):
         kept = {
             "default": was["required"] or now["default"] == was["default"],
             "switch": now["switch"] == was["switch"],
-            "repeatable": now["repeatable"] == was["repeatable"],
+            "repeatable": now["repeatable"] >= was["repeatable"],
             "choices": not now["choices"] or set() < set(was["choices"]) <= set(now["choices"]),
         }
         yield from (f"{flag}: {what} has changed" for what, same in kept.items() if not same)

@@ -101,9 +101,8 @@ def test_link_importance_matches_central_differences():
         step[where] = 1e-6
         up, down = (by_path(*(matrices + sign * step))[1].sum(axis=1) for sign in (1, -1))
         samples[:, *where] = -DISCOUNT * (up - down) / 2e-6
-    batches = samples.reshape(16, -1, *matrices.shape).mean(axis=1)
     mean, error = (np.array([x.debt_holdings, x.equity_holdings]) for x in (found, found.stderr))
-    assert_is_mean(jg.Estimate(mean, error), batches)
+    assert_is_mean(jg.Estimate(mean, error), samples)
 
     links, effect = found.top(None), np.abs(matrices * mean)
     assert len(links) == np.count_nonzero(matrices) and found.top(3) == links[:3]
@@ -195,3 +194,19 @@ def test_default_costs_come_out_of_outside_investors_and_enter_link_importance()
     (link,) = risk.link_importance(network, market, **options).top()
     slope = -(parts(0.5001)[0] - parts(0.4999)[0]) / 2e-4
     assert abs(link.gradient - slope) < 4 * link.stderr < 0.1 * abs(slope)
+
+
+@pytest.mark.slow
+def test_link_importance_is_the_gradient_of_the_same_run_and_scatters_as_stated():
+    owed, owned = holdings(0)
+
+    def network(owed):
+        return jg.Network(1.0, owed, owned)
+
+    runs = [{"key": jax.random.key(seed), "paths": 512} for seed in range(24)]
+    found = [risk.link_importance(network(owed), MARKET, **run) for run in runs]
+    gradient = jax.grad(lambda x: -jg.price(network(x), MARKET, **runs[0]).debt.sum())(owed)
+    np.testing.assert_allclose(found[0].debt_holdings, gradient, atol=1e-9)
+    scatter = np.std([x.debt_holdings for x in found], axis=0, ddof=1)
+    stated = np.sqrt(np.mean([x.stderr.debt_holdings**2 for x in found], axis=0))
+    assert (abs(np.log(stated / scatter)[owed > 0]) < 0.7).all()

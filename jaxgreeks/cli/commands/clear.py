@@ -1,27 +1,25 @@
 """``jaxgreeks clear``."""
 
-from jaxgreeks.cli import options, output
+from typing import Any
+
+from jaxgreeks.cli import cases, options, output
+from jaxgreeks.cli.shocks import ShockTexts
 
 
 def command(
     files: options.Files,
+    terms: options.Discounting,
     costs: options.Recoveries,
     to: options.Destination,
+    shock: ShockTexts = None,
+    scenarios: options.Scenarios = None,
+    by: options.By = None,
 ) -> None:
-    """Settle all debts now: who pays what, and who defaults."""
-    import jaxgreeks as jg
-    from jaxgreeks.report import scenarios
+    """Settle all debts now, at their present value: who pays what, and who defaults."""
+    from jaxgreeks.report.views.clearing import clearing
 
-    output.check_destination(to.out, *files.paths)
-    sheets = files.read()
-    network = costs.network(sheets)
-    frame = jg.io.to_frame(jg.clear(network, sheets.external_assets), sheets.names)
-    system = {key: float(frame[key].sum()) for key in ("equity", "debt", "deadweight_loss")}
-    defaults = int((~frame["solvent"]).sum())
+    def run(case: cases.Case) -> Any:
+        view = clearing(case.network, case.sheets.external_assets - case.lost, **case.terms)
+        return case.grouped(view, by)
 
-    output.emit(
-        to,
-        frame,
-        lambda: scenarios.clearing_text(frame, network),
-        fields={"system": system | {"defaults": defaults}},
-    )
+    output.emit(to, cases.joined(cases.read(files, terms, costs, shock, scenarios), run))

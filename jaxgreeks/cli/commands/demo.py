@@ -52,7 +52,7 @@ def _system() -> "BalanceSheets":
 
 def command(
     to: options.Destination,
-    paths: options.Paths = 4096,
+    paths: options.PathCount = 4096,
     seed: options.Seed = 0,
 ) -> None:
     """Rank a built-in synthetic banking system, and check autodiff against the W formula."""
@@ -60,15 +60,16 @@ def command(
     import numpy as np
 
     import jaxgreeks as jg
-    from jaxgreeks.report import defaults, summary, text
+    from jaxgreeks.report.views import greeks
 
-    output.check_destination(to.out)
     sheets = _system()
     network, market = sheets.network(), sheets.market(rate=0.02, correlation=0.4)
     normals = np.random.default_rng(seed).standard_normal((_CHECK_PATHS, network.n_firms))
     with output.progress_bar() as progress:
         key = jax.random.key(seed)
-        totals = jg.total_greeks(network, market, key=key, paths=paths, progress=progress)
+        (priced,) = greeks.price_all(
+            [(network, market, None)], key=key, paths=paths, progress=progress
+        )
         both = [f(network, market, normals=normals) for f in (jg.greeks, jg.analytic.greeks)]
 
     gaps = {}
@@ -78,20 +79,9 @@ def command(
     if not all(gap < _AGREEMENT for gap in gaps.values()):
         raise RuntimeError(f"autodiff and the W formula disagree: {gaps}")
 
-    frame = summary.firms_frame(network, market, totals)
-
-    def table() -> str:
-        check = (
-            f"Autodiff agrees with the W-matrix formula, which shares no code with it. On the same "
-            f"{_CHECK_PATHS} draws, prices, Delta, vega, rho and theta have relative differences "
-            f"of at most {max(gaps.values()):.1e}."
-        )
-        return text.join(
-            "A synthetic banking system with loans and equity stakes between its banks.",
-            summary.greeks_text(network, market, totals, frame),
-            text.paragraph(check),
-        )
-
-    fields = {"system": summary.system_fields(totals), "paths": totals.paths, "seed": seed}
-    fields |= {"measures": defaults.measures(frame)}
-    output.emit(to, frame, table, fields=fields | {"w_formula_difference": gaps})
+    check = (
+        "The banks are synthetic. Autodiff agrees with the W-matrix formula, which shares no code "
+        f"with it. On the same {_CHECK_PATHS} draws, prices, Delta, vega, rho and theta have "
+        f"relative differences of at most {max(gaps.values()):.1e}."
+    )
+    output.emit(to, greeks.greeks(priced).adding(check, seed=seed, w_formula_difference=gaps))

@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxgreeks.cli import options, output
+from jaxgreeks.cli import cases, options, output
+from jaxgreeks.cli.shocks import ShockTexts
 
 
 def command(
@@ -12,9 +13,15 @@ def command(
     law: options.Assets,
     costs: options.Recoveries,
     to: options.Destination,
+    draws: options.Simulation,
     sort: options.Sort = None,
-    paths: options.Paths = 4096,
-    seed: options.Seed = 0,
+    by: options.By = None,
+    firm: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Show whom this firm depends on, and who on it."),
+    ] = None,
+    shock: ShockTexts = None,
+    scenarios: options.Scenarios = None,
     full: Annotated[
         bool, typer.Option("--full", help="Add each firm's Greeks in every firm's assets.")
     ] = False,
@@ -28,43 +35,35 @@ def command(
     max_paths: Annotated[
         int, typer.Option(metavar="N", help="Where --target-error gives up.")
     ] = 1_048_576,
-    sampling: options.Sampling = "sobol",
 ) -> None:
     """Price the firms and rank them by the loss that they pass on."""
-    import jax
-
     import jaxgreeks as jg
-    from jaxgreeks.report import columns, defaults, matrices, summary, text
+    from jaxgreeks.report.views import cross_greeks, greeks, links
+    from jaxgreeks.risk.reverse import firm_index
 
-    output.check_destination(to.out, *files.paths, law.correlation)
-    sheets = files.read()
-    network, market = costs.network(sheets), law.market(sheets)
-    drift = law.growth(sheets)
-    run: dict[str, Any] = {"key": jax.random.key(seed), "paths": paths, "sampling": sampling}
-    run |= {"target_error": target_error, "max_paths": max_paths}
-    with output.progress_bar() as progress:
-        # The matrices come first, since they may be refused for their size.
-        each = jg.greeks(network, market, progress=progress, **run) if full else None
-        totals = jg.total_greeks(network, market, progress=progress, **run)
-        real = defaults.real_world(network, market, drift, progress=progress, **run)
+    if firm is not None and by is not None:
+        raise ValueError("give --firm or --by, not both")
+    runs = cases.read(files, law, costs, shock, scenarios)
+    market = "shocked" if shock or scenarios else "market"
+    run: Any = draws.options | {"target_error": target_error, "max_paths": max_paths}
 
-    frame = summary.firms_frame(network, market, totals).assign(**real)
-    fields = {"system": summary.system_fields(totals), "paths": totals.paths, "seed": seed}
-    fields |= {"sampling": sampling, "assumptions": summary.assumptions(network, market, drift)}
-    fields |= {"measures": defaults.measures(frame)}
-    names, size = list(frame.index), summary.largest(network, market.spot)
-    order = columns.order(frame, sort, size) if sort else list(range(len(names)))
-    rows = frame
-    if each is not None and to.format == "json":
-        fields |= matrices.fields(each, order)
-    elif each is not None:
-        rows = frame.join(matrices.wide_frame(each, names))
+    def matrices(case: cases.Case) -> Any:
+        """These come first, since they may be refused for their size."""
+        place = None if firm is None else firm_index(firm.strip(), case.network)
+        if not full and firm is None:
+            return None, None
+        with output.progress_bar() as progress:
+            return jg.greeks(case.network, getattr(case, market), progress=progress, **run), place
 
-    def table() -> str:
-        by = sort or "spillover"
-        parts = [summary.greeks_text(network, market, totals, frame, drift=drift, sort=by)]
-        if each is not None:
-            parts.append(matrices.as_text(each, names, columns.order(frame, by, size), size))
-        return text.join(*parts)
+    def view(case: cases.Case, found: Any, states: Any) -> Any:
+        (each, place), (priced,) = found, states
+        result, same = greeks.greeks(priced, sort), draws.options | {"paths": priced.totals.paths}
+        if place is not None:
+            held = links.transmitted(case.network, priced.market, **same)
+            result = cross_greeks.one_firm(result, priced, each, place, held)
+        if full:
+            result = cross_greeks.with_matrices(result, priced, each, to.format == "json")
+        return case.grouped(result, by, {"": priced}, **same)
 
-    output.emit(to, columns.new_last(rows).iloc[order], table, fields=fields)
+    results = cases.each(runs, matrices), cases.priced(runs, market, **run)
+    output.emit(to, cases.joined(runs, view, *results).adding(**draws.stated))

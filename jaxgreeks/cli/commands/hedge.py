@@ -1,15 +1,14 @@
 """``jaxgreeks hedge``."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from jaxgreeks.cli import options, output
+from jaxgreeks.cli import cases, options, output
 
-Positions = Annotated[
-    Path, typer.Option(metavar="FILE", help="The portfolio: columns name, kind and fraction.")
-]
+Positions = Annotated[Path, options.file_option("The portfolio: columns name, kind and fraction.")]
 Trade = Annotated[
     list[str] | None,
     typer.Option(
@@ -18,18 +17,6 @@ Trade = Annotated[
         "By default all external assets.",
     ),
 ]
-
-_RISKS = {
-    "volatility": "Annual volatility today",
-    "standard_deviation": "Held to maturity: standard deviation",
-    "expected_shortfall": "Held to maturity: 95% expected shortfall",
-}
-_MEANINGS = {
-    "Before, After": "the risk without and with the hedge, in money; the expected shortfall is "
-    "the mean loss in the worst 5% of outcomes",
-    "Fraction": "the share of the firm's assets, equity or debt to buy; negative is a short sale",
-    "Value": "the price of that position today",
-}
 
 
 def _tradable(trade: list[str], firms: tuple[str, ...]) -> dict[str, list[str]]:
@@ -45,50 +32,20 @@ def _tradable(trade: list[str], firms: tuple[str, ...]) -> dict[str, list[str]]:
     return chosen
 
 
-def command(
-    files: options.Files,
-    law: options.Assets,
-    costs: options.Recoveries,
-    to: options.Destination,
-    positions: Positions,
-    trade: Trade = None,
-    paths: options.Paths = 4096,
-    seed: options.Seed = 0,
-) -> None:
-    """Find a portfolio's Delta-neutral or minimum-variance hedge, with risk before and after."""
-    import warnings
-
+def _risks(problem: Any, hedge: Any, **draws: Any) -> dict[str, dict[str, Any]]:
+    """The portfolio's risks before and after the hedge."""
     import jax
-    import pandas as pd
 
     from jaxgreeks import hedging
-    from jaxgreeks.io.positions import read_portfolio
-    from jaxgreeks.report import defaults, summary, text
 
-    output.check_destination(to.out, *files.paths, positions, law.correlation)
-    sheets = files.read()
-    network = costs.network(sheets)
-    market = law.market(sheets)
-    portfolio = read_portfolio(positions, network, columns=files.columns, **files.dialect)
-    instruments = hedging.Instruments(network, **_tradable(trade or [], sheets.names))
-    drift = law.growth(sheets)
-    problem = hedging.Problem(network, market, portfolio, instruments, drift=drift)
-    fitting, judging = jax.random.split(jax.random.key(seed))
-    hedge = hedging.delta_hedge(problem, key=fitting, paths=paths)
-
-    risk = {}
-    for side, held, local in (
-        ("before", 0 * hedge.holdings, hedge.risk_before),
-        ("after", hedge.holdings, hedge.risk_after),
-    ):
-        profit = hedging.profit_and_loss(
-            problem, hedging.BuyAndHold(held), key=judging, paths=paths
-        )
-        risk[side] = {"volatility": local}
-        for name, measure in (
-            ("standard_deviation", jax.numpy.std),
-            ("expected_shortfall", hedging.ExpectedShortfall(0.95)),
-        ):
+    risk = {"before": {"volatility": hedge.risk_before}, "after": {"volatility": hedge.risk_after}}
+    measures: dict[str, Any] = {
+        "standard_deviation": jax.numpy.std,
+        "expected_shortfall": hedging.ExpectedShortfall(0.95),
+    }
+    for side, held in (("before", 0 * hedge.holdings), ("after", hedge.holdings)):
+        profit = hedging.profit_and_loss(problem, hedging.BuyAndHold(held), **draws)
+        for name, measure in measures.items():
             estimate = hedging.evaluate(measure, profit)
             risk[side] |= {name: estimate.mean, f"{name}_stderr": estimate.stderr}
     if risk["before"]["standard_deviation"] < 1e-6 * hedge.risk_before:
@@ -97,40 +54,37 @@ def command(
             "misses its rare losses; raise --paths",
             stacklevel=2,
         )
-    columns = {"fraction": hedge.holdings, "value": hedge.holdings * problem.prices}
-    frame = pd.DataFrame(jax.device_get(columns), index=pd.Index(instruments.labels, name="name"))
+    return risk
 
-    fields: dict[str, Any] = {"value": problem.value, "risk": risk}
-    fields["measure"] = defaults.measure(drift)
-    fields["assumptions"] = summary.assumptions(network, market, drift)
 
-    def table() -> str:
-        ranked = frame.sort_values("value", key=abs, ascending=False, kind="stable")
-        size = summary.largest(network, market.spot)
-        trades = {
-            "Fraction": text.amounts(ranked["fraction"], size=1),
-            "Value": text.amounts(ranked["value"], size=size),
-        }
-        sides = {
-            side.title(): [
-                text.figure(found[name], found.get(f"{name}_stderr", 0), size=size)
-                for name in _RISKS
-            ]
-            for side, found in risk.items()
-        }
-        answer = (
-            f"The hedge takes the portfolio's annual volatility from {sides['Before'][0]} to "
-            f"{sides['After'][0]}. The portfolio is worth {text.figure(problem.value, size=size)}."
-        )
-        stated = summary.in_words(fields["assumptions"])
-        return text.join(
-            text.paragraph(answer),
-            text.table(list(_RISKS.values()), sides, heading="Risk", whole=True),
-            text.table(list(ranked.index), trades, heading="Hedge"),
-            text.legend(_MEANINGS),
-            text.paragraph(
-                f"{text.ERRORS} Risk held to maturity is {fields['measure']}, with {stated}."
-            ),
-        )
+def command(
+    files: options.Files,
+    law: options.Assets,
+    costs: options.Recoveries,
+    to: options.Destination,
+    positions: Positions,
+    trade: Trade = None,
+    paths: options.PathCount = 4096,
+    seed: options.Seed = 0,
+) -> None:
+    """Find a portfolio's Delta-neutral or minimum-variance hedge, with risk before and after."""
+    import jax
 
-    output.emit(to, frame, table, records="instruments", fields=fields)
+    from jaxgreeks import hedging
+    from jaxgreeks.io.positions import read_portfolio
+    from jaxgreeks.report.views import assumptions as said
+    from jaxgreeks.report.views.hedge import hedge
+
+    fitting, judging = jax.random.split(jax.random.key(seed))
+
+    def run(case: cases.Case) -> Any:
+        network, market, drift = case.network, case.market, case.drift
+        portfolio = read_portfolio(positions, network, columns=files.columns, **files.dialect)
+        instruments = hedging.Instruments(network, **_tradable(trade or [], case.sheets.names))
+        problem = hedging.Problem(network, market, portfolio, instruments, drift=drift)
+        found = hedging.delta_hedge(problem, key=fitting, paths=paths)
+        risk = _risks(problem, found, key=judging, paths=paths)
+        view = hedge(problem, found.holdings, risk, said.largest(network, market.spot))
+        return said.stating(view, network, market, drift, "Risks held to maturity")
+
+    output.emit(to, cases.joined(cases.read(files, law, costs), run))

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxgreeks.cli import options, output
+from jaxgreeks.cli import cases, options, output
 
 _ORDERS = {
     "firms": ("spillover", "total_delta", "shortfall_contribution", "default_probability", "name"),
@@ -17,6 +17,7 @@ def command(
     law: options.Assets,
     costs: options.Recoveries,
     to: options.Destination,
+    draws: options.Simulation,
     show: Annotated[
         Literal["firms", "links", "portfolios", "approximations", "defaults", "pairs", "shortfall"],
         typer.Option(
@@ -34,38 +35,23 @@ def command(
         ),
     ] = None,
     level: options.Level = 0.99,
-    paths: options.Paths = 4096,
-    seed: options.Seed = 0,
-    sampling: options.Sampling = "sobol",
 ) -> None:
     """Measure the systemic risk of each firm or each holding."""
-    import jax
+    from jaxgreeks.report.views import assumptions, defaults, links, measures
 
-    from jaxgreeks.report import columns, defaults, measures, summary, text
-
-    output.check_destination(to.out, *files.paths, law.correlation)
     if sort is not None and sort not in _ORDERS.get(show, ()):
         allowed = ", ".join(_ORDERS.get(show, ())) or "no field"
         raise ValueError(f"--sort is {sort!r}, but --show {show} is sorted by {allowed}")
-    sheets = files.read()
-    network, market = costs.network(sheets), law.market(sheets)
-    run: dict[str, Any] = {"key": jax.random.key(seed), "paths": paths, "sampling": sampling}
-    run |= {"level": level} if show in ("firms", "shortfall") else {}
-    run |= {"sort": sort} if show in _ORDERS else {}
-    if show in ("defaults", "pairs", "shortfall"):
-        drift = law.growth(sheets)
-        frame, table, fields = getattr(defaults, show)(network, market, drift, **run)
-    else:
+    drifting = show in ("defaults", "pairs", "shortfall")
+    if not drifting:
         law.refuse(f"--show {show} rests on prices; try defaults, pairs or shortfall", "drift")
-        drift = None
-        frame, table, fields = getattr(measures, show)(network, market, **run)
-    stated = summary.assumptions(network, market, drift)
-    fields |= {"measure": defaults.measure(drift)}
-    fields |= {"seed": seed, "sampling": sampling, "assumptions": stated}
-    note = f"{text.ERRORS} With {summary.in_words(stated)}. Expectations are {fields['measure']}"
-    note += ": they price risk and are not forecasts." if drift is None else "."
-    if show in _ORDERS:
-        note = f"In order of {columns.order_in_words(sort or _ORDERS[show][0])}. {note}"
-    output.emit(
-        to, frame, lambda: text.join(table(), text.paragraph(note)), records=show, fields=fields
-    )
+    make = getattr(defaults if drifting else links if show == "links" else measures, show)
+    given = draws.options | ({"sort": sort} if show in _ORDERS else {})
+    given |= {"level": level} if show in ("firms", "shortfall") else {}
+
+    def run(case: cases.Case) -> Any:
+        system, drift = (case.network, case.market), case.drift if drifting else None
+        view = make(*system, *[drift] * drifting, **given)
+        return assumptions.stating(view, *system, drift, "Expectations")
+
+    output.emit(to, cases.joined(cases.read(files, law, costs), run).adding(**draws.stated))

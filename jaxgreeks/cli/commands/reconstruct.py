@@ -1,10 +1,11 @@
 """``jaxgreeks reconstruct``."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxgreeks.cli import options, output
+from jaxgreeks.cli import cases, options, output
 
 
 def command(
@@ -27,64 +28,42 @@ def command(
             "of maximum entropy. The market options apply to this.",
         ),
     ] = None,
-    paths: options.Paths = 4096,
+    paths: options.PathCount = 4096,
 ) -> None:
     """Estimate who lent to whom from each firm's interbank totals."""
-    import warnings
-
     import jax
 
     import jaxgreeks as jg
-    from jaxgreeks.networks.reconstruction import maximum_entropy, minimum_density
-    from jaxgreeks.report import defaults, scenarios, summary, text
+    from jaxgreeks.report.views import greeks, reconstruction
 
-    output.check_destination(to.out, *files.paths, law.correlation)
     if ensemble is not None and method == "maximum_entropy":
         raise ValueError("maximum entropy gives one network only; leave out --method or --ensemble")
-    sheets = files.read()
-    totals, names = sheets.interbank_totals(), sheets.names
+    method = method or ("minimum_density" if ensemble else "maximum_entropy")
     law.refuse("an ensemble's figures are risk-neutral; save its loans and run greeks", "drift")
     if ensemble is None:
         law.refuse("the loans do not depend on it; add --ensemble for Greeks", "jump", "crash")
-        method = method or "maximum_entropy"
-        if method == "minimum_density":
-            loans = jg.io.loans_frame(minimum_density(*totals, seed=seed, names=names), names)
-        else:
-            loans = jg.io.loans_frame(maximum_entropy(*totals, names=names), names)
-        fields: dict[str, Any] = {"method": method, "seed": seed}
-        output.emit(
-            to,
-            loans,
-            lambda: scenarios.loans_text(loans),
-            records="loans",
-            fields=fields,
-        )
-        return
 
-    even = sheets.with_loans(maximum_entropy(*totals, names=names))
-    network = costs.network(even)
-    market = law.market(even)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # given once above
-        drawn = (minimum_density(*totals, seed=seed + k, names=names) for k in range(ensemble))
-        networks = [costs.network(sheets.with_loans(loans)) for loans in drawn]
-    with output.progress_bar("networks") as progress:
-        key = jax.random.key(seed)
-        result = jg.stress.ensemble_greeks(
-            networks, market, key=key, paths=paths, progress=progress
+    def draw(sheets: Any, method: str, count: int = 1) -> Any:
+        totals, names = sheets.interbank_totals(), sheets.names
+        if method == "maximum_entropy":
+            return [jg.networks.maximum_entropy(*totals, names=names)]
+        return (
+            jg.networks.minimum_density(*totals, seed=seed + k, names=names) for k in range(count)
         )
-        baseline = jg.io.to_frame(jg.total_greeks(network, market, key=key, paths=paths), names)
-    frame = jg.io.to_frame(result, names)
-    compared = [column for column in baseline if f"{column}_mean" in frame]
-    frame = frame.join(baseline[compared].add_suffix("_maximum_entropy"))
-    frame = scenarios.with_spillover(frame, even.external_assets)
-    fields = {"networks": ensemble, "seed": seed, "paths": result.members[0].paths}
-    stated = summary.assumptions(network, market)
-    fields |= {"assumptions": stated, "measures": defaults.measures(frame)}
-    note = text.paragraph(f"With {summary.in_words(stated)}; probabilities are risk-neutral.")
-    size = summary.largest(network, market.spot)
-    output.emit(
-        to,
-        frame,
-        lambda: text.join(scenarios.ensemble_text(frame, ensemble, size), note),
-        fields=fields,
-    )
+
+    def loans(case: cases.Case) -> Any:
+        (found,) = draw(case.sheets, method)
+        return reconstruction.loans(jg.io.loans_frame(found, case.sheets.names))
+
+    def ranges(case: cases.Case) -> Any:
+        run: Any = {"key": jax.random.key(seed), "paths": paths}
+        even = replace(case, sheets=case.sheets.with_loans(*draw(case.sheets, "maximum_entropy")))
+        (priced,) = greeks.price_all([(even.network, even.market, None)], **run)
+        drawn = draw(case.sheets, method, ensemble or 1)
+        networks = [costs.network(case.sheets.with_loans(x)) for x in drawn]
+        with output.progress_bar("networks") as progress:
+            result = jg.stress.ensemble_greeks(networks, even.market, progress=progress, **run)
+        return reconstruction.ensemble(result, priced, method.replace("_", "-"))
+
+    view = cases.joined(cases.read(files, law, costs), ranges if ensemble else loans)
+    output.emit(to, view.adding(method=method, seed=seed))

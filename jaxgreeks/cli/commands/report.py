@@ -1,12 +1,15 @@
 """``jaxgreeks report``."""
 
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from jaxgreeks.cli import options, output
-from jaxgreeks.cli.fire_sales import Sales
+from jaxgreeks.cli import cases, options, output
+from jaxgreeks.cli.commands.stress import stress_view
+from jaxgreeks.cli.shocks import Sales, ShockTexts
 
 
 def command(
@@ -14,19 +17,17 @@ def command(
     law: options.Assets,
     costs: options.Recoveries,
     selling: Sales,
+    draws: options.Simulation,
     out: Annotated[Path, typer.Option(metavar="PATH", help="The page to write.")] = Path(
         "report.html"
     ),
     title: Annotated[
         str, typer.Option(metavar="TEXT", help="Its heading.")
     ] = "Systemic risk report",
-    shock: Annotated[
-        float | None,
-        options.number_option(
-            "The share of external assets lost in the scenario that is compared with today. By "
-            "default the column 'shock', or 5%."
-        ),
-    ] = None,
+    unit: options.Unit = None,
+    shock: ShockTexts = None,
+    scenarios: options.Scenarios = None,
+    by: options.By = None,
     sort: Annotated[
         Literal[
             "spillover", "total_delta", "shortfall_contribution", "default_probability", "name"
@@ -38,51 +39,42 @@ def command(
         ),
     ] = "spillover",
     level: options.Level = 0.99,
-    paths: options.Paths = 4096,
-    seed: options.Seed = 0,
-    sampling: options.Sampling = "sobol",
 ) -> None:
-    """Write one self-contained HTML page on the system's risk."""
-    import sys
+    """Write one self-contained HTML page on the system's risk.
 
-    import jax
+    It compares today with a shock, by default of 5%. With several dates it plots the risk through
+    time, and analyses the last.
+    """
+    from jaxgreeks.report import page, text
+    from jaxgreeks.report.formats import html
+    from jaxgreeks.report.views.greeks import greeks
 
-    import jaxgreeks as jg
-
-    output.check_destination(
-        out, *files.paths, law.correlation, selling.securities, selling.markets
-    )
-    sheets = files.read()
-    network = costs.network(sheets)
-    market = law.market(sheets)
-    amounts = (
-        options.shock_amounts(sheets, shock) if shock is not None or "shock" in sheets else None
-    )
-    notes = {
-        "Seed": str(seed),
-        "Firms": files.firms.name,
-        "Holdings": ", ".join(path.name for path in files.holdings or ()) or "no file",
-    }
-    sales = selling.read(sheets)
+    dates = cases.read(files, law, costs, shock, selling=selling)
+    last = replace(dates[-1], key={}, label="")
+    trials = [] if scenarios is None else cases.in_scenarios([last], scenarios, files)
+    notes = {"Seed": str(draws.seed), "Firms": files.firms.name}
+    notes["Holdings"] = ", ".join(path.name for path in files.holdings or ()) or "no file"
+    notes |= {"Date": last.sheets.date.isoformat()} if last.sheets.date else {}
     if selling.securities and selling.markets:
         notes["Fire sales"] = (
             f"{selling.securities.name}, {selling.markets.name}; {selling.assumptions}"
         )
-    with output.progress_bar("stages") as progress:
-        page = jg.report.html_report(
-            network,
-            market,
-            shock=amounts,
-            fire_sales=sales,
-            drift=law.growth(sheets),
-            level=level,
-            sort=sort,
-            title=title,
-            notes=notes,
-            progress=progress,
-            key=jax.random.key(seed),
-            paths=paths,
-            sampling=sampling,
-        )
-    output.write(page, out)
+    sales = selling.read(last.sheets, any(market for x in (last, *trials) for market in x.shock))
+    system = last.network, last.market, last.lost if last.shock else None, sales, last.drift
+    with text.amounts_in(unit):
+        tried = trials and stress_view(trials, draws, page.settlement(last.network))
+        with output.progress_bar("stages") as progress:
+            content = page.analyse(*system, level, sort, notes, progress, **draws.options)
+        if by is not None or len(dates) > 1:
+            priced = [today for (today,) in cases.priced(dates, "market", **draws.options)]
+        if len(dates) > 1:
+            content = page.through_time(
+                content, cases.joined(dates, lambda _, x: greeks(x), priced)
+            )
+        if by is not None:
+            view = last.grouped(greeks(priced[-1]), by, {"": priced[-1]}, **draws.options)
+            content = page.led_by(content, f"By {by}", view)
+        if tried:
+            content = page.led_by(content, "Scenarios", tried)
+        output.write(html.render(title, content, output.WARNINGS.get()), out)
     print(f"wrote {out}", file=sys.stderr)

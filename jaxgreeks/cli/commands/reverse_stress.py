@@ -1,10 +1,10 @@
 """``jaxgreeks reverse-stress``."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from jaxgreeks.cli import options, output
+from jaxgreeks.cli import cases, options, output
 
 
 def command(
@@ -27,40 +27,26 @@ def command(
     """Find the likeliest scenario in which a firm defaults, or creditors lose an amount."""
     import jaxgreeks as jg
     from jaxgreeks.io.cells.names import clean
-    from jaxgreeks.report import defaults, reverse_stress, summary, text
+    from jaxgreeks.report.views import assumptions, reverse_stress
 
     if (firm is None) == (loss is None):
         raise ValueError("give either --firm, the one that is to default, or --loss, an amount")
     amount = None if loss is None else options.number(loss)
     if amount is not None and amount <= 0:
         raise ValueError(f"--loss is {loss}; it must be positive")
-    output.check_destination(to.out, *files.paths, law.correlation)
-    sheets = files.read()
-    network, market, drift = costs.network(sheets), law.market(sheets), law.growth(sheets)
-    if market.jumps is not None:
-        raise ValueError(
-            "reverse-stress measures distance in normals, and cannot honour jumps; to leave them "
-            "out, give --jump-intensity 0 and --crash-intensity 0"
-        )
-    if amount is not None and str(loss).endswith("%"):
-        amount *= float(network.debt.sum())
     firm = None if firm is None else clean(firm)
-    found = jg.risk.reverse_stress(network, market, firm=firm, loss=amount, drift=drift)
 
-    frame = reverse_stress.scenarios_frame(network, market, found)
-    stated = summary.assumptions(network, market, drift)
-    scenarios = reverse_stress.scenario_fields(found, sheets.names)
-    fields = {
-        "event": {"firm": firm, "loss": amount},
-        **scenarios[0],
-        "alternatives": scenarios[1:],
-        "measure": defaults.measure(drift),
-        "assumptions": stated,
-    }
-    event = f"{firm} defaults"
-    if amount is not None:
-        event = f"creditors lose {text.amounts(amount)[0]} or more"
-    note = f"With {summary.in_words(stated)}; distances are {fields['measure']}."
-    output.emit(
-        to, frame, lambda: reverse_stress.scenario_text(frame, found, event, note), fields=fields
-    )
+    def run(case: cases.Case) -> Any:
+        network, market, lost = case.network, case.market, amount
+        if market.jumps is not None:
+            raise ValueError(
+                "reverse-stress measures distance in normals, and cannot honour jumps; to leave "
+                "them out, give --jump-intensity 0 and --crash-intensity 0"
+            )
+        if lost is not None and str(loss).endswith("%"):
+            lost *= float(network.debt.sum())
+        found = jg.risk.reverse_stress(network, market, firm=firm, loss=lost, drift=case.drift)
+        view = reverse_stress.reverse_stress(network, market, found, firm, lost)
+        return assumptions.stating(view, network, market, case.drift, "Distances")
+
+    output.emit(to, cases.joined(cases.read(files, law, costs), run))

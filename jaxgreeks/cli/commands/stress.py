@@ -1,11 +1,106 @@
 """``jaxgreeks stress``."""
 
+import warnings
+from collections.abc import Sequence
+from functools import cache
 from typing import Annotated, Any, Literal
 
 import typer
 
-from jaxgreeks.cli import options, output
-from jaxgreeks.cli.fire_sales import Sales
+from jaxgreeks.cli import cases, options, output
+from jaxgreeks.cli.shocks import Sales, ShockTexts
+
+
+def _recovery_in_words(model: str, network: Any, recovery: Any) -> str:
+    from jaxgreeks.report.views.assumptions import span
+
+    if model == "rogers_veraart":
+        pair = (network.recovery_external, network.recovery_interbank)
+        external, interbank = (span(1 if x is None else x) for x in pair)
+        return f"; recovery {external} of external and {interbank} of interbank assets"
+    default = int(model == "exante_merton")
+    return f"; recovery {span(default if recovery is None else recovery)}" * ("exante" in model)
+
+
+def _test(case: cases.Case, model: str, equilibrium: Any, sales: Any, sort: str | None) -> Any:
+    """The view of one stress test, without Greeks."""
+    from jaxgreeks.report.views import assumptions as said
+    from jaxgreeks.report.views import stress
+    from jaxgreeks.stress.contagion import due_now, stress_test
+
+    assets, network, terms = case.sheets.external_assets, due_now(case.network, **case.terms), {}
+    if model.startswith("exante"):
+        terms = {"volatility": case.volatility, "maturity": case.terms["maturity"]}
+        terms["recovery"] = case.sheets.recovery(None, case.costs.recovery)
+        if case.jumps is not None:
+            raise ValueError(
+                f"--model {model} values loans on lognormal assets, and cannot honour jumps; "
+                "choose another model, or give --jump-intensity 0 and --crash-intensity 0"
+            )
+    result = stress_test(
+        network, assets, case.lost, model, **terms, fire_sales=sales, equilibrium=equilibrium
+    )
+    view = stress.stress(network, assets, result, sort)
+    recovered = _recovery_in_words(model, network, terms.get("recovery"))
+    stated = [f"Model {model}; a shock of {said.shock_span(assets, case.lost)}{recovered}."]
+    stated += [
+        said.present_value(**case.terms),
+        "This is the worst equilibrium." * (equilibrium == "worst"),
+    ]
+    if sales is not None:
+        view = stress.with_fire_sales(view, stress.fire_sales(result, sales, case.sheets.names))
+        stated.append(f"Fire sales have {case.selling.assumptions}, and are not in any Greeks.")
+        for remark in stress.remarks(result, sales, network.debt, equilibrium):
+            advice = "; choose with --equilibrium" * ("equilibria" in remark)
+            warnings.warn(remark + advice, stacklevel=2)
+    return view.adding(*stated, discount_factor=case.discount)
+
+
+def _has_greeks(case: cases.Case) -> bool:
+    """They need a volatility and, with default costs, that every firm's assets move."""
+    if case.law.volatility is None and "volatility" not in case.sheets:
+        return False
+    moving = case.volatility * (case.sheets.external_assets - case.lost)
+    return bool(moving.all()) or case.network.recovery_external is None
+
+
+def stress_view(
+    runs: Sequence[cases.Case],
+    draws: options.Simulation,
+    model: str,
+    equilibrium: str = "best",
+    greeks: bool | None = None,
+    sort: str | None = None,
+    by: str | None = None,
+) -> Any:
+    """The stress tests of all ``runs``, with the Greeks of all of them from one batch."""
+    from jaxgreeks.report.fields import order_in_words
+    from jaxgreeks.report.views import stress
+
+    shocked = any(market for case in runs for market in case.shock)
+    sales = cache(lambda sheets: runs[0].selling.read(sheets, shocked))
+    name = "name" if sort == "name" else None
+    views = cases.each(runs, lambda x: _test(x, model, equilibrium, sales(x.sheets), name))
+    if all(cases.each(runs, _has_greeks)) if greeks is None else greeks:
+        priced = cases.priced(runs, "market", "shocked", **draws.options)
+    else:
+        reason = "it applies to the Greeks, which need a volatility; give --greeks"
+        runs[0].law.refuse(reason, "drift", *(() if "exante" in model else ("jump", "crash")))
+        if sort != name:
+            raise ValueError(f"--sort {sort} cannot be used here: {reason}")
+        priced = [()] * len(runs)
+
+    def view(case: cases.Case, losses: Any, states: Any) -> Any:
+        both = stress.with_greeks(losses, states[0], states[1], sort) if states else losses
+        return case.grouped(
+            both, by, dict(zip(("before", "after"), states, strict=False)), **draws.options
+        )
+
+    order = "Failed firms come first, then the largest losses beyond the shock."
+    order = f"In order of {order_in_words(sort)}." if sort else order
+    return cases.joined(runs, view, views, priced).adding(
+        order, model=model, equilibrium=equilibrium
+    )
 
 
 def command(
@@ -14,15 +109,19 @@ def command(
     costs: options.Recoveries,
     to: options.Destination,
     selling: Sales,
+    draws: options.Simulation,
+    shock: ShockTexts = None,
+    scenarios: options.Scenarios = None,
     sort: options.Sort = None,
-    model: options.Model = "eisenberg_noe",
-    shock: Annotated[
-        float | None,
-        options.number_option(
-            "The share of its external assets that every firm loses, such as 0.05 or 5%. "
-            "Replaces the column 'shock', which holds amounts or percentages."
+    by: options.By = None,
+    model: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="How loans are valued: eisenberg_noe, rogers_veraart, furfine, linear_debtrank, "
+            "exante_merton or exante_black_cox.",
         ),
-    ] = None,
+    ] = "eisenberg_noe",
     equilibrium: Annotated[
         Literal["best", "worst"],
         typer.Option(help="Of several equilibria, the one with the least losses or the most."),
@@ -35,108 +134,9 @@ def command(
             "if a volatility is given.",
         ),
     ] = None,
-    paths: options.Paths = 4096,
-    seed: options.Seed = 0,
 ) -> None:
-    """Shock the external assets, and show the losses from the network and fire sales."""
-    import warnings
-
-    import jax
-
-    import jaxgreeks as jg
-    from jaxgreeks.report import columns, defaults, fire_sales, scenarios, summary, text
-
-    output.check_destination(
-        to.out, *files.paths, law.correlation, selling.securities, selling.markets
-    )
-    sheets = files.read()
-    assets, names = sheets.external_assets, sheets.names
-    amounts = options.shock_amounts(sheets, shock)
-    exante = model.startswith("exante")
-    known = law.volatility is not None or "volatility" in sheets
-    needed = exante or (known if greeks is None else greeks)
-    sigma = sheets.column("volatility", law.volatility) if needed else None
-    if exante and law.jumps(sheets) is not None:
-        raise ValueError(
-            f"--model {model} values loans on lognormal assets, and cannot honour jumps; choose "
-            "another model, or give --jump-intensity 0 and --crash-intensity 0"
-        )
-    network = costs.network(sheets)
-    recovered = sheets.recovery(None, costs.recovery) if exante else None
-    sales = selling.read(sheets)
-    result = jg.stress.stress_test(
-        network,
-        assets,
-        amounts,
-        model,
-        recovery=recovered,
-        volatility=sigma,
-        maturity=law.maturity,
-        fire_sales=sales,
-        equilibrium=equilibrium,
-    )
-    frame = jg.io.to_frame(result, names)
-    stated = scenarios.stress_assumptions(model, network, assets, amounts, recovered)
-    fields: dict[str, Any] = {"model": model, "system": scenarios.stress_totals(frame)}
-    if sales is not None:
-        stated += f" Fire sales have {selling.assumptions}; {fire_sales.leverage_text(sales)}."
-    if equilibrium == "worst":
-        stated += " This is the worst equilibrium."
-    fields["equilibrium"] = equilibrium
-
-    if sales is not None:
-        sold = fire_sales.sold_frame(result, sales, frame.index)
-        markets = fire_sales.markets_frame(result, sales)
-        frame = frame.join(sold.add_prefix("sold_"))
-        fields["markets"] = markets.reset_index().to_dict("records")
-        fields["equilibria_differ"] = result.equilibria_differ
-        for remark in fire_sales.remarks(result, sales, network.debt, equilibrium):
-            advice = "; choose with --equilibrium" if "equilibria" in remark else ""
-            warnings.warn(remark + advice, stacklevel=2)
-
-    if greeks is None:  # with default costs, only assets that move have Greeks
-        greeks = sigma is not None and bool(
-            (sigma * (assets - amounts)).all() or network.recovery_external is None
-        )
-    if not greeks:
-        reason = "it applies to the Greeks, which need a volatility; give --greeks"
-        law.refuse(reason, "drift", *(() if exante else ("jump", "crash")))
-        if sort not in (None, "name"):
-            raise ValueError(f"--sort {sort} cannot be used here: {reason}")
-    else:
-        drift = law.growth(sheets)
-        market = jg.Market(assets, sigma, **law.arguments(sheets))
-        states = {"before": market, "after": jg.stress.shocked(market, amounts)}
-        for when, state in states.items():
-            with output.progress_bar() as progress:
-                key = jax.random.key(seed)
-                totals = jg.total_greeks(network, state, key=key, paths=paths, progress=progress)
-                real = defaults.real_world(network, state, drift, key=key, paths=paths)
-            firms = summary.firms_frame(network, state, totals).assign(**real)
-            frame = frame.join(firms.add_prefix(f"{when}_"))
-            fields[when] = summary.system_fields(totals)
-        fields["assumptions"] = summary.assumptions(network, market, drift)
-        fields["measures"] = defaults.measures(frame)
-        stated += f" The Greeks have {summary.in_words(fields['assumptions'])}."
-        stated += "" if sales is None else " They leave out fire sales."
-
-    size = summary.largest(network, assets)
-    if sort:
-        frame = columns.ranked(frame, sort if sort == "name" else f"after_{sort}", size)
-
-    def table() -> str:
-        answer = scenarios.loss_summary(frame, size)
-        order = columns.order_in_words(sort) if sort else "the loss beyond the shock"
-        parts = [scenarios.stress_text(frame if sort else scenarios.by_loss(frame), size)]
-        if sales is not None:
-            parts.append(fire_sales.sales_text(markets, sold))
-        if greeks:
-            answer += f" {scenarios.shift_summary(fields['before'], fields['after'])}"
-            order += "" if sort else ", then of spillover after it"
-            rows = frame if sort else columns.ranked(frame, "after_spillover", size)
-            parts.append(scenarios.shift_text(rows, size))
-        errors = " ± is one standard error." * ("±" in answer)
-        closing = text.paragraph(f"In order of {order}.{errors} {stated}")
-        return text.join(text.paragraph(answer), *parts, closing)
-
-    output.emit(to, columns.new_last(frame), table, fields=fields)
+    """Shock the external assets, and show who fails through the network and fire sales."""
+    runs = cases.read(files, law, costs, shock, scenarios, selling)
+    if not any(case.shock for case in runs) and scenarios is None:
+        runs[0].sheets.column("shock")  # says how to give one
+    output.emit(to, stress_view(runs, draws, model, equilibrium, greeks, sort, by))

@@ -6,8 +6,11 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
+from jaxgreeks.report import text
+
 BLUE, ORANGE, GREY = "#3b75af", "#d9822b", "#8a8f98"
 WIDTH = 9.0  # inches
+INTERVAL = 2.13  # standard errors in a 95% interval, from the 16 replicates behind each
 
 
 def axes(ax: Axes | None, height: float) -> Axes:
@@ -17,7 +20,7 @@ def axes(ax: Axes | None, height: float) -> Axes:
 
         ax = pyplot.figure(figsize=(WIDTH, height), layout="constrained").add_subplot()
     elif ax.figure.get_label() == "fit":  # the page lets each plot choose its height
-        ax.figure.set_size_inches(WIDTH, height)  # type: ignore[union-attr]
+        ax.figure.set_figheight(height)  # type: ignore[union-attr]
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
     return ax
@@ -27,6 +30,13 @@ def shorten(name: str, width: int) -> str:
     """At most ``width`` printable characters. Names often differ at the end, so that is kept."""
     name = "".join(c if c.isprintable() else " " for c in name)
     return name if len(name) <= width else f"{name[: width - 8].rstrip()}…{name[-7:]}"
+
+
+def label_axis(axis: Axis, title: str, money: bool) -> None:
+    """The title of an axis, with the unit if it shows money."""
+    axis.set_label_text(
+        title + f", {text.unit()}" * (money and bool(text.unit())), parse_math=False
+    )
 
 
 def label_ticks(axis: Axis, labels: Sequence[str], **style: Any) -> None:

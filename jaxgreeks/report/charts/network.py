@@ -10,7 +10,7 @@ from matplotlib.patches import FancyArrowPatch
 from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.model.results import Greeks
 from jaxgreeks.model.sparse import SparseMatrix
-from jaxgreeks.report.style import GREY, ORANGE, axes, shorten
+from jaxgreeks.report.charts.style import GREY, ORANGE, axes, shorten
 
 
 class _Arrow(NamedTuple):

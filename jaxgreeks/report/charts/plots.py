@@ -9,12 +9,19 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from jaxgreeks.model.results import Estimate, Greeks
-from jaxgreeks.report.style import BLUE, GREY, axes, label_ticks, shorten
+from jaxgreeks.report.charts.style import (
+    BLUE,
+    GREY,
+    INTERVAL,
+    WIDTH,
+    axes,
+    label_axis,
+    label_ticks,
+    shorten,
+)
 from jaxgreeks.risk.links import Link
 from jaxgreeks.risk.transmission import Transmission
 from jaxgreeks.stress.contagion import StressResult
-
-_INTERVAL = 2.13  # standard errors in a 95% interval, from the 16 replicates behind each
 
 
 def _labels(names: Sequence[str] | None, count: int) -> list[str]:
@@ -26,12 +33,25 @@ def _labels(names: Sequence[str] | None, count: int) -> list[str]:
 def _bars(ax: Axes, labels: Sequence[str], values: Any, errors: Any, origin: float) -> None:
     rows = np.arange(len(labels))
     ax.barh(rows, values - origin, 0.62, left=origin, color=BLUE)
-    ax.errorbar(values, rows, xerr=_INTERVAL * errors, fmt="none", color="black", lw=1, capsize=2)
+    ax.errorbar(values, rows, xerr=INTERVAL * errors, fmt="none", color="black", lw=1, capsize=2)
     label_ticks(ax.yaxis, labels)
     ax.set_ylim(max(len(labels), 1) - 0.4, -0.6)
     ax.ticklabel_format(axis="x", useOffset=False)
-    ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
     ax.grid(axis="x", color=GREY, alpha=0.3)
+
+
+def plot_highest(
+    found: Estimate, names: Any, title: str, money: bool, top: int, ax: Axes | None, origin: int = 0
+) -> Axes:
+    """Bars for the ``top`` firms."""
+    values, errors = np.asarray(found.mean), np.asarray(found.stderr)
+    labels, order = _labels(names, len(values)), np.argsort(-values, kind="stable")[:top]
+    ax = axes(ax, 1.1 + 0.26 * len(order))
+    room = 40 if ax.figure.bbox.width >= WIDTH * ax.figure.dpi else 26
+    _bars(ax, [shorten(labels[i], room) for i in order], values[order], errors[order], origin)
+    label_axis(ax.xaxis, title, money)
+    return ax
 
 
 def plot_ranking(
@@ -48,18 +68,12 @@ def plot_ranking(
             rank by total Delta.
     """
     if isinstance(totals, Estimate):
-        values, errors, origin = np.asarray(totals.mean), np.asarray(totals.stderr), 0
-        title = "Spillover: the further loss when the firm's external assets fall by 1%"
-    else:
-        values, errors = np.asarray(totals.delta.value), np.asarray(totals.stderr.delta.value)
-        origin, title = 1, "Total Delta (1: no effect on other firms)"
-        if values.shape != totals.price.value.shape:
-            raise ValueError("the ranking needs total_greeks, and one external asset for each firm")
-    labels, order = _labels(names, len(values)), np.argsort(-values, kind="stable")[:top]
-    ax = axes(ax, 1.1 + 0.26 * len(order))
-    _bars(ax, [shorten(labels[i], 40) for i in order], values[order], errors[order], origin)
-    ax.set_xlabel(title)
-    return ax
+        title = "Spillover: the further loss when\nits external assets fall by 1%"
+        return plot_highest(totals, names, title, True, top, ax)
+    if totals.delta.value.shape != totals.price.value.shape:
+        raise ValueError("the ranking needs total_greeks, and one external asset for each firm")
+    found = Estimate(totals.delta.value, totals.stderr.delta.value)
+    return plot_highest(found, names, "Total Delta (1: no effect on others)", False, top, ax, 1)
 
 
 def plot_delta(
@@ -130,11 +144,8 @@ def plot_links(
     values, errors = np.reshape(bars, (-1, 2)).T
     _bars(ax, [label(link) for link in links], values, errors, 0)
     carried = any(isinstance(link, Transmission) for link in links)
-    ax.set_xlabel(
-        "Holder's loss when all assets fall by 1%"
-        if carried
-        else "Rise in creditors' expected loss"
-    )
+    loss = "Holder's loss when all assets fall by 1%"
+    label_axis(ax.xaxis, loss if carried else "Rise in creditors' expected loss", True)
     return ax
 
 
@@ -174,7 +185,7 @@ def plot_stress_curve(
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set_xlabel("Loss on all external assets")
     through = "Losses beyond the shock" if selling else "Losses through the network"
-    ax.set_ylabel(through if losses else "Firms in default at once")
+    label_axis(ax.yaxis, through if losses else "Firms in default at once", losses)
     ax.grid(color=GREY, alpha=0.3)
     for entry in ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
         entry.set_parse_math(False)

@@ -1,0 +1,222 @@
+"""From the options to the runs of a command: one ``Case`` for each date and scenario."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import typer
+
+from jaxgreeks.cli import output
+from jaxgreeks.cli.options import Discounting, FirmsFile, Recoveries
+from jaxgreeks.cli.shocks import Sales, Shares, shares
+from jaxgreeks.report import notices
+
+if TYPE_CHECKING:
+    from jaxgreeks import Market, Network
+    from jaxgreeks.io import BalanceSheets
+    from jaxgreeks.io.scenarios import Scenario
+    from jaxgreeks.report.view import View
+    from jaxgreeks.report.views.greeks import Priced
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Case:
+    """One run. Each part is read when it is first needed.
+
+    Attributes:
+        key: Its ``date`` and ``scenario``, of those that a command has several of.
+        law: The command's options for the market, of which a scenario may have replaced some.
+        label: What messages call it.
+    """
+
+    key: dict[str, str]
+    sheets: "BalanceSheets"
+    law: Any
+    costs: Recoveries
+    shock: Shares = field(default_factory=dict)
+    selling: Sales = field(default_factory=Sales)
+    label: str = ""
+
+    @cached_property
+    def terms(self) -> dict[str, float]:
+        """The ``rate`` and the ``maturity``."""
+        rate = self.sheets.rate if isinstance(self.law.rate, Path) else self.law.rate
+        terms = self.sheets.terms(rate, self.law.maturity)
+        if terms["maturity"] <= 0:
+            raise ValueError(f"maturity is {terms['maturity']:g}; it must be positive")
+        return terms
+
+    @cached_property
+    def network(self) -> "Network":
+        return self.costs.network(self.sheets)
+
+    @cached_property
+    def jumps(self) -> Any:
+        return self.law.jumps(self.sheets, self.terms["maturity"])
+
+    @cached_property
+    def volatility(self) -> Any:
+        return self.sheets.column("volatility", self.law.volatility)
+
+    @cached_property
+    def market(self) -> "Market":
+        """Before the shock."""
+        from jaxgreeks import Market
+
+        sheets = self.sheets
+        law = {"correlation": self.law.dependence(sheets), "jumps": self.jumps, **self.terms}
+        return Market(sheets.external_assets, self.volatility, **law, names=sheets.names)
+
+    @cached_property
+    def drift(self) -> Any:
+        return self.law.growth(self.sheets)
+
+    @cached_property
+    def lost(self) -> Any:
+        """What each firm loses in the shock."""
+        assets, markets = self.sheets.external_assets, {k: x for k, x in self.shock.items() if k}
+        lost = self.shock.get("", 0) * assets + self.selling.losses(self.sheets, markets)
+        for firm in (lost > assets * (1 + 1e-12)).nonzero()[0][:1]:
+            raise ValueError(
+                f"the shocks take more than the external assets of {self.sheets.names[firm]!r}"
+            )
+        return lost.clip(max=assets)
+
+    @cached_property
+    def shocked(self) -> "Market":
+        from jaxgreeks.stress import shocked
+
+        return shocked(self.market, self.lost)
+
+    @property
+    def discount(self) -> float:
+        return math.exp(-self.terms["rate"] * self.terms["maturity"])
+
+    def grouped(self, view: "View", by: str | None, states: Any = None, **options: Any) -> "View":
+        """``view``, summed by the column ``by`` if there is one."""
+        from jaxgreeks.report.views.groups import grouped
+
+        return (
+            view if by is None else grouped(view, self.sheets.labels(by), states or {}, **options)
+        )
+
+
+def _with_shock_column(case: Case) -> Case:
+    """The column ``shock`` is the general shock, unless the option replaces it."""
+    import numpy as np
+
+    sheets, assets = case.sheets, case.sheets.external_assets
+    if "shock" not in sheets:
+        return case
+    lost = sheets.column("shock", case.shock[""] * assets if "" in case.shock else None)
+    return replace(case, shock=case.shock | {"": lost / np.where(assets > 0, assets, 1)})
+
+
+def _in_scenario(case: Case, scenario: "Scenario") -> Case:
+    """``case`` with the scenario's values in place of the options of the same names."""
+    import numpy as np
+
+    sheets, values = case.sheets, dict(scenario.values)
+    try:
+        shock = shares(values.pop("shock").split(";")) if "shock" in values else case.shock
+    except typer.BadParameter as error:
+        raise ValueError(f"shock: {error.message}") from None
+    usual = {"shock": shock.get("", 0), "recovery": case.costs.recovery}
+    usual["volatility"] = getattr(case.law, "volatility", None)
+    for name, own in scenario.firms.items():
+        rest = values.get(name, usual[name])
+        if rest is None and len(own) < len(sheets.names):
+            rest = sheets.column(name) if name == "volatility" else _recovery(sheets)
+        pairs = zip(
+            sheets.names, np.broadcast_to(np.array(rest, float), len(sheets.names)), strict=True
+        )
+        values[name] = np.array([own.get(firm, other) for firm, other in pairs])
+    shock = shock | ({"": values.pop("shock")} if "shock" in values else {})
+    costs = replace(case.costs, recovery=values.pop("recovery", case.costs.recovery))
+    for name in [name for name in values if not hasattr(case.law, name)]:
+        warnings.warn(f"the scenarios' {name} plays no part in this command", stacklevel=2)
+        del values[name]
+    key = case.key | {"scenario": scenario.name}
+    return replace(case, key=key, law=replace(case.law, **values), costs=costs, shock=shock)
+
+
+def _recovery(sheets: "BalanceSheets") -> Any:
+    """The one recovery of each firm that a scenario leaves as it is."""
+    external, interbank = (sheets.recovery(part) for part in ("external", "interbank"))
+    if external is not interbank and (
+        external is None or interbank is None or any(external != interbank)
+    ):
+        raise ValueError(
+            "the firms' external and interbank recoveries differ, so a recovery for some firms "
+            "needs one for the others too: add a row without a name"
+        )
+    return 1 if external is None else external
+
+
+def read(
+    files: FirmsFile,
+    law: Discounting,
+    costs: Recoveries,
+    shock: Sequence[str] | None = None,
+    scenarios: Path | None = None,
+    selling: Sales | None = None,
+    **more: Any,
+) -> list[Case]:
+    """The cases, by date and then by scenario. With ``selling``, the column ``shock`` counts."""
+    given = shares(shock)
+    dated = files.read(rates=law.rate if isinstance(law.rate, Path) else None, **more)
+    cases = []
+    for date, sheets in dated.items():
+        key = {"date": date.isoformat()} if len(dated) > 1 else {}
+        cases.append(Case(key, sheets, law, costs, given, selling or Sales(), key.get("date", "")))
+    cases = cases if selling is None else each(cases, _with_shock_column)
+    return cases if scenarios is None else in_scenarios(cases, scenarios, files)
+
+
+def in_scenarios(cases: Sequence[Case], source: Path, files: FirmsFile) -> list[Case]:
+    """Each case in each scenario of a file, which is read as the ``files`` are."""
+    from jaxgreeks.io.scenarios import read_scenarios
+
+    names = {name: None for case in cases for name in case.sheets.names}
+    rows = read_scenarios(source, list(names), **files.dialect)
+    pairs = [(case, row) for case in cases for row in rows]
+    labels = [", ".join(filter(None, (case.label, row.where))) for case, row in pairs]
+    return notices.for_each(labels, lambda k: replace(_in_scenario(*pairs[k]), label=labels[k]))
+
+
+def each(cases: Sequence[Case], run: Callable[[Case], T]) -> list[T]:
+    """``run`` for each case, which errors and warnings name. Several get a progress bar."""
+    if len(cases) == 1:
+        return notices.for_each([cases[0].label], lambda _: run(cases[0]))
+    with output.progress_bar("runs") as progress:
+
+        def counted(k: int) -> T:
+            progress(k, len(cases))
+            return run(cases[k])
+
+        return notices.for_each([case.label for case in cases], counted)
+
+
+def priced(cases: Sequence[Case], *markets: str, **options: Any) -> list[Sequence["Priced"]]:
+    """For each case, the Greeks in each of its named ``markets``. All are checked, then all run."""
+    from jaxgreeks.report.views.greeks import price_all
+
+    found = each(cases, lambda x: [(x.network, getattr(x, name), x.drift) for name in markets])
+    labels = [case.label for case in cases for _ in markets]
+    with output.progress_bar() as progress:
+        flat = price_all([x for xs in found for x in xs], labels, progress=progress, **options)
+    return [flat[k : k + len(markets)] for k in range(0, len(flat), len(markets))]
+
+
+def joined(cases: Sequence[Case], run: Callable[..., "View"], *results: Sequence[Any]) -> "View":
+    """The views that ``run`` makes of each case, and of its item of any ``results``, as one."""
+    from jaxgreeks.report.views.series import series
+
+    rest = {id(case): items for case, *items in zip(cases, *results, strict=True)}
+    return series([case.key for case in cases], each(cases, lambda x: run(x, *rest[id(x)])))

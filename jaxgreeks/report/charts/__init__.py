@@ -1,0 +1,1 @@
+"""Matplotlib functions. A view or the page shows one as a ``Chart``."""

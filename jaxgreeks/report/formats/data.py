@@ -1,0 +1,50 @@
+"""A view for programs: one table, or a JSON document."""
+
+import json
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from jaxgreeks.io.writing import flat
+from jaxgreeks.report import text
+from jaxgreeks.report.fields import KEYS, present
+from jaxgreeks.report.view import View
+
+FORMAT_VERSION = 1
+
+
+def table(view: View) -> pd.DataFrame:
+    """The rows of CSV, Excel and Parquet, with the unit of money if there is one."""
+    return flat(view.rows).assign(unit=text.unit()) if text.unit() else flat(view.rows)
+
+
+def _plain(value: Any) -> Any:
+    """Lists, dicts and scalars, with ``None`` for what JSON has no number for."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, pd.DataFrame):
+        return _plain(flat(value).to_dict("records"))
+    return _plain(value.tolist()) if hasattr(value, "tolist") else value
+
+
+def as_json(view: View, warnings: Iterable[str]) -> str:
+    """Every table and entry, with the finding, the warnings and what each field means."""
+    units = {"money": text.unit() or "money", "%": "fraction", "bp": "fraction", "": None}
+    fields = {
+        name: {"label": field.label, "meaning": field.meaning, "unit": units[field.unit]}
+        for rows in view.tables.values()
+        for name, field in present(rows, KEYS | dict(view.fields)).items()
+    }
+    document: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "finding": next(iter(view.blocks())),
+    }
+    document |= {"warnings": list(warnings), "unit": text.unit() or None}
+    document |= {**view.tables, **view.extra, "fields": fields}
+    return json.dumps(_plain(document), indent=1, allow_nan=False) + "\n"

@@ -1,0 +1,119 @@
+"""Defaults that come together, and the tail of losses. These take a drift."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgreeks import risk
+from jaxgreeks.model.market import Market
+from jaxgreeks.model.network import Network
+from jaxgreeks.model.results import Estimate
+from jaxgreeks.pricing.request import make_request
+from jaxgreeks.report import text
+from jaxgreeks.report.fields import Field, ranked, with_errors
+from jaxgreeks.report.view import Block, Listing, View, paired, shown_in_order
+from jaxgreeks.report.views import assumptions as said
+from jaxgreeks.risk.shortfall import too_few_paths
+
+SHORTFALL = "shortfall_contribution"
+TAIL = {
+    SHORTFALL: Field("Shortfall", "the mean loss on the firm's debt in the system's worst outcomes")
+}
+_COUNT = {"probability": Field("Probability", "of exactly this many defaults at maturity", "%", 3)}
+_BOTH = {"probability": Field("Probability", "that both firms default at maturity", "%", 3)}
+
+
+def defaults(network: Network, market: Market, drift: Any, **options: Any) -> View:
+    """The probability of each number of defaults."""
+    found = risk.default_distribution(network, market, drift=drift, **options)
+    frame = pd.DataFrame(with_errors(probability=found)).rename_axis("defaults")
+
+    def blocks() -> Iterator[Block]:
+        chance, error = frame.to_numpy().T
+        yield (
+            f"At least one firm defaults by maturity with a probability of "
+            f"{text.figure(100 * (1 - chance[0]), 100 * error[0], 3)}%. The likeliest number of "
+            f"defaults is {chance.argmax():,}, and the mean is {chance @ frame.index:,.2f}."
+        )
+        yield Listing(shown_in_order(ranked(frame, "probability"), "defaults"), _COUNT, "Defaults")
+
+    return View({"defaults": frame.assign(measure=said.measure(drift))}, _COUNT, blocks)
+
+
+def pairs(network: Network, market: Market, drift: Any, **options: Any) -> View:
+    """The probability that both of two firms default."""
+    found = risk.joint_default_probability(network, market, drift=drift, **options)
+    names, upper = pd.Index(network.names), np.triu_indices(network.n_firms, 1)
+    chances = {name: x[upper] for name, x in with_errors(probability=found).items()}
+    frame = pd.DataFrame({"first": names[upper[0]], "second": names[upper[1]], **chances})
+
+    def blocks() -> Iterator[Block]:
+        if not frame["probability"].any():
+            yield "No two firms default together on any simulated path."
+            return
+        rows = paired(ranked(frame, "probability"), "first", " and ", "second")
+        yield f"{rows.index[0]} are the likeliest to default together."
+        yield Listing(rows, _BOTH, "Firms", clip=False)
+
+    return View({"pairs": frame.assign(measure=said.measure(drift))}, _BOTH, blocks)
+
+
+def _shortfall(
+    network: Network, market: Market, drift: Any, level: float, **options: Any
+) -> tuple[dict[str, Any], dict[str, float]]:
+    found = risk.expected_shortfall(network, market, drift=drift, level=level, **options)
+    system = {"level": level, "value_at_risk": float(found.value_at_risk)}
+    system |= {"total": float(found.total), "total_stderr": float(found.stderr.total)}
+    parts = Estimate(found.contribution, found.stderr.contribution)
+    return with_errors(shortfall_contribution=parts), system
+
+
+def contributions(
+    network: Network, market: Market, drift: Any, level: float, sort: str | None, **options: Any
+) -> tuple[dict[str, Any], dict[str, float] | None]:
+    """The columns that the expected shortfall adds to a table of firms, and the system's figures.
+
+    With too few paths they are left out, with a warning, unless the firms are to ``sort`` by them.
+    """
+    cause = too_few_paths(make_request(network, market, options).sampler.paths, level)  # type: ignore[arg-type]
+    if cause is None:
+        return _shortfall(network, market, drift, level, **options)
+    if sort == SHORTFALL:
+        raise ValueError(f"the order by {sort} needs the expected shortfall, but {cause}")
+    warnings.warn(f"the expected shortfall is left out, because {cause}", stacklevel=2)
+    return with_errors(shortfall_contribution=None), None
+
+
+def shortfall_summary(frame: pd.DataFrame, system: dict[str, float] | None, size: float) -> str:
+    """The system's expected shortfall and its largest part, in two sentences."""
+    if system is None:
+        return ""
+    worst = f"In the worst {100 * (1 - system['level']):.4g}% of outcomes, creditors lose"
+    if text.denoised(system["total"], size)[0] <= 0:
+        return f"{worst} nothing."
+    name = frame[SHORTFALL].idxmax()
+    part = frame.loc[name, [SHORTFALL, f"{SHORTFALL}_stderr"]].astype(float)
+    return (
+        f"{worst} {text.money(system['total'], system['total_stderr'])} on average, which is the "
+        f"expected shortfall. The debt of {name if isinstance(name, str) else f'firm {name}'} "
+        f"has the largest estimated part in it: {text.money(*part)}."
+    )
+
+
+def shortfall(network: Network, market: Market, drift: Any, **options: Any) -> View:
+    """Each firm's contribution to the expected shortfall of all creditors, at ``level``."""
+    parts, system = _shortfall(network, market, drift, **options)
+    frame = pd.DataFrame(parts, pd.Index(network.names, name="name"))
+    size = said.largest(network, market.spot)
+
+    def blocks() -> Iterator[Block]:
+        start = text.money(system["value_at_risk"], 0, size)
+        yield f"{shortfall_summary(frame, system, size)} Those outcomes begin at a loss of {start}."
+        yield Listing(ranked(frame, SHORTFALL, size), TAIL)
+
+    rows = frame.rename(columns=lambda name: name.removeprefix("shortfall_"))
+    tables = {"shortfall": rows.assign(measure=said.measure(drift))}
+    return View(tables, {"contribution": TAIL[SHORTFALL]}, blocks, {"system": system}, size)

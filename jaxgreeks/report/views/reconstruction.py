@@ -1,0 +1,85 @@
+"""Estimated loans, and how far the Greeks move over an ensemble of them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxgreeks.io.frames import to_frame
+from jaxgreeks.report import text
+from jaxgreeks.report.fields import Field, ranked
+from jaxgreeks.report.view import Block, Listing, View, paired
+from jaxgreeks.report.views import assumptions as said
+from jaxgreeks.report.views import greeks
+from jaxgreeks.risk.transmission import FALL
+from jaxgreeks.stress import Ensemble
+
+_LEADERS, _NEARLY_ALL = 5, 0.9
+_LOANS = {"amount": Field("Amount", "the loan's estimated face value; the largest comes first")}
+_FIGURES = {
+    "maximum_entropy": ("Even", "in the maximum-entropy network, where loans are spread evenly"),
+    "mean": ("Mean", "over the drawn networks"),
+    "min": ("Least", "over the drawn networks"),
+    "max": ("Most", "over the drawn networks"),
+    "stderr": ("Noise", "the standard error of the simulation for one network"),
+}
+_LEADS = {
+    "leading_share": Field(
+        "Leads", "the share of the networks in which it is among the leading firms", "%", 0
+    )
+}
+
+
+def loans(rows: pd.DataFrame) -> View:
+    """A list of loans."""
+
+    def blocks() -> Iterator[Block]:
+        yield (
+            f"{len(rows):,} loans of {text.money(rows['amount'].sum())} in all. Save them for "
+            "--holdings with --out loans.csv."
+        )
+        largest = paired(ranked(rows, "amount"), "lender", " -> ", "borrower")
+        yield Listing(largest, _LOANS, "Lender -> borrower", clip=False)
+
+    return View({"loans": rows}, _LOANS, blocks)
+
+
+def _figures(name: str) -> dict[str, Field]:
+    return {
+        f"{name}_{end}": greeks.RISKS[name]._replace(label=label, meaning=meaning)
+        for end, (label, meaning) in _FIGURES.items()
+    }
+
+
+def ensemble(result: Ensemble, even: greeks.Priced, method: str) -> View:
+    """Each firm's range over the networks, beside the error of the simulation."""
+    frame, size = to_frame(result, even.network.names), even.size
+    compared = [column for column in even.firms if f"{column}_mean" in frame]
+    frame = frame.join(even.firms[compared].add_suffix("_maximum_entropy"))
+    fall = FALL * np.asarray(even.market.spot)
+    for name in frame.filter(regex="^total_delta_"):
+        own = 0 if name.endswith(("_std", "_stderr")) else 1
+        frame[name.replace("total_delta", "spillover")] = fall * (frame[name] - own)
+    spillovers = pd.DataFrame([fall * (np.asarray(x.delta.value) - 1) for x in result.members])
+    count = min(_LEADERS, max(len(frame) // 2, 1))
+    leading = (spillovers.rank(axis=1, ascending=False) <= count).mean()
+    rows = ranked(frame.assign(leading_share=leading.to_numpy()), "spillover_mean", size)
+    firm = list(rows.index[rows["leading_share"] >= _NEARLY_ALL])
+
+    def blocks() -> Iterator[Block]:
+        mean, low, high = (rows[f"spillover_{end}"].iloc[0] for end in ("mean", "min", "max"))
+        mean, low, high = (text.money(x, 0, size) for x in (mean, low, high))
+        yield (
+            f"Over {len(result.members)} {method} networks, {rows.index[0]} has the largest "
+            f"spillover: {mean} on average, and between {low} and {high}. Among the leading "
+            f"{count} in at least {_NEARLY_ALL:.0%} of the networks: {'; '.join(firm) or 'none'}."
+        )
+        yield Listing(rows, _figures("spillover") | _LEADS, "Spillover")
+        yield Listing(rows, _figures("default_probability"), "Default probability", detail=True)
+        yield f"The spillover is {greeks.RISKS['spillover'].meaning}."
+        yield f"With {said.in_words(even.assumptions)}; probabilities are risk-neutral."
+
+    extra = {"networks": len(result.members), "paths": even.totals.paths, "leaders": firm}
+    extra |= {"assumptions": even.assumptions, "measures": said.measures(frame)}
+    fields = _figures("spillover") | _figures("default_probability") | _LEADS
+    return View({"firms": rows.loc[frame.index]}, fields, blocks, extra, size)

@@ -1,0 +1,82 @@
+"""Several runs as one result, with ``date`` and ``scenario`` leading every table."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxgreeks.io.writing import flat
+from jaxgreeks.report import text
+from jaxgreeks.report.fields import KEYS, Field, cells, present
+from jaxgreeks.report.view import Block, Listing, View
+
+HEADLINE = {
+    "defaults": Field("Defaults", "the firms that fail at once", ""),
+    "loss": Field("Loss", "the fall in all firms' net worth"),
+    "loss_beyond_shock": Field("Beyond shock", "the part of it from the network and fire sales"),
+    "unpaid": Field("Unpaid", "the debt that is not paid"),
+    "expected_defaults": Field("Expected defaults", "their risk-neutral mean by maturity", "", 2),
+    "expected_loss": Field("Expected loss", "what all debt is worth less than riskless debt"),
+    "highest_spillover": Field("Most systemic", "the firms with the largest spillovers", ""),
+    "highest_default_probability": Field("Riskiest", "the firms likeliest to default", ""),
+    "fitted_firms": Field("Fitted", "the firms that were fitted", ""),
+    "unfitted_firms": Field("Left blank", "those that were not", ""),
+    "distance": Field("Distance", "the scenario's standard deviations from the median", "", 2),
+}
+
+
+def label(key: Mapping[str, str]) -> str:
+    """What tables and messages call a run."""
+    return ", ".join(key.values())
+
+
+def _stacked(keys: Sequence[Mapping[str, str]], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    rows = pd.concat(tables, keys=[tuple(key.values()) for key in keys], names=list(keys[0]))
+    return flat(rows.droplevel(-1) if rows.index.names[-1] is None else rows)
+
+
+def _finding(lines: pd.DataFrame, scenarios: bool, size: float) -> str:
+    count = f"{len(lines):,} {'scenario' if scenarios else 'date'}{'s' * (len(lines) > 1)}"
+    figures = [name for name in lines.select_dtypes("number") if name in HEADLINE][:2]
+    if not figures or figures[0] not in ("defaults", "expected_defaults"):
+        return f"There are {count}; files hold every one."
+    worst = lines.sort_values(figures, ascending=False, kind="stable").iloc[:1]
+    stated = []
+    for name in figures:
+        field = HEADLINE[name]
+        figure = cells(worst[name], worst.get(f"{name}_stderr", 0), field, size)[0]
+        stated.append(f"{field.label.lower()} {figure} {text.unit() * (field.unit == 'money')}")
+    return f"The worst of {count} is {worst.index[0]}: {', '.join(map(str.strip, stated))}."
+
+
+def series(keys: Sequence[Mapping[str, str]], views: Sequence[View]) -> View:
+    """A line for each run, then the worst scenario or the latest date. One plain run is itself.
+
+    Args:
+        keys: Each run's values of some of ``KEYS``.
+    """
+    if not keys[0]:
+        return views[0]
+    scenarios, size = "scenario" in keys[0], max(view.size for view in views)
+    headlines = [view.headline() for view in views]
+    lines, order = pd.DataFrame(headlines, list(map(label, keys))), list(range(len(views)))
+    if scenarios:
+        order.sort(key=lambda k: [-x for x in list(headlines[k].values())[:3]])
+    chosen = order[0 if scenarios else -1]
+
+    def blocks() -> Iterator[Block]:
+        yield _finding(lines, scenarios, size)
+        if present(lines, HEADLINE):
+            heading = ", ".join(KEYS[name].label for name in keys[0])
+            yield Listing(lines.iloc[order], HEADLINE, heading, share=None)
+        finding, *rest = views[chosen].blocks()
+        yield f"{'In' if scenarios else 'At'} {lines.index[chosen]}: {finding}"
+        yield from rest
+
+    tables = {
+        name: _stacked(keys, [view.tables[name] for view in views]) for name in views[0].tables
+    }
+    runs = [{**keys[k], **headlines[k], **views[k].extra} for k in order]
+    extra: dict[str, Any] = {"scenarios" if scenarios else "dates": runs}
+    fields = {name: field for view in views for name, field in view.fields.items()}
+    return View(tables, fields, blocks, extra, size)

@@ -1,0 +1,184 @@
+"""A stress test: who fails and why, the fire sales, and the Greeks before and after."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgreeks.io.frames import to_frame
+from jaxgreeks.model.network import Network
+from jaxgreeks.report import text
+from jaxgreeks.report.fields import Field, in_states, only, ranked
+from jaxgreeks.report.view import Block, Listing, View
+from jaxgreeks.report.views import assumptions as said
+from jaxgreeks.report.views import greeks
+from jaxgreeks.stress import FireSales, StressResult
+
+_NAMED = 5  # failed firms in the finding
+_LOSSES = ("first_round_loss", "network_loss", "fire_sale_loss")
+FIELDS = {
+    name: Field(label, meaning, adds_up=True, listed=name != "sold")
+    for name, label, meaning in (
+        ("initial_net_worth", "Net worth", "assets less debt before the shock, with loans in full"),
+        ("first_round_loss", "First round", "the loss on the firm's own external assets"),
+        ("network_loss", "Network", "the loss on its claims on other firms"),
+        ("fire_sale_loss", "Fire sales", "the loss on its securities as their prices fall"),
+        ("net_worth", "After", "the net worth that is left; negative is a deficit"),
+        ("sold", "Sold", "the securities sold, at today's prices"),
+    )
+} | {
+    "cause": Field(
+        "Cause",
+        "what makes it default at once: the shock alone, or with it contagion, fire sales or both",
+        "",
+    )
+}
+_MARKETS = {
+    "held": Field("Held", "the firms' securities in the market, at today's prices"),
+    **only(FIELDS, "sold"),
+    "discount": Field("Discount", "the fall in the market's price", "%", 3),
+}
+_SOLD = {"sold_{}": Field("{}", "the firm's sales in that market", adds_up=True)}
+
+
+def _causes(frame: pd.DataFrame) -> Any:
+    """Of the losses beyond the shock, the one that is enough by itself, if just one is."""
+    left = frame["initial_net_worth"] - frame["first_round_loss"]
+    network, sales = frame["network_loss"], frame.get("fire_sale_loss", 0 * left)
+    causes = {
+        None: ~frame["defaulted"],
+        "insolvent before": frame["first_round_defaulted"] & (frame["initial_net_worth"] <= 0),
+        "shock": frame["first_round_defaulted"],
+        "contagion": (sales <= 0) | ((network >= left) & (sales < left)),
+        "fire sales": (network <= 0) | ((sales >= left) & (network < left)),
+    }
+    return np.select(list(causes.values()), np.array(list(causes), object), "both")
+
+
+def failed_first(frame: pd.DataFrame) -> pd.DataFrame:
+    """The firms in default and then the others, each from the largest loss beyond the shock."""
+    beyond = text.denoised(frame["network_loss"] + frame.get("fire_sale_loss", 0))
+    return frame.iloc[np.lexsort((frame["net_worth"], -beyond, ~frame["defaulted"]))]
+
+
+def who_fails(frame: pd.DataFrame) -> str:
+    """The defaults in a sentence, which names the first."""
+    failed = failed_first(frame[frame["defaulted"]])["cause"].replace(
+        "both", "contagion and fire sales"
+    )
+    named = "; ".join(f"{name} ({cause})" for name, cause in failed.iloc[:_NAMED].items())
+    return (
+        f"{len(failed):,} of {len(frame):,} firms default at once"
+        + f", {frame['first_round_defaulted'].sum():,} of them from the shock alone: {named}"
+        * bool(named)
+        + f"; and {len(failed) - _NAMED:,} more" * (len(failed) > _NAMED)
+        + "."
+    )
+
+
+def stress(network: Network, assets: Any, result: StressResult, sort: str | None = None) -> View:
+    """Each firm's losses."""
+    frame, size = to_frame(result, network.names), said.largest(network, assets)
+    frame["cause"] = pd.Series(_causes(frame), frame.index, object)
+    losses = {name: float(frame[name].sum()) for name in _LOSSES if name in frame}
+    system = losses | {"first_round_defaults": int(frame["first_round_defaulted"].sum())}
+    system["defaults"] = int(frame["defaulted"].sum())
+
+    def blocks() -> Iterator[Block]:
+        first, through, *sales = (text.money(loss, 0, size) for loss in losses.values())
+        later = f" and {through} through the network"
+        if sales:
+            later = f", {through} through the network and {sales[0]} from fire sales"
+        yield f"{who_fails(frame)} Losses are {first} in the first round{later}."
+        yield Listing(rows if sort else failed_first(frame), FIELDS)
+
+    rows = ranked(frame, sort) if sort else frame
+    headline = {"defaults": system["defaults"], "loss": sum(losses.values())}
+    headline["loss_beyond_shock"] = headline["loss"] - losses["first_round_loss"]
+    return View({"firms": rows}, FIELDS, blocks, {"system": system}, size, headline.copy)
+
+
+def remarks(result: StressResult, sales: FireSales, debt: Any, equilibrium: str) -> Iterator[str]:
+    """What a reader could miss: sales that owe nothing to the shock, and other equilibria."""
+    worth = np.asarray(result.initial_net_worth)
+    total = worth + np.atleast_2d(debt).sum(axis=0)
+    above = total > np.asarray(sales.max_leverage) * worth * (1 + 1e-9)
+    if count := np.sum(above & np.any(sales.securities, 1)):
+        yield (
+            f"{count:,} of {len(worth):,} firms are above the leverage limit before any shock, and "
+            "would sell without it"
+        )
+    if result.equilibria_differ:
+        other = "worst" if equilibrium == "best" else "best"
+        yield f"there are several equilibria: this is the {equilibrium}, and the {other} differs"
+
+
+def fire_sales(result: StressResult, sales: FireSales, firms: Any) -> View:
+    """Each market's discount, and who sold what."""
+    names = pd.Index(sales.markets or map(str, range(sales.securities.shape[1])), name="market")
+    sold = pd.DataFrame(np.asarray(result.sold), pd.Index(firms, name="name"), names.rename(None))
+    columns = {"held": np.asarray(sales.securities).sum(axis=0), "sold": sold.sum().to_numpy()}
+    markets = pd.DataFrame(columns | {"discount": np.asarray(result.discount)}, names)
+
+    def blocks() -> Iterator[Block]:
+        total = sold.sum(axis=1).sort_values(ascending=False)
+        sellers = sold.loc[total.index[total > 0], sold.any()].add_prefix("sold_")
+        limit = f"above a leverage of {said.span(sales.max_leverage)}"
+        if sellers.empty:
+            yield f"No firm sells securities, as it would {limit}."
+            return
+        yield (
+            f"{len(sellers):,} of {len(sold):,} firms sell securities, being {limit}, and "
+            f"{total.index[0]} sells most: {text.money(total.max())}. Prices fall most in "
+            f"{markets['discount'].idxmax()}, by {100 * markets['discount'].max():.3f}%."
+        )
+        yield Listing(ranked(markets, "discount"), _MARKETS, "Market", detail=True)
+        yield Listing(sellers, _SOLD, "Seller", detail=True)
+
+    tables = {"markets": markets, "firms": sold.add_prefix("sold_")}
+    return View(tables, _MARKETS | _SOLD, blocks, {"equilibria_differ": result.equilibria_differ})
+
+
+def with_fire_sales(view: View, sales: View) -> View:
+    """A stress test followed by its fire sales."""
+    tables = {**sales.tables, "firms": view.rows.join(sales.rows)}
+    both = replace(view, tables=tables, fields={**sales.fields, **view.fields})
+    return replace(both, blocks=lambda: [*view.blocks(), *sales.blocks()]).adding(**sales.extra)
+
+
+def shift(before: greeks.Priced, after: greeks.Priced) -> str:
+    """The expected defaults before and after a shock, in a sentence."""
+    return (
+        f"By maturity, as assets go on moving, {after.total('defaults')} defaults are expected "
+        f"after the shock, against {before.total('defaults')} without it."
+    )
+
+
+def with_greeks(view: View, before: greeks.Priced, after: greeks.Priced, sort: str | None) -> View:
+    """Add the Greeks before and after the shock, and ``sort`` the firms by the latter."""
+    states = {"before": before, "after": after}
+    rows = view.rows.join([x.firms.add_prefix(f"{when}_") for when, x in states.items()])
+    by = None if sort in (None, "name") else f"after_{sort}"
+    rows = greeks.spillovers_last(ranked(rows, by, view.size) if by else rows)
+
+    def blocks() -> Iterator[Block]:
+        finding, losses, *rest = view.blocks()
+        yield f"{finding} {shift(before, after)}"
+        yield Listing(rows, FIELDS) if by else losses
+        moved = rows if sort else ranked(rows, "after_spillover", view.size)
+        yield Listing(moved, in_states(greeks.RISKS, *states), detail=not by, compact=True)
+        yield from rest
+        yield f"The Greeks have {said.in_words(before.assumptions)}."
+
+    def headline() -> dict[str, Any]:
+        later = {key: x for key, x in after.headline().items() if "expected_defaults" in key}
+        return view.headline() | later
+
+    fields = {**view.fields, **in_states(greeks.FIELDS, *states)}
+    extra = {when: priced.system for when, priced in states.items()}
+    view_of_both = replace(view, tables={**view.tables, "firms": rows}, fields=fields)
+    return replace(view_of_both, blocks=blocks, headline=headline).adding(
+        **extra, assumptions=before.assumptions, measures=said.measures(rows)
+    )
