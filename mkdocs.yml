@@ -52,6 +52,7 @@ nav:
       - Example files: examples/README.md
       - Command line: command-line.md
       - Jumps and factors: markets.md
+      - Several dates: several-dates.md
       - Calibration: calibration.md
       - Stress tests: stress.md
       - Hedging: hedging.md

@@ -10,7 +10,17 @@ import jax
 from benchmarks.common import EBA
 from jaxgreeks._base import library, native
 
-NAMES = ("speed", "batches", "efficiency", "coverage", "startup", "scale", "sweep", "hedging")
+NAMES = (
+    "speed",
+    "batches",
+    "efficiency",
+    "coverage",
+    "startup",
+    "scale",
+    "sweep",
+    "hedging",
+    "schedule",
+)
 
 
 def main() -> None:

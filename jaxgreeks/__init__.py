@@ -18,28 +18,35 @@ if _TYPE_CHECKING:
     from jaxgreeks.model.results import (
         Claims,
         Clearing,
+        DatedGreeks,
         Estimate,
         Greeks,
         SecondOrderGreeks,
         SystemTotals,
+        TermStructure,
     )
+    from jaxgreeks.model.schedule import Schedule
     from jaxgreeks.model.sparse import SparseMatrix
     from jaxgreeks.pricing.greeks import greeks, total_greeks
     from jaxgreeks.pricing.price import default_probability, price
     from jaxgreeks.pricing.second_order import second_order_greeks
+    from jaxgreeks.pricing.term_structure import term_structure
 
 __all__ = [
     "Claims",
     "Clearing",
+    "DatedGreeks",
     "Estimate",
     "Factors",
     "Greeks",
     "Jumps",
     "Market",
     "Network",
+    "Schedule",
     "SecondOrderGreeks",
     "SparseMatrix",
     "SystemTotals",
+    "TermStructure",
     "analytic",
     "calibration",
     "clear",
@@ -54,6 +61,7 @@ __all__ = [
     "second_order_greeks",
     "stress",
     "sweep",
+    "term_structure",
     "total_greeks",
 ]
 
@@ -70,11 +78,15 @@ _HOMES = {
         "Greeks",
         "SecondOrderGreeks",
         "SystemTotals",
+        "DatedGreeks",
+        "TermStructure",
     ),
+    "model.schedule": ("Schedule",),
     "model.sparse": ("SparseMatrix",),
     "pricing.greeks": ("greeks", "total_greeks"),
     "pricing.price": ("default_probability", "price"),
     "pricing.second_order": ("second_order_greeks",),
+    "pricing.term_structure": ("term_structure",),
 }
 
 

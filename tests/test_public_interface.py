@@ -10,7 +10,8 @@ import pytest
 PUBLIC = {
     "jaxgreeks": """Claims Clearing Estimate Greeks Market Network SecondOrderGreeks SparseMatrix
         SystemTotals analytic calibration clear default_probability greeks hedging io networks price
-        report risk second_order_greeks stress sweep total_greeks Factors Jumps""",
+        report risk second_order_greeks stress sweep total_greeks Factors Jumps DatedGreeks Schedule
+        TermStructure term_structure""",
     "jaxgreeks.analytic": "greeks merton symmetric w_matrix",
     "jaxgreeks.calibration": "Calibration calibrate calibrate_history",
     "jaxgreeks.hedging": """Allocation BuyAndHold EntropicRisk ExpectedLoss ExpectedShortfall Hedge

@@ -14,22 +14,23 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks._base.unstated import MATURITY, RATE, Unstated
-from jaxgreeks.io import fitted, law, ledger
+from jaxgreeks.io import fitted, law, ledger, maturities
 from jaxgreeks.io.cells import dates, names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Source, from_frame, read_grid
 from jaxgreeks.io.correlation import read_correlation
-from jaxgreeks.io.firms import FIRMS
+from jaxgreeks.io.firms import FIRMS, distinct_firms
 from jaxgreeks.io.frames import loans_frame
 from jaxgreeks.io.history import as_equity
-from jaxgreeks.io.holdings import EQUITY, HOLDINGS, read_holdings
+from jaxgreeks.io.holdings import EQUITY, HOLDINGS, Due, read_holdings
 from jaxgreeks.io.identities import stated
 from jaxgreeks.io.layouts.schema import HEADER_WITHIN, is_heading
-from jaxgreeks.io.layouts.table import find_table
+from jaxgreeks.io.layouts.table import Table, find_table
 from jaxgreeks.io.records import Day, Records
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.jumps import Jumps
 from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.network import Network
+from jaxgreeks.model.schedule import Schedule, monitored
 from jaxgreeks.model.validation import firm_label, per_item
 
 # Above these, a number without a percent sign probably lacks one.
@@ -126,7 +127,8 @@ class BalanceSheets:
 
     def _take(self, records: Records, day: Day, loan_rank: int | None) -> "BalanceSheets":
         self._records, self._day, self._loan_rank = records, day, loan_rank
-        self._dialect, self._table = records.dialect, records.firms_on(day)
+        self._dialect, self._rows = records.dialect, records.firms_on(day)
+        self._table = fitted.without_unfitted(distinct_firms(self._rows))
         self._holdings = records.holdings_on(day, self._table)
         self.names: tuple[str, ...] = tuple(self._table.text("name"))
         self.date = None if day is None else datetime.date.fromisoformat(str(day))
@@ -145,11 +147,19 @@ class BalanceSheets:
     def __repr__(self) -> str:
         return f"BalanceSheets({len(self.names):,} firms from {self._table.grid.source})"
 
-    @cached_property
-    def _entries(self) -> pd.DataFrame:
+    def _read_holdings(self, due: Due) -> pd.DataFrame:
         ranks = max(len(ledger.debt_columns(self._table)), 1)
         rank = fitted.term(self._table, "loan_rank", self._loan_rank)
-        return read_holdings(self._holdings, self._table, ranks, rank and int(rank), self._dialect)
+        return read_holdings(
+            self._holdings, self._table, ranks, rank and int(rank), self._dialect, due
+        )
+
+    @cached_property
+    def _entries(self) -> pd.DataFrame:
+        """The holdings. Their due dates are only told apart, and not read."""
+        return self._read_holdings(
+            lambda x: pd.factorize(x.text("due"))[0] if "due" in x else np.zeros(len(x))
+        )
 
     @cached_property
     def _debt(self) -> np.ndarray:
@@ -288,10 +298,59 @@ class BalanceSheets:
 
     def network(self, *, recovery_external: Any = None, recovery_interbank: Any = None) -> Network:
         """The network. Recoveries that are not given come from their columns, or are 1."""
-        debt, claims = self._debt, self._entries["claim"]
-        owned, *owed = ledger.holdings_matrices(self._entries, debt)
-        ranked = len(debt) > 1
-        network = Network(
+        for table in (self._table, *self._holdings):
+            if isinstance(table, Table) and any(key.startswith("due") for key in table.columns):
+                warnings.warn(
+                    f"{table.grid.source}: only the term structure reads 'due'; here all debt is "
+                    "due at the maturity",
+                    stacklevel=2,
+                )
+        network = self._network(self._entries, self._debt, recovery_external, recovery_interbank)
+        fitted.check_holdings(self._table, network)
+        return network
+
+    def schedule(
+        self,
+        monitor: str | float | None = None,
+        barrier: Any = 1.0,
+        *,
+        maturity: float = MATURITY,
+        recovery_external: Any = None,
+        recovery_interbank: Any = None,
+    ) -> tuple[Network, Schedule]:
+        """The network with a class of debt for each rank and ``due`` date, and its schedule.
+
+        Args:
+            monitor: The time between tests for failure, such as ``"1m"``. Due dates are tests too.
+            barrier: As in :class:`jaxgreeks.Schedule`.
+            maturity: The last date, on which debt without a date is due. By default it is that of
+                :meth:`terms`, or the latest due date if that is later.
+        """
+        offered = self._records.firms.dates
+        today = self._day or (offered[-1] if offered.size else None)
+        last = fitted.term(self._table, "maturity", maturity)
+        entries = self._read_holdings(lambda table: maturities.due_years(table, "due", today))
+        given = (self._rows, self._table, entries, self._debt, today)
+        entries, debt, classes = maturities.by_class(*given, last, isinstance(maturity, Unstated))
+        due = [*classes["due"], last]
+        times = (
+            np.unique(np.round(due, 9)) if monitor is None else monitored(monitor, np.round(due, 9))
+        )
+        network = self._network(entries, debt, recovery_external, recovery_interbank)
+        if "claims_held" in self:
+            fitted.check_holdings(self._table, self._network(self._entries, self._debt, None, None))
+        return network, Schedule(times, barrier, classes["due"], classes["claim"] - 1)
+
+    def _network(
+        self,
+        entries: pd.DataFrame,
+        debt: np.ndarray,
+        recovery_external: Any,
+        recovery_interbank: Any,
+    ) -> Network:
+        owned, *owed = ledger.holdings_matrices(entries, debt)
+        ranked, claims = len(debt) > 1, entries["claim"]
+        return Network(
             debt if ranked else debt[0],
             (owed if ranked else owed[0]) if (claims != EQUITY).any() else None,
             owned if (claims == EQUITY).any() else None,
@@ -299,8 +358,6 @@ class BalanceSheets:
             recovery_interbank=self.recovery("interbank", recovery_interbank),
             names=self.names,
         )
-        fitted.check_holdings(self._table, network)
-        return network
 
     def terms(self, rate: Any = RATE, maturity: Any = MATURITY) -> dict[str, Any]:
         """The ``rate`` and ``maturity``: as given, else those of the files, else 0 and 1."""

@@ -11,11 +11,12 @@ from jaxgreeks.io.layouts.panel import Panel, as_panel
 from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema, mapping_advice
 from jaxgreeks.io.layouts.table import TERMS, Table, find_table
 from jaxgreeks.io.layouts.totals import without_totals
+from jaxgreeks.io.maturities import without_tranches
 
 MAX_FIRMS = 1_000_000
 
 FIRMS = Schema(
-    text={"name": ("bank_name", "firm_name", "bank", "firm")},
+    text={"name": ("bank_name", "firm_name", "bank", "firm"), "due": ("due_date",)},
     numeric={
         "external_assets": ("external_asset", "extasset"),
         "external_liabilities": ("external_liability", "extliab"),
@@ -93,12 +94,12 @@ def firms_panel(grid: Grid, dialect: Dialect) -> Panel:
     table.require("name")
     if len(table) > MAX_FIRMS:
         raise ValueError(f"{grid.source} is too large: the limit is {MAX_FIRMS:,} firms")
-    return as_panel(table, "name")
+    return as_panel(table, "name", "due")
 
 
 def distinct_firms(table: Table) -> Table:
     """The rows of one date, with distinct names and without totals."""
-    table = without_totals(table, "name")
+    table = without_totals(without_tranches(table), "name")
     if not len(table):
         raise ValueError(f"{table.grid.source} has a header but no firms")
     names.check_distinct(table.text("name"), table.where("name"))

@@ -1,7 +1,7 @@
 """Loans and shareholdings, from a list or a matrix."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +22,7 @@ HOLDINGS = Schema(
         "borrower": ("issuer", "debtor"),
         "kind": (),
         "rank": ("seniority",),
+        "due": ("due_date",),
     },
     numeric={"amount": ("exposure",), "fraction": ()},
     loose={
@@ -33,6 +34,7 @@ HOLDINGS = Schema(
 _HEADINGS = "'lender,borrower,amount' or 'holder,issuer,kind,fraction'"
 _OWNING = {"owner", "shareholder", "parent", "investee", "subsidiary", "stake", "ownership"}
 EQUITY, UNRANKED = 0, -1  # claims 1 and up are the ranks of debt
+Due = Callable[[Table], np.ndarray]
 
 
 def has_holdings(grid: Grid, dialect: Dialect) -> bool:
@@ -44,7 +46,7 @@ def _entries(
     holder: object, issuer: object, claim: object, size: object, share: bool
 ) -> pd.DataFrame:
     columns = {"holder": holder, "issuer": issuer, "claim": claim, "size": size}
-    return pd.DataFrame(columns).assign(is_fraction=share)
+    return pd.DataFrame(columns).assign(is_fraction=share, due=np.nan)
 
 
 def _claims(table: Table, ranks: int) -> np.ndarray:
@@ -75,7 +77,7 @@ def _claims(table: Table, ranks: int) -> np.ndarray:
     return claim
 
 
-def _from_list(table: Table, owners: Table, ranks: int) -> pd.DataFrame:
+def _from_list(table: Table, owners: Table, ranks: int, due: Due) -> pd.DataFrame:
     firms = tuple(owners.text("name"))
     table = without_totals(table, "lender", "borrower", firms=firms)
     if (
@@ -101,7 +103,8 @@ def _from_list(table: Table, owners: Table, ranks: int) -> pd.DataFrame:
     table.refuse(
         "borrower", (holder == issuer) & (size > 0), "holds itself; self-holdings are not allowed"
     )
-    return _entries(holder, issuer, _claims(table, ranks), size, share)[size > 0]
+    entries = _entries(holder, issuer, _claims(table, ranks), size, share)
+    return entries.assign(due=np.where(entries["claim"] == EQUITY, np.nan, due(table)))[size > 0]
 
 
 def _refuse_a_list(grid: Grid, firms: Sequence[str]) -> None:
@@ -183,11 +186,13 @@ def read_holdings(
     ranks: int,
     loan_rank: int | None,
     dialect: Dialect,
+    due: Due,
 ) -> pd.DataFrame:
-    """All holdings as ``holder, issuer, claim, size, is_fraction``, by row of ``owners``.
+    """All holdings as ``holder, issuer, claim, size, is_fraction, due``, by row of ``owners``.
 
     Args:
         files: Lists, and the grids of matrices.
+        due: Gives a number for the due date of each row of a list.
     """
     if loan_rank is not None and loan_rank not in range(1, ranks + 1):
         raise ValueError(f"the loan rank is {loan_rank}, but the firms have {ranks} of them")
@@ -201,7 +206,7 @@ def read_holdings(
             warnings.warn(message, stacklevel=2)
     for grid, file in zip(grids, files, strict=True):
         part = (
-            _from_list(file, owners, ranks)
+            _from_list(file, owners, ranks, due)
             if isinstance(file, Table)
             else _from_matrix(grid, owners, dialect)
         )
@@ -212,7 +217,7 @@ def read_holdings(
             )
         parts.append(part.assign(claim=part["claim"].replace(UNRANKED, loan_rank or 1)))
     entries = pd.concat(parts, ignore_index=True)
-    repeated = entries[entries.duplicated(["holder", "issuer", "claim"])]
+    repeated = entries[entries.duplicated(["holder", "issuer", "claim", "due"])]
     if len(repeated):
         firms = owners.text("name")
         holder, issuer = (firms[repeated[side].iloc[0]] for side in ("holder", "issuer"))

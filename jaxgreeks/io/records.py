@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxgreeks.io import fitted, quotes
+from jaxgreeks.io import quotes
 from jaxgreeks.io.cells import names
 from jaxgreeks.io.cells.grid import Dialect, Grid, Source, listed_sources, read_grid
-from jaxgreeks.io.firms import FIRMS, distinct_firms, firms_panel
+from jaxgreeks.io.firms import FIRMS, firms_panel
 from jaxgreeks.io.history import PastValues, read_past
 from jaxgreeks.io.holdings import HOLDINGS, has_holdings
 from jaxgreeks.io.layouts.panel import Panel, as_panel, choose_dates, shelf_life
@@ -46,7 +46,7 @@ class Records:
         self.holdings: list[Grid | Panel] = [
             grid
             if (table := find_table(grid, HOLDINGS, dialect)) is None
-            else as_panel(table, "lender", "borrower")
+            else as_panel(table, "lender", "borrower", "due")
             for grid in grids
         ]
         self.rates = None if rates is None else quotes.read_rates(rates, dialect)
@@ -98,7 +98,7 @@ class Records:
         return np.fmin(following - 1, days + shelf_life(days, firm))
 
     def firms_on(self, day: Day) -> Table:
-        """Each firm's latest report. A firm whose next one is overdue has left."""
+        """The rows of each firm's latest report. A firm whose next one is overdue has left."""
         table, days = self.firms.table, self.firms.days
         if day is not None and days is not None:
             latest, source = self.firms.latest(day), table.grid.source
@@ -108,7 +108,7 @@ class Records:
                 warnings.warn(f"{source}: on {day}, the last figures are of {latest}", stacklevel=2)
             current = self._is_cross_section | (latest <= self._current_until)
             table = table.part((days <= day) & current)
-        return fitted.without_unfitted(distinct_firms(table))
+        return table
 
     def holdings_on(self, day: Day, firms: Table) -> list[Grid | Table]:
         """The matrices, and the lists as of their latest date. Periods are never added up."""

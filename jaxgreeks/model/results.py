@@ -98,6 +98,47 @@ class SecondOrderGreeks(eqx.Module):
     stderr: "SecondOrderGreeks"
 
 
+class DatedGreeks(_Result):
+    """The derivatives of a :class:`TermStructure` in spot or in volatility, with assets last.
+
+    Each field has the firms' axis only with ``full``; otherwise it is summed over them.
+    """
+
+    equity: Float[Array, "*firms assets"]
+    debt: Float[Array, "... assets"]
+    value: Float[Array, "*firms assets"]
+    deadweight_loss: Float[Array, "*firms assets"]
+    default_probability: Float[Array, "dates *firms assets"]
+
+
+class TermStructure(_Result):
+    """Prices today, and credit risk by date, of firms that can fail before the last date.
+
+    Attributes:
+        equity: The price of each firm's equity.
+        debt: That of its debt, with the rows of the network's.
+        value: Their sum.
+        deadweight_loss: The present value of its default costs, at any date.
+        default_probability: The risk-neutral probability that it has failed by each date.
+        cds_spread: The yearly premium for protection up to each date.
+        delta: Derivatives in spot, or ``None`` if they were not asked for.
+        vega: Derivatives in volatility.
+        stderr: The standard error of each of the above, in the same layout.
+        dates: Those of the schedule.
+    """
+
+    equity: Float[Array, " firms"]
+    debt: Float[Array, "*classes firms"]
+    value: Float[Array, " firms"]
+    deadweight_loss: Float[Array, " firms"]
+    default_probability: Float[Array, "dates firms"]
+    cds_spread: Float[Array, "dates firms"]
+    delta: DatedGreeks | None
+    vega: DatedGreeks | None
+    stderr: "TermStructure"
+    dates: tuple[float, ...] = eqx.field(static=True)
+
+
 class Estimate(eqx.Module):
     """A Monte Carlo estimate and its standard error."""
 

@@ -12,8 +12,10 @@ from jaxgreeks.estimators.sums import Sums, estimate, present_values
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims
+from jaxgreeks.model.schedule import Schedule
 from jaxgreeks.pricing.request import make_request
 from jaxgreeks.pricing.simulation import Job, simulate
+from jaxgreeks.pricing.term_structure import dated_price
 from jaxgreeks.sampling.options import SamplingOptions
 
 _EVENT_DERIVATIVE = (
@@ -62,7 +64,13 @@ _DEFAULTS = Job(
 )
 
 
-def price(network: Network, market: Market, **options: Unpack[SamplingOptions]) -> Claims:
+def price(
+    network: Network,
+    market: Market,
+    *,
+    schedule: Schedule | None = None,
+    **options: Unpack[SamplingOptions],
+) -> Claims:
     """Today's price of each firm's equity and debt, by Monte Carlo.
 
     The result is differentiable to any order in the market, and once in the network. Memory does
@@ -71,6 +79,8 @@ def price(network: Network, market: Market, **options: Unpack[SamplingOptions]) 
     Args:
         network: The firms and their holdings.
         market: The law of the external assets.
+        schedule: Dates on which firms can fail early, as in :func:`term_structure`. The result then
+            has no derivative in the network, the rate or the maturity.
 
     Keyword Args:
         key: A JAX random key.
@@ -88,6 +98,8 @@ def price(network: Network, market: Market, **options: Unpack[SamplingOptions]) 
             own member. The program then holds no host callback, so it can enter JAX's persistent
             cache. Wrong shapes and types still raise.
     """
+    if schedule is not None:
+        return dated_price(network, market, schedule, options)
     return simulate(_PRICE, make_request(network, market, options))[0]
 
 

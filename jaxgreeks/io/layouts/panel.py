@@ -89,7 +89,7 @@ def as_panel(table: Table, *keys: str) -> Panel:
     try:
         days = dates.parse_dates(cells[kept], where, table.dialect.day_first)
     except ValueError as error:
-        if len(set(cells[kept])) < 2 or (keys == ("name",) and not repeats):
+        if len(set(cells[kept])) < 2 or (keys[0] == "name" and not repeats):
             return Panel(table)  # there is nothing to choose
         raise ValueError(f"{error}. If these are no reporting dates, give --column date=") from None
     return Panel(dated, days)

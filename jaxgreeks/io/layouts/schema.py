@@ -12,7 +12,7 @@ from jaxgreeks.io.cells.notes import in_brackets, squeeze
 
 HEADER_WITHIN = 50  # rows
 _MOST_COLUMNS = 1000
-_RANKED = re.compile(r"(debt|externalliabilities|correlation)(?:rank)?0*([0-9]{1,4})")
+_RANKED = re.compile(r"(debt|externalliabilities|correlation|due)(?:rank)?0*([0-9]{1,4})")
 _LOADING = re.compile(r"(?:factor)?loadings?(.+)|(.+?)(?:factor)?loadings?|factor([0-9]+)")
 
 

@@ -166,7 +166,11 @@ class Table:
     @property
     def numeric(self) -> list[str]:
         """The columns of numbers."""
-        return [column for column in self.columns if column not in self.schema.text]
+        return [
+            column
+            for column in self.columns
+            if column.rstrip("_0123456789") not in self.schema.text
+        ]
 
     @property
     def amounts(self) -> list[str]:

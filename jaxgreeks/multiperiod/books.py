@@ -1,0 +1,176 @@
+"""Clear the books on each date, and move the cash.
+
+With external assets ``A``, each class's unpaid face ``O``, their sum ``L`` and ``bill`` due now::
+
+    H        = sum_c Md[c] B[c] + Ms E
+    receipts = sum_(c due now) Md[c] (O[c] unless failed)
+    failed   = estate  or  A + H < barrier L  or  A + receipts < bill
+    W        = A + H,  or  alpha A + beta H on failing,  or  A + beta H for an estate
+    B[c]     = O[c] unless failed, else its part of W by rank;    E = max(W - L, 0)
+
+A firm that has failed is an estate: its assets are cash, and claims on it wait for the last date.
+There, the barrier is 1 and there is no bill. No failure helps another firm, so iteration from above
+finds the solution with the fewest.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxgreeks._base.arrays import Block, epsilon, record
+from jaxgreeks._base.guards import batch_max
+from jaxgreeks.clearing.system import ByFirm, System
+
+_MOST_STEPS = 100_000
+_LOOSER = 1e6  # before the last date, values decide only who fails, and later dates refine them
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The dates, and for each class of debt the index of its due date and its rank."""
+
+    dates: tuple[float, ...]
+    due: tuple[int, ...]
+    rank: tuple[int, ...]
+
+    @property
+    def last(self) -> int:
+        return len(self.dates) - 1
+
+    def faces(self, system: System, rate: Array) -> Float[Array, "classes firms 1"]:
+        """Nominal debt in today's money."""
+        due = jnp.asarray(np.take(self.dates, self.due), system.debt.dtype)
+        return system.debt * jnp.exp(-rate * due)[:, None, None]
+
+
+@record
+class Books:
+    """The firms on each path, after a date.
+
+    Attributes:
+        worth: ``W``; NaN if the clearing did not converge.
+        failure: The index of the date of failure, or the number of dates.
+        severity: The loss given default, as booked on that date.
+        lost: What default costs have destroyed.
+        gain: All gains on external assets.
+    """
+
+    assets: Block
+    worth: Block
+    failure: Int[Array, "firms paths"]
+    severity: Block
+    lost: Block
+    gain: Block
+
+
+class _Trial(NamedTuple):
+    failed: Bool[Array, "firms paths"]
+    worth: Block
+    holdings: Block
+    receipts: Block
+
+
+def _unpaid(calendar: Calendar, faces: Array, since: Array) -> list[Array]:
+    """The faces that were not due before the date ``since``."""
+    pairs = zip(faces, calendar.due, strict=True)
+    return [face if due == calendar.last else face * (due >= since) for face, due in pairs]
+
+
+def _claims(calendar: Calendar, owed: list[Array], failed: Array, worth: Block) -> list[Block]:
+    """``E``, then ``B`` for each class. Within a rank, classes share in proportion."""
+    paid, ahead = {}, jnp.zeros((), worth.dtype)
+    for rank in sorted(set(calendar.rank)):
+        peers = [c for c, own in enumerate(calendar.rank) if own == rank]
+        total = sum((owed[c] for c in peers[1:]), owed[peers[0]])
+        funds = jnp.where(failed, jnp.clip(worth - ahead, 0, total), total)
+        for c in peers:
+            paid[c] = funds * (owed[c] / jnp.where(total > 0, total, 1)) if peers[1:] else funds
+        ahead = ahead + total
+    return [jnp.maximum(worth - ahead, 0), *(paid[c] for c in range(len(owed)))]
+
+
+def _clear(
+    system: System, calendar: Calendar, faces: Array, barrier: ByFirm, books: Books, date: Array
+) -> Books:
+    """One date, after the assets have moved."""
+    assets, estate, last = books.assets, books.failure < date, date == calendar.last
+    owed = _unpaid(calendar, faces, jnp.minimum(books.failure, date))
+    total, slack = sum(owed[1:], owed[0]), 1 - 8 * epsilon()
+    early = {
+        c: faces[c] * (date == due) for c, due in enumerate(calendar.due) if due < calendar.last
+    }
+    bill, floor = sum(early.values()), total * jnp.where(last, 1, barrier)
+    alpha, beta = system.recovery or (1.0, 1.0)
+    kept = jnp.where(estate, 1, alpha) * assets
+    tolerance = jnp.where(last, 1, min(_LOOSER, 1e-5 / epsilon())) * system.tolerances[0]
+    paying = [
+        (m, early[c - 1])
+        for c, m in zip(system.held, system.holdings, strict=True)
+        if c - 1 in early
+    ]
+
+    def improve(state: tuple[_Trial, Array, Array, Array]) -> tuple[_Trial, Array, Array, Array]:
+        old, testing, _, steps = state
+        holdings = system.income(_claims(calendar, owed, old.failed, old.worth))
+        receipts = sum((matrix @ (due * ~old.failed) for matrix, due in paying), old.receipts * 0)
+        short = (assets + holdings < floor * slack) | (assets + receipts < bill * slack)
+        failed = old.failed | (testing & short)
+        worth = jnp.where(failed, kept + beta * holdings, assets + holdings)
+        moves = jnp.abs(worth - old.worth) > tolerance * (worth + total)
+        # Unless shares are held, the worth of a living firm reaches nobody.
+        moving = jnp.any((failed != old.failed) | (moves if 0 in system.held else moves & failed))
+        new = _Trial(failed, worth, holdings, receipts)
+        return new, testing | ~moving, moving | ~testing, steps + 1
+
+    # An estate's worth only falls from date to date, so the last one is a start from above. With
+    # shares it can rise, and the values must settle before any firm is tested.
+    start = _Trial(estate, books.worth, 0 * assets, 0 * assets)
+    (failed, worth, holdings, receipts), _, moving, _ = jax.lax.while_loop(
+        lambda state: batch_max(state[2]) & (state[3] < _MOST_STEPS),
+        improve,
+        (start, jnp.array(0 not in system.held), jnp.array(True), jnp.array(0)),
+    )
+    fresh, collected = failed & ~estate, jnp.where(last, holdings, receipts)
+    severity = jnp.maximum(1 - worth / jnp.where(total > 0, total, 1), 0)
+    return Books(
+        assets=jnp.where(failed, kept + beta * receipts, jnp.maximum(assets + receipts - bill, 0)),
+        worth=jnp.where(moving | jnp.isnan(books.worth), jnp.nan, worth),
+        failure=jnp.where(fresh, date, books.failure),
+        severity=jnp.where(fresh, severity, books.severity),
+        lost=books.lost + jnp.where(failed, assets - kept + (1 - beta) * collected, 0),
+        gain=books.gain,
+    )
+
+
+def follow(
+    system: System,
+    calendar: Calendar,
+    faces: Array,
+    barrier: ByFirm,
+    external: ByFirm,
+    changes: Float[Array, "dates firms paths"],
+) -> tuple[Books, list[Block]]:
+    """The books after the last date, and all that equity and each class of debt were paid.
+
+    Args:
+        external: The firms' external assets today.
+        changes: Their relative change up to each date.
+    """
+
+    def advance(books: Books, step: tuple[Array, Block]) -> tuple[Books, None]:
+        date, change = step
+        gain = jnp.where(books.failure < date, 0, books.assets * change)
+        moved = replace(books, assets=books.assets + gain, gain=books.gain + gain)
+        return _clear(system, calendar, faces, barrier, moved, date), None
+
+    zero, dates = jnp.zeros_like(changes[0]), jnp.arange(len(changes), dtype=jnp.int32)
+    living = jnp.full(zero.shape, len(changes), jnp.int32)
+    start = Books(external + zero, 0 * barrier + zero, living, zero, zero, zero)
+    books = jax.lax.scan(advance, start, (dates, changes))[0]
+    owed = _unpaid(calendar, faces, jnp.minimum(books.failure, calendar.last))
+    equity, *debts = _claims(calendar, owed, books.failure <= calendar.last, books.worth)
+    return books, [equity, *(f - o + b for f, o, b in zip(faces, owed, debts, strict=True))]
