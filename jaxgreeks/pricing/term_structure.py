@@ -22,7 +22,8 @@ from jaxgreeks.model.schedule import SAME_DATE, Schedule
 from jaxgreeks.multiperiod import estimator
 from jaxgreeks.multiperiod.books import Calendar
 from jaxgreeks.pricing.request import Progress, Request
-from jaxgreeks.pricing.simulation import Job, simulate
+from jaxgreeks.pricing.simulation import simulate
+from jaxgreeks.pricing.stages import Job
 from jaxgreeks.sampling.draws import REPLICATES
 from jaxgreeks.sampling.moments import Moments
 from jaxgreeks.sampling.options import DEFAULT_PATHS, SamplingOptions, make_sampler, whole_number
@@ -69,7 +70,8 @@ def _prepare(
     if is_traced((market.maturity, barrier)):
         late = ~(jnp.abs(market.maturity - last) <= SAME_DATE * last)
         fault = guards.first_fault((late, _MATURITY), (guards.outside(barrier), _BARRIER))
-        barrier = guards.checked(barrier, fault, Explainer(network.names))
+        explain = Explainer(network.names) if options.get("throw", True) else None
+        barrier = guards.checked(barrier, fault, explain)
     if options.get("normals") is not None:
         raise ValueError(
             "a run with a schedule draws its own pairs of paths; pass a key, not normals"
@@ -131,9 +133,8 @@ def dated_price(
     if is_traced((market.rate, market.maturity)):
         others = (market.spot, market.volatility, market.correlation, market.jumps)
         terms = _beside(market.rate + market.maturity, others)
-        terms = guards.undefined_derivative(
-            terms, jnp.array([_NO_TERMS, 0], jnp.int32), Explainer()
-        )
+        explain = Explainer() if options.get("throw", True) else None
+        terms = guards.undefined_derivative(terms, jnp.array([_NO_TERMS, 0], jnp.int32), explain)
         fixed = jax.lax.stop_gradient((market.rate, market.maturity))
         market = eqx.tree_at(lambda m: (m.rate, m.maturity), market, fixed)
     calendar, request, barrier = _prepare(network, market, schedule, options)

@@ -142,9 +142,11 @@ def test_a_batch_of_barriers_and_a_fixed_recovery():
 
     def curves(barrier):
         schedule = jg.Schedule(DATES, barrier)
-        return jg.term_structure(network, market, schedule, greeks=False, cds_recovery=0.4, **RUN)
+        options = {"greeks": False, "cds_recovery": 0.4, "throw": False}
+        return jg.term_structure(network, market, schedule, **options, **RUN)
 
-    found = jax.jit(jax.vmap(curves))(jnp.array([0.0, 1.0]))
+    found = jax.jit(jax.vmap(curves))(jnp.array([0.0, 1.0, -1.0]))
+    assert np.isnan(found.default_probability[2]).all()
     alone = jg.term_structure(network, market, SCHEDULE, full=True, **RUN).default_probability
     np.testing.assert_allclose(found.default_probability[1], alone, atol=1e-12)
     assert not found.default_probability[0, :-1].any() and found.delta is None
