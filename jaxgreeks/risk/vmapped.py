@@ -19,7 +19,7 @@ CHUNK = 8  # members in one call; one width, so that any number of them shares o
 def _chunk(structure: Any, axes: Any, settings: Any, leaves: Any, draws: Any) -> Greeks:
     def one(*leaves: Any) -> Greeks:
         network, market = jax.tree.unflatten(structure, leaves)
-        return total_greeks(network, market, **draws, **dict(settings))
+        return total_greeks(network, market, **draws, **dict(settings) | {"throw": False})
 
     return jax.vmap(one, axes)(*leaves)
 
