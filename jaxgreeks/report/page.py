@@ -225,12 +225,12 @@ def analyse(
     return Page(findings, _first_chart(today, sort), sections, size)
 
 
-def led_by(page: Page, title: str, view: View, *more: Block, chart: Chart | None = None) -> Page:
+def led_by(page: Page, title: str, view: View, *more: Block) -> Page:
     """``page`` with a further finding, and with that view's first table in its first section."""
     finding, listing, *_ = view.blocks()
-    section = Section(title, [*more, listing, *[page.chart] * bool(chart)], open=True)
+    section = Section(title, [*more, listing], open=True)
     findings = [str(finding), *page.findings]
-    return Page(findings, chart or page.chart, [section, *page.sections], page.size)
+    return Page(findings, page.chart, [section, *page.sections], page.size)
 
 
 def through_time(page: Page, dates: View) -> Page:
@@ -244,12 +244,12 @@ def through_time(page: Page, dates: View) -> Page:
         for x, field in only(greeks.RISKS, "default_probability", "spillover").items()
         if text.denoised(dates.rows[x], page.size * (field.unit == "money")).any()
     ]
-    words = "Each date uses its own figures. The lines are the firms with the highest peaks."
+    words = "Each date uses its own figures. The lines are the firms that rank highest on average."
     last = f"The rest of this page is for {system['date'].iloc[-1]}."
     opening = [f"At {system['date'].iloc[-1]}: {page.findings[0]}", *page.findings[1:]]
     chart = Chart("The system's expected defaults through time", first)
-    page = replace(page, findings=opening)
-    return led_by(page, "Risk through time", dates, f"{words} {last}", *charts, chart=chart)
+    page = replace(page, findings=opening, chart=chart)
+    return led_by(page, "Risk through time", dates, f"{words} {last}", *charts)
 
 
 def html_report(

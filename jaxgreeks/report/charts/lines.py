@@ -14,10 +14,11 @@ _MOST_LINES = 8
 def plot_lines(rows: pd.DataFrame, along: str, name: str, field: Field, *, ax: Axes) -> Axes:
     """The column ``name`` against ``along``, with bands for 95% intervals.
 
-    If ``rows`` has firms, each of those with the highest peaks has a line.
+    If ``rows`` has firms, those with the best mean rank have a line each.
     """
     ax, rows = axes(ax, 3.8), rows if "name" in rows else rows.assign(name="")
-    for firm in rows.groupby("name")[name].max().nlargest(_MOST_LINES).index:
+    ranks = rows.groupby(along)[name].rank(ascending=False)
+    for firm in ranks.groupby(rows["name"]).mean().nsmallest(_MOST_LINES).index:
         line = rows[rows["name"] == firm].set_index(along).reindex(rows[along].unique())
         x = pd.to_datetime(line.index) if along == "date" else line.index
         y, error = field.scale * line[name], field.scale * INTERVAL * line.get(f"{name}_stderr", 0)

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -33,6 +34,18 @@ def _plain(value: Any) -> Any:
     return _plain(value.tolist()) if hasattr(value, "tolist") else value
 
 
+def _entry(name: str, value: Any) -> str:
+    """One line, or one for each item of a list or object: ``indent`` is much slower."""
+    dump = partial(json.dumps, allow_nan=False)
+    if not value or not isinstance(value, list | dict):
+        return f" {dump(name)}: {dump(value)}"
+    if isinstance(value, list):
+        ends, lines = "[]", map(dump, value)
+    else:
+        ends, lines = "{}", map(lambda key: f"{dump(key)}: {dump(value[key])}", value)
+    return f" {dump(name)}: {ends[0]}\n  " + ",\n  ".join(lines) + f"\n {ends[1]}"
+
+
 def as_json(view: View, warnings: Iterable[str]) -> str:
     """Every table and entry, with the finding, the warnings and what each field means."""
     units = {"money": text.unit() or "money", "%": "fraction", "bp": "fraction", "": None}
@@ -47,4 +60,4 @@ def as_json(view: View, warnings: Iterable[str]) -> str:
     }
     document |= {"warnings": list(warnings), "unit": text.unit() or None}
     document |= {**view.tables, **view.extra, "fields": fields}
-    return json.dumps(_plain(document), indent=1, allow_nan=False) + "\n"
+    return "{\n" + ",\n".join(_entry(*entry) for entry in _plain(document).items()) + "\n}\n"

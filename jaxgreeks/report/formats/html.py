@@ -26,6 +26,7 @@ h2 { font-size: 1.15rem; display: inline; }
 header { display: flex; flex-wrap: wrap; gap: 0 2rem; align-items: start; margin-bottom: 1rem; }
 header > * { flex: 1 1 22rem; min-width: 0; }
 header p { margin: 0 0 .7rem; }
+header img { max-width: 32rem; }
 .warning { border-left: 4px solid #d9822b; background: #fdf3e7; padding: .3rem .6rem; }
 body > details { border-top: 1px solid #d6d9df; padding: .6rem 0; }
 details details { margin: .5rem 0; font-size: 14px; color: #444b58; }
@@ -45,10 +46,14 @@ dt, dd { display: inline; margin: 0; }
 dt { font-weight: 600; }
 .words { text-align: left; white-space: normal; }
 small { color: #666c78; display: inline-block; text-align: left; white-space: pre; }
-@media (max-width: 40rem) { body { font-size: 14px; } h1 { font-size: 1.25rem; } }
+@media (max-width: 40rem) {
+  body { font-size: 14px; } h1 { font-size: 1.25rem; } table { font-size: 12px; }
+  th, td { padding: .2rem .25rem; } tbody th { min-width: 6rem; }
+}
 @media print {
   body { font-size: 12px; } table, details details { font-size: 10px; }
-  img, tr { break-inside: avoid; } summary { break-after: avoid; list-style: none; }
+  img, tr { break-inside: avoid; } summary, summary + p { break-after: avoid; }
+  summary { list-style: none; }
   .scroll { overflow: visible; } details img { min-width: 0; } th, td { padding: .1rem .3rem; }
   ::details-content { content-visibility: visible; }
 }
