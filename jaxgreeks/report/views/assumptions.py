@@ -99,7 +99,7 @@ def stating(view: View, network: Network, market: Market, drift: Any, figures: s
     """``view`` with the assumptions, and the measure under which its ``figures`` are."""
     stated = assumptions(network, market, drift)
     words = f"With {in_words(stated)}. {figures} are {measure(drift)}"
-    words += ": they price risk and are not forecasts." if drift is None else "."
+    words += ", and no forecast." if drift is None else "."
     return view.adding(words, measure=measure(drift), assumptions=stated)
 
 
