@@ -20,6 +20,7 @@ NAMES = (
     "sweep",
     "hedging",
     "schedule",
+    "reconstruction",
 )
 
 

@@ -22,7 +22,7 @@ PUBLIC = {
     "jaxgreeks.io": """BalanceSheets loans_frame matrix_frame read_portfolio to_frame write_table
         read_fire_sales read_history""",
     "jaxgreeks.networks": """core_periphery erdos_renyi from_networkx maximum_entropy
-        minimum_density ring scale_free star symmetric to_networkx""",
+        minimum_density ring scale_free star symmetric to_networkx bayesian""",
     "jaxgreeks.report": """html_report plot_delta plot_links plot_network plot_ranking
         plot_stress_curve""",
     "jaxgreeks.report.paper": "draw figure_data random_network_config reproduce",

@@ -9,9 +9,11 @@ from jaxgreeks.networks.generators import (
     symmetric,
 )
 from jaxgreeks.networks.graphs import from_networkx, to_networkx
+from jaxgreeks.networks.posterior import bayesian
 from jaxgreeks.networks.reconstruction import maximum_entropy, minimum_density
 
 __all__ = [
+    "bayesian",
     "core_periphery",
     "erdos_renyi",
     "from_networkx",

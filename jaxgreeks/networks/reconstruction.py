@@ -18,7 +18,7 @@ _SPARSE_ABOVE = 1_000
 _ROUNDING = 1e-13  # as a share of all lending
 
 
-def _totals(
+def read_totals(
     assets: Any, liabilities: Any, names: Sequence[str] | None, most: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Lending and borrowing as shares of the market that both sides can fill, and its size."""
@@ -69,7 +69,8 @@ def _star(lent: np.ndarray, owed: np.ndarray, hub: int) -> scipy.sparse.coo_arra
     return scipy.sparse.coo_array((np.r_[lent[others], owed[others]], where), shape=(n, n))
 
 
-def _verified(matrix: Any, lent: np.ndarray, owed: np.ndarray) -> Any:
+def verified(matrix: Any, lent: np.ndarray, owed: np.ndarray) -> Any:
+    """``matrix``, if it has these totals."""
     found = np.r_[matrix.sum(axis=1), matrix.sum(axis=0)]
     if not np.allclose(found, np.r_[lent, owed], rtol=1e-7, atol=100 * _ROUNDING):
         raise RuntimeError("the reconstruction does not meet the firms' totals")
@@ -103,6 +104,16 @@ def _missing_diagonal(lent: np.ndarray, owed: np.ndarray) -> np.ndarray:
     return diagonal
 
 
+def evenly(lent: np.ndarray, owed: np.ndarray) -> np.ndarray:
+    """The loans of maximum entropy, for totals that sum to 1."""
+    if np.max(lent + owed, initial=0) >= 1 - _ROUNDING:
+        return _star(lent, owed, int(np.argmax(lent + owed))).toarray()
+    diagonal = _missing_diagonal(lent, owed)
+    matrix = np.outer(lent + diagonal, owed + diagonal) / (1 + diagonal.sum())
+    np.fill_diagonal(matrix, 0)
+    return matrix
+
+
 def maximum_entropy(
     assets: Any, liabilities: Any, *, names: Sequence[str] | None = None
 ) -> np.ndarray:
@@ -119,14 +130,8 @@ def maximum_entropy(
     Returns:
         Amounts, with lenders in rows. Divide by total debt to get ``debt_holdings``.
     """
-    lent, owed, size = _totals(assets, liabilities, names, _MOST_DENSE)
-    if np.max(lent + owed, initial=0) >= 1 - _ROUNDING:
-        matrix = _star(lent, owed, int(np.argmax(lent + owed))).toarray()
-    else:
-        diagonal = _missing_diagonal(lent, owed)
-        matrix = np.outer(lent + diagonal, owed + diagonal) / (1 + diagonal.sum())
-        np.fill_diagonal(matrix, 0)
-    return size * _verified(matrix, lent, owed)
+    lent, owed, size = read_totals(assets, liabilities, names, _MOST_DENSE)
+    return size * verified(evenly(lent, owed), lent, owed)
 
 
 def _draw_pair(lent: np.ndarray, owed: np.ndarray, rng: np.random.Generator) -> tuple[int, int]:
@@ -155,7 +160,7 @@ def minimum_density(
     Args:
         seed: The same seed gives the same network.
     """
-    totals = _totals(assets, liabilities, names, _MOST_SPARSE)
+    totals = read_totals(assets, liabilities, names, _MOST_SPARSE)
     lent, owed, rng = totals[0].copy(), totals[1].copy(), np.random.default_rng(seed)
     n = len(lent)
     matrix = scipy.sparse.dok_array((n, n))
@@ -172,6 +177,6 @@ def minimum_density(
         for left, firm, total in ((lent, i, totals[0]), (owed, j, totals[1])):
             left[firm] -= amount
             left[firm] *= left[firm] > _ROUNDING * total[firm]
-    result = totals[2] * _verified(scipy.sparse.csr_array(matrix), *totals[:2])
+    result = totals[2] * verified(scipy.sparse.csr_array(matrix), *totals[:2])
     result.eliminate_zeros()
     return result if n > _SPARSE_ABOVE else result.toarray()
