@@ -54,7 +54,7 @@ class Case:
 
     @cached_property
     def network(self) -> "Network":
-        return self.costs.network(self.sheets)
+        return self.sheets.network(**self.costs.arguments)
 
     @cached_property
     def jumps(self) -> Any:

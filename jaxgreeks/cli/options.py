@@ -16,7 +16,6 @@ from jaxgreeks._base.unstated import MATURITY, RATE, Unstated
 from jaxgreeks.cli.option_groups import RARE
 
 if TYPE_CHECKING:
-    from jaxgreeks import Network
     from jaxgreeks.io import BalanceSheets
 
 _TOP = 10
@@ -227,15 +226,16 @@ class Recoveries:
         float | None, number_option("The same, for claims on other firms only.")
     ] = None
 
-    def network(self, sheets: "BalanceSheets") -> "Network":
-        """The network, where the two specific recoveries come before the general one."""
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """As a network takes them. The two specific recoveries come before the general one."""
         both, external, interbank = self.recovery, self.recovery_external, self.recovery_interbank
         if isinstance(both, float) and not 0 <= both <= 1:
             raise ValueError(f"--recovery is {both:g}; it must be between 0 and 1")
-        return sheets.network(
-            recovery_external=both if external is None else external,
-            recovery_interbank=both if interbank is None else interbank,
-        )
+        return {
+            "recovery_external": both if external is None else external,
+            "recovery_interbank": both if interbank is None else interbank,
+        }
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.report.views import defaults, greeks, series, stress
 from jaxgreeks.report.views.greeks import Priced
 from jaxgreeks.report.views.measures import RANKING
+from jaxgreeks.report.views.term_structure import CURVES
 from jaxgreeks.risk.transmission import transmitted_losses
 from jaxgreeks.sampling.options import SamplingOptions
 from jaxgreeks.stress import FireSales, shocked, stress_test
@@ -250,6 +251,20 @@ def through_time(page: Page, dates: View) -> Page:
     chart = Chart("The system's expected defaults through time", first)
     page = replace(page, findings=opening, chart=chart)
     return led_by(page, "Risk through time", dates, f"{words} {last}", *charts)
+
+
+def with_curves(page: Page, curves: View) -> Page:
+    """``page`` with the credit curves of a term structure."""
+    finding, *rest = curves.blocks()
+    rows = curves.rows.reset_index()
+    charts = [
+        Chart(f"{field.label} by horizon", partial(plot_lines, rows, "horizon", name, field))
+        for name, field in CURVES.items()
+    ]
+    words = "Here firms can fail on several dates. Elsewhere on this page all debt is due on one."
+    section = Section("Credit curves", [words, *charts, *rest], _LEADERS, open=True)
+    findings = [*page.findings, f"With early failure, {finding}"]
+    return replace(page, findings=findings, sections=[section, *page.sections])
 
 
 def html_report(

@@ -21,7 +21,7 @@ from jaxgreeks.model.market import Market, aligned, refuse_jumps
 from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.pricing.request import with_drift
 from jaxgreeks.risk.reverse_event import FARTHEST, Event, failure_order, outcome
-from jaxgreeks.risk.reverse_search import Search
+from jaxgreeks.risk.reverse_search import EventSearch
 
 _MOST_SCENARIOS = 5
 _NUDGES = 12  # each four times the one before
@@ -190,7 +190,7 @@ def reverse_stress(
         )
         return _scenario(event, origin, spot)
 
-    points = Search(event).run(_MOST_SCENARIOS)
+    points = EventSearch(event).run(_MOST_SCENARIOS)
     if not len(points):
         raise ValueError(
             f"{wanted} cannot happen in any scenario found within {FARTHEST:,.0f} standard "

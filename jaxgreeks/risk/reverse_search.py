@@ -94,7 +94,7 @@ class _Refinement:
         self.normals, self.levels = self.normals[kept], self.levels[kept]
 
 
-class Search:
+class EventSearch:
     """The search for one event. Points go to the device in blocks of one ``width``."""
 
     def __init__(self, event: Event) -> None:

@@ -60,7 +60,7 @@ def command(
         even = replace(case, sheets=case.sheets.with_loans(*draw(case.sheets, "maximum_entropy")))
         (priced,) = greeks.price_all([(even.network, even.market, None)], **run)
         drawn = draw(case.sheets, method, ensemble or 1)
-        networks = [costs.network(case.sheets.with_loans(x)) for x in drawn]
+        networks = [case.sheets.with_loans(x).network(**costs.arguments) for x in drawn]
         with output.progress_bar("networks") as progress:
             result = jg.stress.ensemble_greeks(networks, even.market, progress=progress, **run)
         return reconstruction.ensemble(result, priced, method.replace("_", "-"))

@@ -9,6 +9,7 @@ import typer
 
 from jaxgreeks.cli import cases, options, output
 from jaxgreeks.cli.commands.stress import stress_view
+from jaxgreeks.cli.commands.term_structure import Monitoring, curves_view
 from jaxgreeks.cli.shocks import Sales, ShockTexts
 
 
@@ -17,6 +18,7 @@ def command(
     law: options.Assets,
     costs: options.Recoveries,
     selling: Sales,
+    tests: Monitoring,
     draws: options.Simulation,
     out: Annotated[Path, typer.Option(metavar="PATH", help="The page to write.")] = Path(
         "report.html"
@@ -43,7 +45,7 @@ def command(
     """Write one self-contained HTML page on the system's risk.
 
     It compares today with a shock, by default of 5%. With several dates it plots the risk through
-    time, and analyses the last.
+    time, and analyses the last. With --monitor or a column 'due', it adds credit curves.
     """
     from jaxgreeks.report import page, text
     from jaxgreeks.report.formats import html
@@ -61,6 +63,7 @@ def command(
         )
     sales = selling.read(last.sheets, any(market for x in (last, *trials) for market in x.shock))
     system = last.network, last.market, last.lost if last.shock else None, sales, last.drift
+    network, schedule = tests.read(last)
     with text.amounts_in(unit):
         tried = trials and stress_view(trials, draws, page.settlement(last.network))
         with output.progress_bar("stages") as progress:
@@ -74,6 +77,11 @@ def command(
         if by is not None:
             view = last.grouped(greeks(priced[-1]), by, {"": priced[-1]}, **draws.options)
             content = page.led_by(content, f"By {by}", view)
+        if len(schedule.dates) > 1:
+            curves = curves_view(last, network, schedule, "curves", greeks=False, **draws.options)
+            content = page.with_curves(content, curves)
+        elif tests.barrier != 1:
+            raise ValueError("--barrier is for dates before the last; give --monitor too")
         if tried:
             content = page.led_by(content, "Scenarios", tried)
         output.write(html.render(title, content, output.WARNINGS.get()), out)

@@ -1,0 +1,77 @@
+"""``jaxgreeks term-structure``."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal
+
+import typer
+
+from jaxgreeks.cli import cases, options, output
+
+
+@dataclass(frozen=True)
+class Monitoring:
+    """When a firm can fail before the last date, beside the dates in a column ``due``."""
+
+    monitor: Annotated[
+        str | None,
+        typer.Option(metavar="LENGTH", help="The time between tests for failure, such as 1m."),
+    ] = None
+    barrier: Annotated[
+        float,
+        options.number_option("A firm fails a test if its assets are below X times its debt."),
+    ] = 1.0
+
+    def read(self, case: cases.Case) -> tuple[Any, Any]:
+        """The network, with a class of debt for each rank and date, and its schedule."""
+        terms = {"maturity": case.law.maturity, **case.costs.arguments}
+        return case.sheets.schedule(self.monitor, self.barrier, **terms)
+
+
+def curves_view(case: cases.Case, network: Any, schedule: Any, show: str, **run: Any) -> Any:
+    """The view of one term structure."""
+    import jaxgreeks as jg
+    from jaxgreeks.report.views import assumptions as said
+    from jaxgreeks.report.views.term_structure import term_structure
+
+    market = replace(case, law=replace(case.law, maturity=schedule.dates[-1])).market
+    with output.progress_bar("pairs of paths") as progress:
+        result = jg.term_structure(network, market, schedule, progress=progress, **run)
+    view = term_structure(
+        result, network.names, market.spot, said.largest(network, market.spot), show
+    )
+    tests = f"Firms are tested on {len(schedule.dates):,} dates, at a barrier of {said.span(schedule.barrier)}."
+    view = view.adding(
+        tests, said.NO_LOANS * (not said.has_holdings(network)), barrier=schedule.barrier
+    )
+    return said.stating(view, network, market, None, "Probabilities")
+
+
+def command(
+    files: options.Files,
+    law: options.Assets,
+    costs: options.Recoveries,
+    tests: Monitoring,
+    to: options.Destination,
+    draws: options.Simulation,
+    cds_recovery: Annotated[
+        float | None,
+        options.number_option("A fixed recovery for the spreads; by default what creditors get."),
+    ] = None,
+    greeks: Annotated[
+        bool, typer.Option("--greeks/--no-greeks", help="Add each firm's total Delta and vega.")
+    ] = True,
+    show: Annotated[
+        Literal["curves", "firms"],
+        typer.Option(help="The rows of a file of one table: by firm and horizon, or by firm."),
+    ] = "curves",
+) -> None:
+    """Give default probabilities and CDS spreads by horizon, if firms can fail early.
+
+    Debts and loans may have a column 'due'.
+    """
+    law.refuse("the curves are risk-neutral", "drift")
+    run = draws.options | {"cds_recovery": cds_recovery, "greeks": greeks}
+    view = cases.joined(
+        cases.read(files, law, costs), lambda x: curves_view(x, *tests.read(x), show, **run)
+    )
+    output.emit(to, view.adding(paths=draws.paths, **draws.stated))

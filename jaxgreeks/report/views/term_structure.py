@@ -1,0 +1,86 @@
+"""Credit curves: default probabilities and CDS spreads by horizon, and today's prices."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxgreeks.model.results import TermStructure
+from jaxgreeks.report import text
+from jaxgreeks.report.fields import Field, only, ranked
+from jaxgreeks.report.view import Block, Listing, View
+from jaxgreeks.report.views import greeks
+from jaxgreeks.risk.transmission import FALL
+
+_HORIZONS = 4  # in a table for people
+CURVES = {
+    "default_probability": Field(
+        "Default", "the probability of failure by that many years", "%", 2
+    ),
+    "cds_spread": Field("CDS", "the yearly premium for protection until then, in 0.01%", "bp", 1),
+}
+_TODAY = only(greeks.FIELDS, "spillover", "total_delta", *greeks.PRICES)
+FIELDS = {"horizon": Field("Horizon", "years from today", ""), **CURVES, **_TODAY}
+
+
+def _columns(result: TermStructure, spot: Any, own: int) -> dict[str, Any]:
+    """Of a result, or of its errors, which have no ``own`` unit in the total Delta."""
+    found = {"equity": result.equity, "debt": np.atleast_2d(result.debt).sum(axis=0)}
+    found |= {name: getattr(result, name)[-1] for name in CURVES}
+    found["deadweight_loss"] = result.deadweight_loss
+    if result.delta is not None and result.vega is not None:
+        found |= {"total_delta": result.delta.value, "total_vega": result.vega.value}
+        found["spillover"] = FALL * np.asarray(spot) * (result.delta.value - own)
+    return found
+
+
+def _by_horizon(curves: pd.DataFrame, name: str, firms: pd.Index, detail: bool) -> Listing:
+    """A few horizons of one figure, side by side."""
+    wide = curves.pivot(columns="horizon", values=[name, f"{name}_stderr"]).loc[firms]
+    horizons, field = wide[name].columns, CURVES[name]
+    shown = horizons[
+        np.unique(np.ceil(np.linspace(0, len(horizons), _HORIZONS + 1)[1:]).astype(int) - 1)
+    ]
+    rows = {f"{x}{end}": wide[name + end, x] for x in shown for end in ("", "_stderr")}
+    fields = {str(x): field._replace(label=f"{field.label} {x:.3g}y") for x in shown}
+    return Listing(pd.DataFrame(rows), fields, detail=detail, compact=True)
+
+
+def term_structure(result: TermStructure, names: Any, spot: Any, size: float, last: str) -> View:
+    """The firms, with their figures for the last date, and the curves; files take ``last``."""
+    result, index = jax.device_get(result), pd.Index(names, name="name")
+    both = {"": _columns(result, spot, 1), "_stderr": _columns(result.stderr, spot, 0)}
+    firms = pd.DataFrame({x + end: both[end][x] for x in both[""] for end in both}, index)
+    curves = pd.DataFrame(
+        {"horizon": np.tile(result.dates, len(index))}, index.repeat(len(result.dates))
+    )
+    for name in CURVES:
+        curves[name] = getattr(result, name).T.ravel()
+        curves[f"{name}_stderr"] = getattr(result.stderr, name).T.ravel()
+    rows = ranked(firms, "default_probability")
+
+    def blocks() -> Iterator[Block]:
+        curve = curves.loc[rows.index[:1]].to_dict("records")
+
+        def by(point: dict[str, float], name: str = "default_probability") -> str:
+            scale, digits = CURVES[name].scale, CURVES[name].digits
+            return text.figure(scale * point[name], scale * point[f"{name}_stderr"], digits)
+
+        first, end = (f"{by(x)}% within {x['horizon']:.3g} y" for x in (curve[0], curve[-1]))
+        yield (
+            f"{rows.index[0]} is the likeliest to fail: {end}"
+            + f", and {first}" * (len(curve) > 1)
+            + f". Protection on it until the last date costs {by(curve[-1], 'cds_spread')} bp a year."
+        )
+        yield _by_horizon(curves, "default_probability", rows.index, False)
+        yield _by_horizon(curves, "cds_spread", rows.index, True)
+        yield Listing(rows, _TODAY, detail=True, compact=True)
+
+    def headline() -> dict[str, Any]:
+        return {"highest_default_probability": text.first_of(rows.index)}
+
+    tables = {"firms": firms, "curves": curves}
+    tables[last] = tables.pop(last)
+    return View(tables, FIELDS, blocks, {"horizons": result.dates}, size, headline)
