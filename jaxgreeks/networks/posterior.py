@@ -16,7 +16,7 @@ from jaxgreeks.networks.reconstruction import evenly, read_totals, verified
 _MOST_FIRMS = 1000
 _MOST_NUMBERS = 2**28  # in all draws together
 _NUMBERS_IN_STEP = 2**14  # small networks get more chains, since a step costs as much
-_MOST_WORK = 2**29  # numbers times steps between two draws of a chain
+_MOST_WORK = 2**27  # possible loans times the steps between two draws of a chain
 _FORGOTTEN = 0.95  # the distance from a chain's own past, over that from another chain
 _SPACING = 3  # times the steps that this takes, since some loans forget more slowly
 _NEAR = 0.05  # the relative miss in density that is allowed
@@ -91,7 +91,7 @@ def _settle(
         )
         mixed = steady and chains.distance(before) >= _FORGOTTEN * apart
         miss, scale = np.mean(trace[len(trace) // 2 :], axis=0)
-        tired = steps >= 256 and 2 * steps * max(chains.loans.size, 2**16) > _MOST_WORK
+        tired = steps >= 256 and 2 * steps * max(chains.most.size, _NUMBERS_IN_STEP) > _MOST_WORK
         if (mixed and abs(miss) < 0.02) or tired:
             return absence * np.exp(scale), steps, mixed
         steps *= 2
@@ -151,12 +151,13 @@ def bayesian(
     if not even.size:
         return draws
     most = np.minimum.outer(lent, owed)[active] * (even > 0)
-    states = np.repeat(even[..., None], max(_NUMBERS_IN_STEP // even.size, 4), axis=-1)
+    count = max(_NUMBERS_IN_STEP // even.size, np.clip(samples // 5, 4, 10))
+    states = np.repeat(even[..., None], count, axis=-1)
     chains = Chains(states, most, density is None, np.random.default_rng(seed))
     if progress is not None:
         progress(0, samples)
     absence, steps, mixed = _settle(chains, absence, links)
-    for first in range(0, samples, states.shape[-1]):
+    for first in range(0, samples, count):
         for _ in range(steps * (_SPACING if mixed else 1)):
             chains.step(absence)
         new = np.moveaxis(chains.loans, -1, 0)[: samples - first]
