@@ -23,6 +23,7 @@ HOLDINGS = Schema(
         "kind": (),
         "rank": ("seniority",),
         "due": ("due_date",),
+        "draw": (),
     },
     numeric={"amount": ("exposure",), "fraction": ()},
     loose={
@@ -80,6 +81,9 @@ def _claims(table: Table, ranks: int) -> np.ndarray:
 def _from_list(table: Table, owners: Table, ranks: int, due: Due) -> pd.DataFrame:
     firms = tuple(owners.text("name"))
     table = without_totals(table, "lender", "borrower", firms=firms)
+    if "draw" in table:
+        other = table.text("draw") != table.text("draw")[:1]
+        table.refuse("draw", other, "begins another network; keep the rows of one draw")
     if (
         "amount" in table
         and "fraction" in table

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxgreeks._base.arrays import as_floats, to_device
@@ -13,8 +14,11 @@ from jaxgreeks.model.labels import by_name, labels_of
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Greeks
+from jaxgreeks.model.sparse import Pattern, SparseMatrix, pattern_of
 from jaxgreeks.risk.vmapped import GreeksBatch
 from jaxgreeks.sampling.options import SamplingOptions
+
+_MOST_SHARED = 200_000  # entries; beyond them the zeros cost more than compiling each network
 
 
 def shocked(market: Market, shock: Any) -> Market:
@@ -66,6 +70,32 @@ class Ensemble(eqx.Module):
         return columns
 
 
+def _on_one_pattern(*matrices: Any) -> Sequence[Any]:
+    """Sparse matrices padded with zeros to the union of their patterns, so that they batch."""
+    if not all(isinstance(matrix, SparseMatrix) for matrix in matrices):
+        return matrices
+    shape, patterns = matrices[0].shape, list(map(pattern_of, matrices))
+    places = [np.ravel_multi_index((x.row, x.col), shape) for x in patterns]
+    union = np.unique(np.concatenate(places))
+    if len(union) > _MOST_SHARED:
+        return matrices
+    data = np.zeros((len(matrices), len(union)), matrices[0].data.dtype)
+    for row, place, matrix in zip(data, places, matrices, strict=True):
+        row[np.searchsorted(union, place)] = matrix.data
+    pattern = Pattern(*np.divmod(union, shape[1]), shape)
+    return [SparseMatrix(to_device(row), pattern) for row in data]
+
+
+def _alike(networks: Sequence[Network]) -> Sequence[Network]:
+    """The same networks with one structure, if they differ only in their sparse patterns."""
+    flat = [jax.tree.flatten(x, lambda x: isinstance(x, SparseMatrix)) for x in networks]
+    leaves, structures = zip(*flat, strict=True)
+    if len(set(structures)) > 1:
+        return networks
+    columns = map(_on_one_pattern, *leaves)
+    return [structures[0].unflatten(row) for row in zip(*columns, strict=True)]
+
+
 def ensemble_greeks(
     networks: Sequence[Network],
     market: Market,
@@ -88,5 +118,5 @@ def ensemble_greeks(
     report = progress and (
         lambda done, paths: progress(done * len(networks) // paths, len(networks))
     )
-    batch = GreeksBatch([(network, market) for network in networks], report, **options)
+    batch = GreeksBatch([(network, market) for network in _alike(networks)], report, **options)
     return Ensemble(tuple(batch[k] for k in range(len(networks))))

@@ -79,7 +79,8 @@ def test_each_output_goes_into_every_command_that_takes_it(run):
 
     def result(line):
         parsed = json.loads(run(f"{line} fitted.csv --holdings found.csv --format json"))
-        assert not [x for x in parsed["warnings"] if "fitted" in x or "replaces" in x]
+        notices = [x for x in parsed["warnings"] if "fitted" in x or "replaces" in x]
+        assert bool(notices) == ("--jump" in line)
         return parsed, pd.DataFrame(parsed.get("firms", []), names[: 5 * ("firms" in parsed)])
 
     priced, prices = result("greeks --paths 1024")
@@ -99,6 +100,10 @@ def test_each_output_goes_into_every_command_that_takes_it(run):
     error = sum(x["defaults"] * x["probability_stderr"] for x in counted["defaults"])
     assert abs(mean - priced["system"]["defaults"]) < 4 * error
     assert counted["assumptions"] == priced["assumptions"]
+    curves = result("term-structure --no-greeks --monitor 1y --barrier 0 --paths 1024")[1]
+    for name in ("equity", "debt", "default_probability"):
+        error = np.hypot(curves[f"{name}_stderr"], prices[f"{name}_stderr"])
+        assert (abs(curves[name] - prices[name]) < 4 * error).all()
     Path("mine.csv").write_text("name,kind,fraction\nElm,equity,1\n")
     hedged = result("hedge --positions mine.csv --paths 1024")[0]
     assert hedged["value"] == pytest.approx(prices["equity"]["Elm"], rel=3e-3)
@@ -107,3 +112,8 @@ def test_each_output_goes_into_every_command_that_takes_it(run):
     assert f"{deep['defaulted'].sum()} of 5 firms default at once" in page and "88.69%" in page
     system = "fitted.csv --holdings found.csv --firm Elm"
     assert "cannot honour jumps" in run(f"reverse-stress {system}", status=2)
+    found, firms = result("reverse-stress --firm Elm --jump-intensity 0")
+    at_maturity = pd.read_csv("fitted.csv").assign(external_assets=firms["assets"].to_numpy())
+    at_maturity.to_csv("fitted.csv", index=False)
+    failed = json.loads(run("clear fitted.csv --holdings found.csv --rate 0 --format json"))
+    assert {x["name"] for x in failed["firms"] if not x["solvent"]} == set(found["order"])

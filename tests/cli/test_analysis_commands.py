@@ -151,6 +151,29 @@ def test_an_ensemble_summarises_the_greeks_of_its_networks(run):
     assert "Even" in run(line)
 
 
+def test_bayesian_draws_meet_the_totals_and_are_the_networks_of_the_ensemble(run):
+    line = "reconstruct balance_sheets.csv --method bayesian --density 0.6"
+    run(f"{line} --draws 6 --out draws.csv")
+    loans, banks = pd.read_csv("draws.csv"), pd.read_csv("balance_sheets.csv", index_col="name")
+    lent = loans.pivot_table("amount", "draw", "lender", "sum")[banks.index]
+    np.testing.assert_allclose(lent, [banks["interbank_assets"]] * 6)
+    assert "one draw" in run("clear balance_sheets.csv --holdings draws.csv", status=2)
+    assert run(f"{line} --draws 6").startswith("Drew 6 networks")
+    assert "--density" in run(line.partition(" --density")[0], status=2)
+
+    market, each = f"--volatility 0.08 {QUICK} --format json", []
+    for _, one in loans.groupby("draw"):
+        one.to_csv("one.csv", index=False)
+        priced = run(f"greeks balance_sheets.csv --holdings one.csv {market}")
+        each.append(document(priced)[1]["spillover"])
+    parsed, firms = document(run(f"{line} --ensemble 6 {market}"))
+    for end in ("mean", "min", "max"):
+        np.testing.assert_allclose(
+            firms[f"spillover_{end}"], pd.DataFrame(each).agg(end), atol=1e-9
+        )
+    assert parsed["leaders"][0] == "Alder" and firms["leading_share"].sum() == 2
+
+
 @pytest.mark.slow
 def test_calibrated_firms_reproduce_the_observed_equity(run):
     run(f"calibrate balance_sheets.csv --holdings loans.csv {QUICK} --out fitted.csv")

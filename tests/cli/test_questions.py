@@ -72,6 +72,7 @@ def test_groups_add_up_and_their_errors_are_those_of_the_sums(run):
     line = f"stress {SYSTEM} --shock 9% --no-greeks --by Country"
     parsed, firms = document(run(f"{line} --format json"))
     assert parsed["groups"][0]["defaults"] == firms["defaulted"][italian].sum() > 0
+    assert "IT leads the 3 groups in first round loss" in run(f"{line} --shock 1%")
     assert run(line).startswith("By Country") and "Country" in run(
         f"clear {SYSTEM} --by x", status=2
     )
@@ -87,6 +88,10 @@ def test_one_firm_depends_on_others_as_a_fall_in_their_assets_shows(run):
     fall = (firms - document(run(line))[1]).loc["Birch", ["equity", "debt"]].sum()
     first = parsed["firm"]["depends_on"][0]
     assert first["name"] == "Alder" and first["loss_caused"] == pytest.approx(1e3 * fall, rel=0.02)
+    lent = pd.read_csv("loans.csv", index_col=["lender", "borrower"])["amount"]
+    assert {(x["holder"], x["issuer"]): x["loan"] for x in parsed["links"]}[
+        "Birch", "Alder"
+    ] == pytest.approx(lent["Birch", "Alder"])
     assert all("Birch" in (x["holder"], x["issuer"]) for x in parsed["links"])
     assert "did you mean 'Birch'" in run(f"{line} --firm Brich", status=2)
 

@@ -41,7 +41,7 @@ def test_the_curves_are_those_of_the_network_with_its_due_dates(run):
     np.testing.assert_allclose(firms["debt"], expected.debt.sum(axis=0))
     table = run(f"term-structure {LINE} --details")
     riskiest = firms["name"][firms["default_probability"].idxmax()]
-    assert table.startswith(f"{riskiest} is the likeliest") and "CDS 2y" in table
+    assert table.startswith(f"{riskiest} is the likeliest") and "CDS by" in table
     assert max(map(len, table.splitlines())) <= 80 and parsed["warnings"] == []
     assert "barrier" in run(f"term-structure {LINE} --barrier -1", status=2)
 

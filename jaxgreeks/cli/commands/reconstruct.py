@@ -8,24 +8,52 @@ import typer
 from jaxgreeks.cli import cases, options, output
 
 
+def _draw(sheets: Any, method: str, count: int, seed: int, density: float | None) -> Any:
+    """``count`` matrices of loans that meet the firms' totals."""
+    from jaxgreeks import networks
+
+    totals, names = sheets.interbank_totals(), sheets.names
+    if method == "maximum_entropy":
+        return [networks.maximum_entropy(*totals, names=names)]
+    if method == "minimum_density":
+        return (networks.minimum_density(*totals, seed=seed + k, names=names) for k in range(count))
+    with output.progress_bar("networks drawn") as progress:
+        return networks.bayesian(
+            *totals, density=density, samples=count, seed=seed, names=names, progress=progress
+        )
+
+
 def command(
     files: options.FirmsFile,
     law: options.Assets,
     costs: options.Recoveries,
     to: options.Destination,
     method: Annotated[
-        Literal["maximum_entropy", "minimum_density"] | None,
-        typer.Option(help="Loans spread evenly, the default, or few and large ones, by --seed."),
+        Literal["maximum_entropy", "minimum_density", "bayesian"] | None,
+        typer.Option(
+            help="Loans spread evenly, the default; few and large ones; or a draw from Gandy and "
+            "Veraart's model. The last two are random, by --seed."
+        ),
+    ] = None,
+    density: Annotated[
+        float | None,
+        options.number_option("For bayesian: the share of all pairs of firms that have a loan."),
     ] = None,
     seed: options.Seed = 0,
+    draws: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=1, max=10_000, help="Write N random networks, with a column 'draw'."
+        ),
+    ] = None,
     ensemble: Annotated[
         int | None,
         typer.Option(
             metavar="N",
             min=2,
             max=10_000,
-            help="In place of loans, show the Greeks of N minimum-density networks beside those "
-            "of maximum entropy. The market options apply to this.",
+            help="In place of loans, show the range of the Greeks over N random networks, by "
+            "default of minimum density. The market options apply to this.",
         ),
     ] = None,
     paths: options.PathCount = 4096,
@@ -36,34 +64,36 @@ def command(
     import jaxgreeks as jg
     from jaxgreeks.report.views import greeks, reconstruction
 
-    if ensemble is not None and method == "maximum_entropy":
-        raise ValueError("maximum entropy gives one network only; leave out --method or --ensemble")
-    method = method or ("minimum_density" if ensemble else "maximum_entropy")
+    count = ensemble or draws
+    usual = "minimum_density" if count else "maximum_entropy"
+    chosen = method or (usual if density is None else "bayesian")
+    if ensemble and draws:
+        raise ValueError("give --draws for the loans or --ensemble for their Greeks, not both")
+    if count and chosen == "maximum_entropy":
+        flag = "--ensemble" if ensemble else "--draws"
+        raise ValueError(f"maximum entropy gives one network only; leave out --method or {flag}")
+    if (chosen == "bayesian") != (density is not None):
+        raise ValueError("--method bayesian and --density, such as 0.2, go together")
     law.refuse("an ensemble's figures are risk-neutral; save its loans and run greeks", "drift")
     if ensemble is None:
         law.refuse("the loans do not depend on it; add --ensemble for Greeks", "jump", "crash")
 
-    def draw(sheets: Any, method: str, count: int = 1) -> Any:
-        totals, names = sheets.interbank_totals(), sheets.names
-        if method == "maximum_entropy":
-            return [jg.networks.maximum_entropy(*totals, names=names)]
-        return (
-            jg.networks.minimum_density(*totals, seed=seed + k, names=names) for k in range(count)
-        )
-
     def loans(case: cases.Case) -> Any:
-        (found,) = draw(case.sheets, method)
-        return reconstruction.loans(jg.io.loans_frame(found, case.sheets.names))
+        drawn = _draw(case.sheets, chosen, count or 1, seed, density)
+        lists = [jg.io.loans_frame(x, case.sheets.names) for x in drawn]
+        return reconstruction.draws(lists) if draws else reconstruction.loans(*lists)
 
     def ranges(case: cases.Case) -> Any:
         run: Any = {"key": jax.random.key(seed), "paths": paths}
-        even = replace(case, sheets=case.sheets.with_loans(*draw(case.sheets, "maximum_entropy")))
+        (spread,) = _draw(case.sheets, "maximum_entropy", 1, seed, None)
+        even = replace(case, sheets=case.sheets.with_loans(spread))
         (priced,) = greeks.price_all([(even.network, even.market, None)], **run)
-        drawn = draw(case.sheets, method, ensemble or 1)
+        drawn = _draw(case.sheets, chosen, count or 1, seed, density)
         networks = [case.sheets.with_loans(x).network(**costs.arguments) for x in drawn]
         with output.progress_bar("networks") as progress:
             result = jg.stress.ensemble_greeks(networks, even.market, progress=progress, **run)
-        return reconstruction.ensemble(result, priced, method.replace("_", "-"))
+        kind = "Bayesian" if chosen == "bayesian" else "minimum-density"
+        return reconstruction.ensemble(result, priced, kind)
 
     view = cases.joined(cases.read(files, law, costs), ranges if ensemble else loans)
-    output.emit(to, view.adding(method=method, seed=seed))
+    output.emit(to, view.adding(method=chosen, density=density, seed=seed))

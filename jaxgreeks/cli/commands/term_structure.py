@@ -39,9 +39,11 @@ def curves_view(case: cases.Case, network: Any, schedule: Any, show: str, **run:
     view = term_structure(
         result, network.names, market.spot, said.largest(network, market.spot), show
     )
-    tests = f"Firms are tested on {len(schedule.dates):,} dates, at a barrier of {said.span(schedule.barrier)}."
     view = view.adding(
-        tests, said.NO_LOANS * (not said.has_holdings(network)), barrier=schedule.barrier
+        f"Firms are tested on {len(schedule.dates):,} dates, at a barrier of "
+        f"{said.span(schedule.barrier)} times their debt.",
+        said.NO_LOANS * (not said.has_holdings(network)),
+        barrier=schedule.barrier,
     )
     return said.stating(view, network, market, None, "Probabilities")
 

@@ -52,7 +52,7 @@ small { color: #666c78; display: inline-block; text-align: left; white-space: pr
 }
 @media print {
   body { font-size: 12px; } table, details details { font-size: 10px; }
-  img, tr { break-inside: avoid; } summary, summary + p { break-after: avoid; }
+  img, tr, p { break-inside: avoid; } summary, summary + p { break-after: avoid; }
   summary { list-style: none; }
   .scroll { overflow: visible; } details img { min-width: 0; } th, td { padding: .1rem .3rem; }
   ::details-content { content-visibility: visible; }

@@ -30,6 +30,10 @@ _DEPENDENCE = {
         "Loss suffered", "what this firm loses if the chosen one's external assets fall by 1%"
     ),
 }
+_DIRECT = {
+    "loan": Field("Loan", "the face value of what the dependent firm has lent to the other"),
+    "stake": Field("Stake", "the share of the other's equity that it owns", "%", 2),
+}
 
 
 def _parts(result: Greeks, order: Any, *names: str) -> Iterator[tuple[str, str, Any, Any]]:
@@ -119,6 +123,10 @@ def one_firm(view: View, priced: greeks.Priced, result: Greeks, firm: int, held:
     causes, cause = _most(dependence.drop(name).filter(like="caused"), "loss_caused", size)
     victims, victim = _most(dependence.drop(name).filter(like="suffered"), "loss_suffered", size)
     held = ranked(held[(held["holder"] == name) | (held["issuer"] == name)], "transmitted_loss")
+    owed, rank = np.atleast_2d(priced.network.debt), held["rank"].astype(float).fillna(1) - 1
+    face = owed[rank.astype(int), names.get_indexer(held["issuer"])]
+    held["loan"] = (face * held["fraction"]).where(held["kind"] == "debt")
+    held["stake"] = held["fraction"].where(held["kind"] == "equity")
 
     def blocks() -> Iterator[Block]:
         depends = " It depends most on {}, a 1% fall in whose assets costs it {}."
@@ -129,12 +137,17 @@ def one_firm(view: View, priced: greeks.Priced, result: Greeks, firm: int, held:
             + (matters.format(*victim) if victim else " No firm depends measurably on it.")
             + f" {said.NO_LOANS}" * (not said.has_holdings(priced.network))
         )
-        for rows, heading in ((causes, "It depends on"), (victims, "These depend on it")):
-            yield from [Listing(rows, _DEPENDENCE, heading, share=0.5)] * bool(len(rows))
-        yield from [replace(links.listing(held), share=0.5)] * bool(len(held))
+        for rows, heading, own, other in (
+            (causes, "It depends on", "holder", "issuer"),
+            (victims, "These depend on it", "issuer", "holder"),
+        ):
+            direct = held[held[own] == name].groupby(other)[list(_DIRECT)].sum(min_count=1)
+            rows = rows.join(direct)
+            yield from [Listing(rows, _DEPENDENCE | _DIRECT, heading, share=0.5)] * bool(len(rows))
+        yield from [replace(links.listing(held), detail=True)] * bool(len(held))
         yield f"Losses are to first order. With {said.in_words(priced.assumptions)}."
 
     about = {"name": name, "depends_on": causes, "dependents": victims}
     tables = {"links": held.reset_index(drop=True), "firms": view.rows.join(dependence)}
-    fields = {**view.fields, **_DEPENDENCE, **links.FIELDS}
+    fields = {**view.fields, **_DEPENDENCE, **_DIRECT, **links.FIELDS}
     return replace(view, tables=tables, fields=fields, blocks=blocks).adding(firm=about)

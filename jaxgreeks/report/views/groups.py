@@ -21,7 +21,7 @@ _PRICED = {
     "expected_defaults": greeks.SYSTEM["defaults"],
     **greeks.PRICES,
 }
-_LEADING = ("defaults", "spillover", "expected_defaults", "unpaid", "network_loss")
+_LEADING = ("defaults", "spillover", "expected_defaults", "unpaid", "first_round_loss")
 
 
 def _priced_sums(priced: greeks.Priced, labels: pd.Series, **options: Any) -> pd.DataFrame:
@@ -76,7 +76,7 @@ def grouped(
         unit = f" {text.unit()}".rstrip() * (fields[by].unit == "money")
         yield (
             f"By {labels.name}, {first.index[0]} leads the {len(rows):,} groups in "
-            f"{fields[by].label.lower()}, with {figure}{unit}."
+            f"{by.replace('_', ' ')}, with {figure}{unit}."
         )
         yield Listing(order, shown, str(labels.name))
         yield finding

@@ -1,6 +1,6 @@
 """Estimated loans, and how far the Greeks move over an ensemble of them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,10 @@ from jaxgreeks.stress import Ensemble
 
 _LEADERS, _NEARLY_ALL = 5, 0.9
 _LOANS = {"amount": Field("Amount", "the loan's estimated face value; the largest comes first")}
+_DRAWN = {
+    "mean": Field("Mean", "the loan's face value, averaged over all draws"),
+    "share": Field("Exists", "the share of the draws that have it", "%", 0),
+}
 _FIGURES = {
     "maximum_entropy": ("Even", "in the maximum-entropy network, where loans are spread evenly"),
     "mean": ("Mean", "over the drawn networks"),
@@ -40,6 +44,23 @@ def loans(rows: pd.DataFrame) -> View:
         )
         largest = paired(ranked(rows, "amount"), "lender", " -> ", "borrower")
         yield Listing(largest, _LOANS, "Lender -> borrower", clip=False)
+
+    return View({"loans": rows}, _LOANS, blocks)
+
+
+def draws(lists: Sequence[pd.DataFrame]) -> View:
+    """The lists of several random networks. People are shown how much each loan varies."""
+    rows = pd.concat(lists, keys=range(1, len(lists) + 1), names=["draw"]).droplevel(1)
+
+    def blocks() -> Iterator[Block]:
+        yield (
+            f"Drew {len(lists):,} networks, with {len(rows) / len(lists):,.0f} loans on average. "
+            "Save them with --out draws.csv; --holdings takes one draw at a time."
+        )
+        amounts = rows.groupby(["lender", "borrower"])["amount"]
+        each = pd.DataFrame({"mean": amounts.sum(), "share": amounts.size()}) / len(lists)
+        largest = paired(ranked(each.reset_index(), "mean"), "lender", " -> ", "borrower")
+        yield Listing(largest, _DRAWN, "Lender -> borrower", clip=False)
 
     return View({"loans": rows}, _LOANS, blocks)
 

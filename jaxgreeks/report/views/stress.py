@@ -60,7 +60,7 @@ def _causes(frame: pd.DataFrame) -> Any:
 def failed_first(frame: pd.DataFrame) -> pd.DataFrame:
     """The firms in default and then the others, each from the largest loss beyond the shock."""
     beyond = text.denoised(frame["network_loss"] + frame.get("fire_sale_loss", 0))
-    return frame.iloc[np.lexsort((frame["net_worth"], -beyond, ~frame["defaulted"]))]
+    return frame.iloc[np.lexsort((-frame["first_round_loss"], -beyond, ~frame["defaulted"]))]
 
 
 def who_fails(frame: pd.DataFrame) -> str:
@@ -71,8 +71,7 @@ def who_fails(frame: pd.DataFrame) -> str:
     named = "; ".join(f"{name} ({cause})" for name, cause in failed.iloc[:_NAMED].items())
     return (
         f"{len(failed):,} of {len(frame):,} firms default at once"
-        + f", {frame['first_round_defaulted'].sum():,} of them from the shock alone: {named}"
-        * bool(named)
+        + f", {(failed == 'shock').sum():,} of them from the shock alone: {named}" * bool(named)
         + f"; and {len(failed) - _NAMED:,} more" * (len(failed) > _NAMED)
         + "."
     )

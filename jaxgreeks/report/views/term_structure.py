@@ -16,10 +16,10 @@ from jaxgreeks.risk.transmission import FALL
 
 _HORIZONS = 4  # in a table for people
 CURVES = {
-    "default_probability": Field(
-        "Default", "the probability of failure by that many years", "%", 2
+    "default_probability": Field("Default", "the probability of failure by that horizon", "%", 2),
+    "cds_spread": Field(
+        "CDS", "the yearly premium for protection to that horizon, in 0.01%", "bp", 1
     ),
-    "cds_spread": Field("CDS", "the yearly premium for protection until then, in 0.01%", "bp", 1),
 }
 _TODAY = only(greeks.FIELDS, "spillover", "total_delta", *greeks.PRICES)
 FIELDS = {"horizon": Field("Horizon", "years from today", ""), **CURVES, **_TODAY}
@@ -36,6 +36,12 @@ def _columns(result: TermStructure, spot: Any, own: int) -> dict[str, Any]:
     return found
 
 
+def _length(years: float) -> str:
+    """A horizon in words."""
+    count, unit = (12 * years, "month") if years < 1 else (years, "year")
+    return f"{count:.3g} {unit}" + "s" * (f"{count:.3g}" != "1")
+
+
 def _by_horizon(curves: pd.DataFrame, name: str, firms: pd.Index, detail: bool) -> Listing:
     """A few horizons of one figure, side by side."""
     wide = curves.pivot(columns="horizon", values=[name, f"{name}_stderr"]).loc[firms]
@@ -44,8 +50,8 @@ def _by_horizon(curves: pd.DataFrame, name: str, firms: pd.Index, detail: bool) 
         np.unique(np.ceil(np.linspace(0, len(horizons), _HORIZONS + 1)[1:]).astype(int) - 1)
     ]
     rows = {f"{x}{end}": wide[name + end, x] for x in shown for end in ("", "_stderr")}
-    fields = {str(x): field._replace(label=f"{field.label} {x:.3g}y") for x in shown}
-    return Listing(pd.DataFrame(rows), fields, detail=detail, compact=True)
+    fields = {str(x): field._replace(label=_length(x)) for x in shown}
+    return Listing(pd.DataFrame(rows), fields, f"{field.label} by", detail)
 
 
 def term_structure(result: TermStructure, names: Any, spot: Any, size: float, last: str) -> View:
@@ -68,11 +74,11 @@ def term_structure(result: TermStructure, names: Any, spot: Any, size: float, la
             scale, digits = CURVES[name].scale, CURVES[name].digits
             return text.figure(scale * point[name], scale * point[f"{name}_stderr"], digits)
 
-        first, end = (f"{by(x)}% within {x['horizon']:.3g} y" for x in (curve[0], curve[-1]))
+        first, end = (f"{by(x)}% within {_length(x['horizon'])}" for x in (curve[0], curve[-1]))
         yield (
             f"{rows.index[0]} is the likeliest to fail: {end}"
             + f", and {first}" * (len(curve) > 1)
-            + f". Protection on it until the last date costs {by(curve[-1], 'cds_spread')} bp a year."
+            + f". A CDS on it to the last date costs {by(curve[-1], 'cds_spread')} bp a year."
         )
         yield _by_horizon(curves, "default_probability", rows.index, False)
         yield _by_horizon(curves, "cds_spread", rows.index, True)
