@@ -1,7 +1,6 @@
 """Calibration with volatilities and the assets' correlation from past market values."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
@@ -9,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxgreeks._base.messages import caution
 from jaxgreeks.calibration import correlation
 from jaxgreeks.calibration.asset_moves import prepare_moves
 from jaxgreeks.calibration.errors import scatter
@@ -68,21 +68,17 @@ def _fit_together(
         solved, task = task, replace(task, volatility=task.volatility * np.exp(pace * miss))
     else:
         task = solved
-        warnings.warn(
+        caution(
             "the assets' volatilities and correlation have not settled: their last change was "
-            f"{change:.2g}",
-            RuntimeWarning,
-            stacklevel=4,
+            f"{change:.2g}"
         )
     unknown = np.isnan(pairs) & ~task.absent & ~task.absent[:, None]
     if unknown.any() and not given:
         worst = unknown.sum(axis=1) == unknown.sum(axis=1).max()
-        warnings.warn(
+        caution(
             f"{unknown.sum() // 2:,} pairs of firms have fewer than {FEWEST} returns on the same "
             f"dates, most of all with {listed(task.network, worst)}; their correlation is "
-            "inferred from that of the other pairs",
-            RuntimeWarning,
-            stacklevel=4,
+            "inferred from that of the other pairs"
         )
     return task, solution, estimate
 
@@ -113,11 +109,9 @@ def _constant_volatility(
 
     task, solution, estimate = _fit_together(history, task, factors, progress, refine)
     check_fit(task, solution, partial)
-    noise, (past, past_stderr), moves = (
-        scatter(task, solution),
-        history.volatility(),
-        [history.returns()],
-    )
+    noise = scatter(task, solution)
+    past, past_stderr = history.volatility()
+    moves = [history.returns()]
     if noise.deltas and not given:
         moves = list(map(prepare_moves(history, task).moves, noise.deltas))
     today = np.where(task.absent, past, task.volatility)
@@ -240,11 +234,9 @@ def calibrate_history(
     call.apply_defaults()
     task = make_task(call.arguments)
     if not given and factors is None and len(past.dates) <= network.n_firms:
-        warnings.warn(
+        caution(
             f"{len(past.dates)} dates are too few for a matrix over {network.n_firms} firms; "
-            "estimate a few factors",
-            RuntimeWarning,
-            stacklevel=2,
+            "estimate a few factors"
         )
     fit = (past, task, factors, progress, partial)
     result = _constant_volatility(*fit) if method == "constant" else _whole_history(method, *fit)

@@ -11,7 +11,6 @@ firm is then scored as if it stood alone on those assets, with the debt that giv
 equity. That score has mean 0 at the true volatility, however the assets are correlated.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,6 +20,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxgreeks._base.messages import caution
 from jaxgreeks.calibration import merton, newton
 from jaxgreeks.calibration.market_values import FEWEST, History
 from jaxgreeks.calibration.observation import TINY, run
@@ -81,10 +81,8 @@ def _on_their_own(
     def shortfall(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return -np.nansum(scores(x, rows), axis=0)
 
-    levered, every = (
-        np.sqrt(np.nanmean(history.surprises(equity) ** 2, 0)),
-        np.arange(len(expected)),
-    )
+    levered = np.sqrt(np.nanmean(history.surprises(equity) ** 2, 0))
+    every = np.arange(len(expected))
     least = levered * np.min(equity / (equity + firms.bond), axis=0)
     x = merton.root(shortfall, np.log(least / 10), np.log(3 * levered), 1e-7)
     noise = np.sqrt(np.nansum(scores(x, every) ** 2, axis=0))
@@ -129,11 +127,9 @@ def _assets_together(
 
 def _alone_today(task: Task, solution: Solution) -> merton.Firms:
     """Firms without holdings that have today's equity, on today's external assets."""
-    firms, (spot, volatility), expected = (
-        task.alone(),
-        np.exp(solution.unknowns[:2]),
-        solution.unknowns[2],
-    )
+    firms = task.alone()
+    spot, volatility = np.exp(solution.unknowns[:2])
+    expected = solution.unknowns[2]
     series, width = firms.series(expected), volatility * np.sqrt(task.maturity)
 
     def excess(bond: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -172,10 +168,8 @@ def point_out_unmet(history: History, implied: Implied, task: Task) -> None:
     """Name the firms whose equity implied no assets on some dates."""
     lost = np.sum(np.isnan(implied.history.values) & ~np.isnan(history.values), axis=0)
     if (chosen := (lost > 0) & ~task.absent).any():
-        warnings.warn(
+        caution(
             "today's holdings alone are worth more than the past equity of "
             f"{listed(task.network, chosen, (f'{x} dates' for x in lost))}; those dates are left "
-            f"out, and a firm with fewer than {FEWEST} returns is not fitted. Try a shorter window",
-            RuntimeWarning,
-            stacklevel=4,
+            f"out, and a firm with fewer than {FEWEST} returns is not fitted. Try a shorter window"
         )

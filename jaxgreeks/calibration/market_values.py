@@ -5,13 +5,13 @@ holidays, of all firms or of one country's, and vendors' padding after a delisti
 """
 
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxgreeks._base.arrays import as_floats
+from jaxgreeks._base.messages import caution
 from jaxgreeks.calibration.task import listed
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import labels_of, order_of
@@ -125,11 +125,9 @@ def _point_out_leaps(history: History, network: Network) -> None:
         values, rows, firms = history.values, sizes.argmax(axis=0), np.arange(len(leaps))
         moves = values[rows + 1, firms] / values[_last_known(values)[rows, firms], firms] - 1
         notes = map("{:+.0%} on {}".format, moves, history.dates[rows + 1])
-        warnings.warn(
+        caution(
             f"one move makes over a third of the variance of {listed(network, leaps, notes)}; if "
-            "it is a split, a merger, a jump or an error, correct it or start the history after it",
-            RuntimeWarning,
-            stacklevel=4,
+            "it is a split, a merger, a jump or an error, correct it or start the history after it"
         )
 
 
@@ -139,12 +137,10 @@ def point_out_trends(history: History, network: Network) -> None:
     typical = np.exp(np.nansum(logs, axis=0) / np.maximum(np.sum(~np.isnan(logs), axis=0), 1))
     if (far := (typical > 2) | (typical < 1 / 2)).any():
         notes = (f"{ratio:.2g} times today's" for ratio in typical)
-        warnings.warn(
+        caution(
             f"the typical market value in the history is far from today's for "
             f"{listed(network, far, notes)}; if leverage has changed that much, so has volatility, "
-            "and the method 'likelihood' allows for that",
-            RuntimeWarning,
-            stacklevel=3,
+            "and the method 'likelihood' allows for that"
         )
 
 

@@ -1,11 +1,11 @@
 """What a calibration returns, and what it says of the firms that it could not fit."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
+from jaxgreeks._base.messages import caution
 from jaxgreeks.calibration import merton
 from jaxgreeks.calibration.solver import Solution
 from jaxgreeks.calibration.task import Task, listed
@@ -101,7 +101,7 @@ def check_fit(task: Task, solution: Solution, partial: bool) -> None:
         )
         if not partial:
             raise ValueError(f"{message}. To keep the other firms' results, allow a partial fit")
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        caution(message)
     if task.probability is None:
         return
     missed, jumping = fitted & ~met[2] & ~task.absent, solution.unknowns[2] > 0
@@ -124,8 +124,7 @@ def check_fit(task: Task, solution: Solution, partial: bool) -> None:
     ]
     for chosen, notes, cause in causes:
         if (missed & chosen).any():
-            message = cause.format(listed(network, missed & chosen, notes))
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            caution(cause.format(listed(network, missed & chosen, notes)))
 
 
 def as_calibration(task: Task, solution: Solution, stderr: np.ndarray) -> Calibration:

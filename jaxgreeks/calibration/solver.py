@@ -100,10 +100,8 @@ def solve(task: Task, progress: Progress | None, start: np.ndarray | None = None
     best, least, stalls = None, np.inf, 0
     for done in range(1, MOST_STEPS + 1):
         seen = observe(task, x)
-        residual, (jacobian, reach) = (
-            residual_of(task, seen.levels),
-            newton.linearise(task, x, seen),
-        )
+        residual = residual_of(task, seen.levels)
+        jacobian, reach = newton.linearise(task, x, seen)
         low, high = np.maximum(-reach, floor - x), np.minimum(reach, ceiling - x)
         step, size = np.zeros_like(x), len(jacobian)
         flat = (part.ravel()[:size] for part in (residual, low, high))

@@ -1,6 +1,5 @@
 """What a calibration is asked to match and takes as given, checked and in the firms' order."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxgreeks._base.arrays import is_traced
+from jaxgreeks._base.messages import caution
 from jaxgreeks.calibration import merton
 from jaxgreeks.model import validation
 from jaxgreeks.model.jumps import Jumps
@@ -145,7 +145,7 @@ def _check_absent(network: Network, absent: np.ndarray) -> None:
     if holdings_value(network, 1.0 * absent, 0.0 * absent).any():
         raise ValueError(f"{message}, but other firms hold shares there")
     message += "; any loans to them count at their riskless value"
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
+    caution(message)
 
 
 def make_task(arguments: Mapping[str, Any]) -> Task:

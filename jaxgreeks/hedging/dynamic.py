@@ -108,10 +108,8 @@ def draw_paths(
     network, today, steps = problem.network, problem.market, problem.steps
     assets = asset_paths(network, today, problem.drift, key, paths, steps)
     payoff, final = payoffs((problem.portfolio, problem.instruments), network, assets[:, -1])
-    keys, left = (
-        jax.random.split(jax.random.fold_in(key, 1), paths),
-        today.maturity - _times(problem),
-    )
+    keys = jax.random.split(jax.random.fold_in(key, 1), paths)
+    left = today.maturity - _times(problem)
 
     def prices_along(assets: Array, key: Array) -> Array:
         def prices_at(step: Array) -> Array:

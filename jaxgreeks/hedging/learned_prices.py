@@ -1,6 +1,5 @@
 """Learned prices as an object: what they give, which task they serve, and their file."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, is_traced, standard_promotion
+from jaxgreeks._base.messages import notice
 from jaxgreeks.hedging import archive
 from jaxgreeks.hedging.books import Book, book_labels, is_linear
 from jaxgreeks.hedging.price_model import PriceModel
@@ -167,11 +167,10 @@ def warn_if_poor(pricer: LearnedPrices) -> None:
         worst = int(np.argmax(excess))
         labels = getattr(pricer._books[1], "labels", range(len(excess)))
         name = f"instrument {labels[worst - 1]!r}" if worst else "the portfolio"
-        warnings.warn(
+        notice(
             f"the learned prices are poor: for {name}, the price is off by {errors[0, worst]:.0%} "
             f"of its spread and the Delta by {errors[1, worst]:.0%}. Learn from more states, "
-            "paths or iterations, and judge any policy without the pricer",
-            stacklevel=3,
+            "paths or iterations, and judge any policy without the pricer"
         )
 
 

@@ -3,7 +3,6 @@
 import copy
 import datetime
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks._base.unstated import MATURITY, RATE, Unstated
 from jaxgreeks.io import fitted, law, ledger, maturities
 from jaxgreeks.io.cells import dates, names, numbers
@@ -191,10 +191,9 @@ class BalanceSheets:
             return spreads if blank is None else np.nan_to_num(spreads, nan=blank)
         if name == "equity" and name not in table:
             equity = ledger.book_equity(table, self._entries, self._debt)
-            warnings.warn(
+            notice(
                 f"{table.grid.source} states no equity, so its book equity is used, which is "
-                "assets less debt",
-                stacklevel=2,
+                "assets less debt"
             )
             return equity
         flag = f"; add it, or give --{name.replace('_', '-')}"
@@ -211,10 +210,9 @@ class BalanceSheets:
         if name in _LIKELY_PERCENT:
             doubtful = (np.abs(values) > _LIKELY_PERCENT[name]) & ~table.written(name, True)[1]
             for row in np.flatnonzero(doubtful)[:1].tolist():
-                warnings.warn(
+                notice(
                     f"{table.where(name)(row)}: {values[row]:g} is read as {values[row]:.0%} a "
-                    "year; write a percent sign if percent is meant",
-                    stacklevel=2,
+                    "year; write a percent sign if percent is meant"
                 )
         return values
 
@@ -251,10 +249,9 @@ class BalanceSheets:
         values = np.where(percent, values * assets, values)
         table.refuse("shock", values > assets, "is more than the external assets")
         if not percent.any() and 0 < values.max() <= min(1, 1e-3 * assets.mean()):
-            warnings.warn(
+            notice(
                 f"{table.grid.source}: the shocks are read as amounts, and are tiny beside the "
-                "assets; for shares of external assets, write percent signs",
-                stacklevel=2,
+                "assets; for shares of external assets, write percent signs"
             )
         return values
 
@@ -263,10 +260,9 @@ class BalanceSheets:
         lent = self.column("interbank_assets")
         if "interbank_liabilities" in self:
             return lent, self.column("interbank_liabilities")
-        warnings.warn(
+        notice(
             f"{self._table.grid.source} has no column 'interbank_liabilities'; each firm is taken "
-            "to borrow as much as it lends",
-            stacklevel=2,
+            "to borrow as much as it lends"
         )
         return lent, lent
 
@@ -300,10 +296,9 @@ class BalanceSheets:
         """The network. Recoveries that are not given come from their columns, or are 1."""
         for table in (self._table, *self._holdings):
             if isinstance(table, Table) and any(key.startswith("due") for key in table.columns):
-                warnings.warn(
+                notice(
                     f"{table.grid.source}: only the term structure reads 'due'; here all debt is "
-                    "due at the maturity",
-                    stacklevel=2,
+                    "due at the maturity"
                 )
         network = self._network(self._entries, self._debt, recovery_external, recovery_interbank)
         fitted.check_holdings(self._table, network)
@@ -366,10 +361,9 @@ class BalanceSheets:
         table, given = self._table, {"rate": rate, "maturity": maturity}
         unstated = all(isinstance(value, Unstated) for value in given.values())
         if unstated and "fitted" in table and "rate" not in table:
-            warnings.warn(
+            notice(
                 f"{table.grid.source} does not state the terms of its fit; unless they were a rate "
-                "of 0 and a maturity of 1, give them again, and the correlation too",
-                stacklevel=2,
+                "of 0 and a maturity of 1, give them again, and the correlation too"
             )
         return {name: fitted.term(table, name, value) for name, value in given.items()}
 
@@ -402,8 +396,7 @@ class BalanceSheets:
         return factors or read_correlation(grid, self.names, self._dialect, nearest)
 
     def _replaces(self, given: str, columns: str) -> None:
-        message = f"{self._table.grid.source}: the {given} replaces the {columns} in the table"
-        warnings.warn(message, stacklevel=3)
+        notice(f"{self._table.grid.source}: the {given} replaces the {columns} in the table")
 
     def jumps(
         self, intensity: Any = None, mean: Any = None, deviation: Any = None, common: bool = False

@@ -1,11 +1,11 @@
 """Correlation matrices as people keep them: rounded, as one triangle, or with more firms."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells.grid import Dialect, Grid
 from jaxgreeks.io.layouts.matrix import Matrix, read_matrix
 
@@ -29,9 +29,7 @@ def read_correlation(
         upper = np.triu(np.ones(values.shape, bool), 1)
         for half in (upper, upper.T):
             if not values[half].any() and (np.abs(values.T[half]) > slack).any():
-                warnings.warn(
-                    f"{grid.source}: one triangle is all 0, so the other is mirrored", stacklevel=2
-                )
+                notice(f"{grid.source}: one triangle is all 0, so the other is mirrored")
                 values = np.where(half, np.nan, values)
 
     place, full = np.ix_(matrix.rows, matrix.columns), np.full((len(firms),) * 2, np.nan)
@@ -83,10 +81,9 @@ def _repaired(matrix: np.ndarray, firms: Sequence[str], source: str, nearest: bo
         change = np.abs(valid - matrix)
         i, j = np.unravel_index(change.argmax(), change.shape)
         if change[i, j] <= allowed:
-            warnings.warn(
+            notice(
                 f"{source} is not quite a correlation matrix, so the nearest valid one is used; "
-                f"the largest change is {change[i, j]:.2g}, for {firms[i]!r} and {firms[j]!r}",
-                stacklevel=2,
+                f"the largest change is {change[i, j]:.2g}, for {firms[i]!r} and {firms[j]!r}"
             )
             return valid
     raise ValueError(

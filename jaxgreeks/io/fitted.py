@@ -4,13 +4,13 @@ A table is a fitted one if it has the column ``fitted``. In any other, a column 
 ``maturity`` is more likely to describe the firm's own borrowing, and is not used.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxgreeks._base.arrays import is_traced
+from jaxgreeks._base.messages import notice
 from jaxgreeks._base.unstated import Unstated
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.io.law import JUMP_FIELDS
@@ -70,15 +70,14 @@ def without_unfitted(table: Table) -> Table:
     if blank.any():
         names = ", ".join(map(repr, table.text("name")[blank][:10]))
         message = f"{table.grid.source}: left out what was not fitted: {names}"
-        warnings.warn(message + ", ..." * int(blank.sum() > 10), stacklevel=2)
+        notice(message + ", ..." * int(blank.sum() > 10))
     return table.take(~blank)
 
 
 def _overrides(table: Table, name: str, fitted: str) -> None:
-    warnings.warn(
+    notice(
         f"{table.grid.source} was fitted with {fitted}; the given {name} replaces that, so the "
-        "results need not match what was observed",
-        stacklevel=4,
+        "results need not match what was observed"
     )
 
 
@@ -130,8 +129,7 @@ def point_out_override(table: Table, name: str, given: Any) -> None:
     """Give a notice if ``given`` takes the place of a column, or adds to what a fit assumed."""
     if name in table:
         if "fitted" not in table or not _same(given, table.written(name, may_be_empty=True)[0]):
-            message = f"{table.grid.source}: the given {name} replaces the column of that name"
-            warnings.warn(message, stacklevel=3)
+            notice(f"{table.grid.source}: the given {name} replaces the column of that name")
     elif "rate" in table and name.startswith("recovery") and not _same(given, 1):
         _overrides(table, name, "no default costs")
     elif "rate" in table and name.endswith("_intensity") and not _same(given, 0):
@@ -144,8 +142,7 @@ def check_holdings(table: Table, network: Network) -> None:
         stated = table.numbers("claims_held")
         if not np.allclose(_claims_held(network), stated, 1e-6, 1e-12):
             used = "other holdings; give the same --holdings" if stated.any() else "no holdings"
-            warnings.warn(
+            notice(
                 f"{table.grid.source} was fitted with {used}. Its external assets leave out just "
-                "the holdings of the fit, so the results do not match what was observed",
-                stacklevel=3,
+                "the holdings of the fit, so the results do not match what was observed"
             )

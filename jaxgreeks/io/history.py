@@ -1,7 +1,6 @@
 """The firms' market values on past dates, and what is implausible in them."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -9,6 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells.grid import Dialect, Source, listed_sources
 from jaxgreeks.io.cells.names import some
 from jaxgreeks.io.cells.notes import Note, squeeze
@@ -51,10 +51,9 @@ def _without_signs(tidy: Tidy) -> Tidy:
         "is no market value; a history holds values or prices, not returns",
     )
     if negative.any():
-        warnings.warn(
+        notice(
             f"{tidy.source}: {negative.sum():,} values of {some(frame['name'][negative].unique())} "
-            "have a minus sign, which marks a bid-ask midpoint; their size is used",
-            stacklevel=2,
+            "have a minus sign, which marks a bid-ask midpoint; their size is used"
         )
     return replace(tidy, frame=frame.assign(value=size))
 
@@ -70,11 +69,10 @@ def _in_one_unit(values: pd.Series, source: str) -> pd.Series:
         return values
     level, first = powers.cumsum(), powers.ne(0).idxmax()
     level -= level.iloc[-1] if powers.ne(0).sum() == 1 else level.mode()[0]
-    warnings.warn(
+    notice(
         f"{source}: {values.name!r} moves by a factor of {10 ** abs(powers[first]):,.0f} on "
         f"{first:%Y-%m-%d}. That is read as a change of unit, such as pence for pounds, and "
-        f"{level.ne(0).sum():,} values are rescaled",
-        stacklevel=2,
+        f"{level.ne(0).sum():,} values are rescaled"
     )
     return values / 10 ** level.reindex(values.index, fill_value=0)
 
@@ -113,8 +111,7 @@ def as_equity(past: PastValues, table: Table, debt: np.ndarray, book: np.ndarray
         else:
             table.compare_unit(unit, set(), past.source)
     if converted:
-        message = f"{past.source}: the unit {converted[0]!r} is converted to that of the firms"
-        warnings.warn(message, stacklevel=2)
+        notice(f"{past.source}: the unit {converted[0]!r} is converted to that of the firms")
 
     last = values.ffill().iloc[-1].where(lambda x: x > 0)
     # Without book equity, take a tenth of the debt, and allow for that being far out too.
@@ -134,7 +131,7 @@ def as_equity(past: PastValues, table: Table, debt: np.ndarray, book: np.ndarray
     )
     if far.sum() == ratio.count() > 0 and (stated or past.are_prices):
         raise ValueError(message)
-    warnings.warn(message, stacklevel=2)
+    notice(message)
     return values
 
 

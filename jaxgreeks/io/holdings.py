@@ -1,12 +1,12 @@
 """Loans and shareholdings, from a list or a matrix."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid
 from jaxgreeks.io.cells.notes import clauses, squeeze
@@ -100,7 +100,7 @@ def _from_list(table: Table, owners: Table, ranks: int, due: Due) -> pd.DataFram
     )
     share = table.require("amount", "fraction") == "fraction"
     if not len(table):
-        warnings.warn(f"{table.grid.source} has a header but no holdings", stacklevel=2)
+        notice(f"{table.grid.source} has a header but no holdings")
     size = table.numbers("fraction", high=1) if share else table.numbers("amount")
     if not share:
         owners.compare_unit(table.unit("amount"), table.signs("amount"), table.grid.source)
@@ -137,8 +137,7 @@ def _point_out_gaps(matrix: Matrix) -> None:
         widths = np.zeros(len(blank)) if body.widths is None else body.widths
         blank &= (widths < widths.max(initial=0))[:, None]
     if blank.any():
-        message = f"{matrix.where(int(np.argmax(blank)))}: the cell is empty, and is read as 0"
-        warnings.warn(message, stacklevel=2)
+        notice(f"{matrix.where(int(np.argmax(blank)))}: the cell is empty, and is read as 0")
 
 
 def _from_matrix(grid: Grid, owners: Table, dialect: Dialect) -> pd.DataFrame:
@@ -169,7 +168,7 @@ def _from_matrix(grid: Grid, owners: Table, dialect: Dialect) -> pd.DataFrame:
                 message = (
                     f"the cells are read as amounts lent, although the file says {note.text!r}"
                 )
-                warnings.warn(f"{grid.source}: {message}", stacklevel=2)
+                notice(f"{grid.source}: {message}")
         owners.compare_unit(matrix.unit, signs, grid.source)
     _point_out_gaps(matrix)
     i, j = np.nonzero(values)
@@ -206,8 +205,7 @@ def read_holdings(
     mapped = {column for file in files if isinstance(file, Table) for column in file.schema.own}
     for column, heading in dialect.columns.items():
         if heading and HOLDINGS.spelt(column) not in (None, *mapped):
-            message = f"no list of holdings has the heading {heading!r} to read as {column!r}"
-            warnings.warn(message, stacklevel=2)
+            notice(f"no list of holdings has the heading {heading!r} to read as {column!r}")
     for grid, file in zip(grids, files, strict=True):
         part = (
             _from_list(file, owners, ranks, due)
@@ -225,9 +223,8 @@ def read_holdings(
     if len(repeated):
         firms = owners.text("name")
         holder, issuer = (firms[repeated[side].iloc[0]] for side in ("holder", "issuer"))
-        warnings.warn(
+        notice(
             f"{', '.join(grid.source for grid in grids)}: summed repeated holdings "
-            f"({len(repeated):,} in all), the first of {issuer!r} by {holder!r}",
-            stacklevel=2,
+            f"({len(repeated):,} in all), the first of {issuer!r} by {holder!r}"
         )
     return entries

@@ -1,9 +1,8 @@
 """Figures that a table of firms states twice must agree."""
 
-import warnings
-
 import numpy as np
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.layouts.table import Table
 
 _OF_ASSETS = 2e-3  # what rounding may leave, as a share of the firm's assets
@@ -36,10 +35,9 @@ def check_identities(table: Table, debt: np.ndarray, lent: np.ndarray) -> None:
     source, total = table.grid.source, stated(table, "total_assets")
     parts = stated(table, "external_assets") + lent
     if (bad := np.abs(parts - total) > _OF_ASSETS * total).any():
-        warnings.warn(
+        notice(
             f"{source}: external assets plus loans to other firms differ from the total assets "
-            f"for {_listed(table, bad, parts, total)}; the total is not used",
-            stacklevel=2,
+            f"for {_listed(table, bad, parts, total)}; the total is not used"
         )
     assets, equity = np.where(np.isnan(total), parts, total), stated(table, "equity")
     implied = assets - debt
@@ -58,8 +56,7 @@ def check_identities(table: Table, debt: np.ndarray, lent: np.ndarray) -> None:
             "deposits too. Correct it, or set one column aside, as with --column debt= or "
             "--column equity="
         )
-    warnings.warn(
+    notice(
         f"{source}: assets less debt differs from the column {heading!r} for "
-        f"{_listed(table, bad, implied, equity)}; the assets and the debt are used as they stand",
-        stacklevel=2,
+        f"{_listed(table, bad, implied, equity)}; the assets and the debt are used as they stand"
     )

@@ -1,6 +1,5 @@
 """Jumps and factor loadings from the columns of a table of firms."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgreeks._base.arrays import is_traced
+from jaxgreeks._base.messages import notice
 from jaxgreeks.assets.jumps import MOST_EXPECTED
 from jaxgreeks.io.cells import names
 from jaxgreeks.io.cells.grid import Dialect, Grid
@@ -46,8 +46,7 @@ def read_jumps(
                 f"the size of a {kind} is given, but not how often it comes; {message}"
             )
         if any(f"{kind}_{field}" in table for field in JUMP_FIELDS):
-            message = f"{table.grid.source}: the size of a {kind} is not used; {message}"
-            warnings.warn(message, stacklevel=3)
+            notice(f"{table.grid.source}: the size of a {kind} is not used; {message}")
         return None
     intensity = read(column, given["intensity"])
     _refuse(intensity < 0, intensity, column, "it must not be negative", table)
@@ -72,8 +71,7 @@ def read_jumps(
         _refuse(~((values >= least) & (values <= largest)), values, column, cause, table)
         size[field] = values
     if kind == "crash" and size["mean"].any() and (size["mean"] >= 0).all():
-        message = "crash_mean is positive, so the crash is a gain; a loss has a negative mean"
-        warnings.warn(message, stacklevel=3)
+        notice("crash_mean is positive, so the crash is a gain; a loss has a negative mean")
     return Jumps(intensity, size["mean"], size["deviation"], common=kind == "crash")
 
 

@@ -1,13 +1,13 @@
 """From balance-sheet columns and holdings to the model's debts, shares and external assets."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.holdings import EQUITY
 from jaxgreeks.io.identities import check_identities
 from jaxgreeks.io.layouts.table import Table
@@ -53,10 +53,9 @@ def _unlisted(table: Table, column: str, listed: np.ndarray, counts_as: str) -> 
     over = rest < 0
     table.refuse(column, over, f"is less than the {listed[np.argmax(over)]:.10g} in the holdings")
     if rest.any():
-        warnings.warn(
+        notice(
             f"{table.grid.source}: the holdings leave {rest.sum():,.6g} of {column!r} without a "
-            f"counterparty; it counts as {counts_as}",
-            stacklevel=2,
+            f"counterparty; it counts as {counts_as}"
         )
     return rest
 
@@ -72,8 +71,7 @@ def _includes_equity(table: Table, columns: list[str]) -> bool:
         if "equity" in table
         else " and is read as debt; if it includes equity, subtract that"
     )
-    message = f"{table.grid.source}: {table.heading('debt')!r} equals the total assets{outcome}"
-    warnings.warn(message, stacklevel=2)
+    notice(f"{table.grid.source}: {table.heading('debt')!r} equals the total assets{outcome}")
     return "equity" in table
 
 

@@ -123,10 +123,8 @@ def by_class(
     loans = loans.assign(size=loans["size"] * face, is_fraction=False, due=loans["due"].round(9))
     lent = loans.groupby([*keys, "due"], as_index=False)["size"].sum()
     parts = stated.merge(lent, how="outer").fillna(0)
-    total, taken = (
-        debt[parts["claim"] - 1, parts["issuer"]],
-        parts.groupby(keys)["size"].transform("sum"),
-    )
+    total = debt[parts["claim"] - 1, parts["issuer"]]
+    taken = parts.groupby(keys)["size"].transform("sum")
     rest = parts["share"] * (total - taken)
     if len(stated) > debt.size and "debt" in rows:  # then each row includes the loans of its date
         rest = parts["share"] * total - parts["size"]

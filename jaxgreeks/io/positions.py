@@ -1,11 +1,11 @@
 """A portfolio from a table of positions."""
 
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import names
 from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
 from jaxgreeks.io.holdings import has_holdings
@@ -60,10 +60,9 @@ def read_portfolio(
     fraction = table.numbers("fraction", low=-np.inf)
     largest = int(np.abs(fraction).argmax())
     if abs(fraction[largest]) > 1:
-        warnings.warn(
+        notice(
             f"{table.where('fraction')(largest)}: the position is read as {fraction[largest]:,.0%} "
-            "of all there is; a fraction is a share such as 0.1 or 10%, not an amount",
-            stacklevel=2,
+            "of all there is; a fraction is a share such as 0.1 or 10%, not an amount"
         )
 
     ranks = network.debt.size // network.n_firms
@@ -74,7 +73,7 @@ def read_portfolio(
         valid = (rank == "") | (np.isin(rank, numbers) & (kind == "debt"))
         table.refuse("rank", ~valid, f"is not one of the {ranks} ranks of debt")
     if len(set(zip(firm, kind, rank, strict=True))) < len(table):
-        warnings.warn(f"{grid.source}: repeated positions are summed", stacklevel=2)
+        notice(f"{grid.source}: repeated positions are summed")
 
     def held(rows: np.ndarray) -> np.ndarray:
         return np.bincount(firm[rows], fraction[rows], network.n_firms)

@@ -1,12 +1,12 @@
 """Riskless rates and CDS spreads by date."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells.grid import Dialect, Source
 from jaxgreeks.io.cells.names import some
 from jaxgreeks.io.layouts.panel import shelf_life
@@ -36,8 +36,7 @@ class Quotes:
                 "later dates, or give one rate"
             )
         if day - known.index.to_numpy("datetime64[D]")[-1] > shelf_life(self.dates):
-            message = f"{self.source}: the last rate up to {day} is of {known.index[-1]:%Y-%m-%d}"
-            warnings.warn(message, stacklevel=2)
+            notice(f"{self.source}: the last rate up to {day} is of {known.index[-1]:%Y-%m-%d}")
         return float(known.iloc[-1])
 
     def spreads(self, day: np.datetime64, firms: Sequence[str]) -> np.ndarray:
@@ -60,8 +59,7 @@ def _as_fractions(tidy: Tidy, guess: int | None, word: str) -> Tidy:
                 f"{tidy.source}: the unit of values up to {example:g} is unclear; add a first "
                 "row that says 'in bp' or 'in percent', or write percent signs"
             )
-        message = f"{tidy.source} states no unit; values up to {example:g} are read as {word}"
-        warnings.warn(message, stacklevel=2)
+        notice(f"{tidy.source} states no unit; values up to {example:g} are read as {word}")
     return replace(tidy, frame=frame.assign(value=frame["value"] / parts.fillna(guess or 1)))
 
 

@@ -1,7 +1,6 @@
 """All that an analyst's files hold, read once, and what was known of it on a date."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
@@ -10,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io import quotes
 from jaxgreeks.io.cells import names
 from jaxgreeks.io.cells.grid import Dialect, Grid, Source, listed_sources, read_grid
@@ -79,10 +79,9 @@ class Records:
         if wanted is not None and (calendars or str(wanted).lower() != "all"):
             return choose_dates(wanted, offered, source, self.dialect.day_first)
         if len(offered) > 1:
-            warnings.warn(
+            notice(
                 f"{source} has {len(offered):,} dates, from {offered[0]}; the latest is used, "
-                f"{offered[-1]}. Choose others with --date, or date= in Python",
-                stacklevel=3,
+                f"{offered[-1]}. Choose others with --date, or date= in Python"
             )
         return [offered[-1] if sum(len(days) for _, days in calendars) > 1 else None]
 
@@ -105,7 +104,7 @@ class Records:
             if day - latest > np.timedelta64(366, "D"):
                 raise ValueError(f"{source} ends on {latest}, over a year before {day}")
             if latest != day:
-                warnings.warn(f"{source}: on {day}, the last figures are of {latest}", stacklevel=2)
+                notice(f"{source}: on {day}, the last figures are of {latest}")
             current = self._is_cross_section | (latest <= self._current_until)
             table = table.part((days <= day) & current)
         return table
@@ -128,14 +127,10 @@ class Records:
                 latest = Panel(file.table, np.hstack([x.dates for x in alike])).latest(day)
                 source, rows = file.table.grid.source, file.days == latest
                 if not rows.any():
-                    warnings.warn(
-                        f"{source} has nothing of {latest}, and is not used", stacklevel=2
-                    )
+                    notice(f"{source} has nothing of {latest}, and is not used")
                     continue
                 if latest != day:
-                    warnings.warn(
-                        f"{source}: on {day}, the last holdings are of {latest}", stacklevel=2
-                    )
+                    notice(f"{source}: on {day}, the last holdings are of {latest}")
                 files.append(self._among(file.table.part(rows), firms))
         return files
 
@@ -156,7 +151,7 @@ class Records:
                 f"{message}. Remove those holdings, and count them in the other party's external "
                 "assets or liabilities"
             )
-        warnings.warn(f"{message}; they count as external", stacklevel=2)
+        notice(f"{message}; they count as external")
         return table.part(~gone)
 
     def history(self, sources: Source | Sequence[Source], day_first: bool | None) -> PastValues:

@@ -1,12 +1,12 @@
 """A table of scenarios: shocks and assumptions, for all firms or for one."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Source, read_grid
 from jaxgreeks.io.firms import FIRMS
@@ -54,10 +54,9 @@ def _column(table: Table, column: str, one_firm: np.ndarray) -> list[Any]:
         values[~words] = plain.numbers(column, *_RANGES[column], may_be_empty=True)
         large = np.abs(values[~words]) >= _LIKELY_PERCENT.get(column, np.inf)
         for row in np.flatnonzero(large & ~plain.written(column, True)[1])[:1].tolist():
-            warnings.warn(
+            notice(
                 f"{plain.where(column)(row)} is read as {values[~words][row]:.0%} a year; write a "
-                "percent sign if percent is meant",
-                stacklevel=2,
+                "percent sign if percent is meant"
             )
     rows = zip(cells.cells[:, 0], words, values.tolist(), strict=True)
     return [cell if word else None if np.isnan(value) else value for cell, word, value in rows]

@@ -1,6 +1,5 @@
 """The securities that firms hold and the markets in which they sell, for fire sales."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.balance_sheets import BalanceSheets
 from jaxgreeks.io.cells import names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid, Source, from_frame, read_grid
@@ -62,10 +62,9 @@ def _coefficients(table: Table, impact: str) -> np.ndarray:
     table.refuse("daily_volume", volume == 0, "must be more than 0")
     doubtful = (volatility > _LIKELY_PERCENT) & ~table.written("daily_volatility")[1]
     for row in np.flatnonzero(doubtful)[:1].tolist():
-        warnings.warn(
+        notice(
             f"{table.where('daily_volatility')(row)}: {volatility[row]:g} is read as "
-            f"{volatility[row]:.0%} a day; write a percent sign if percent is meant",
-            stacklevel=2,
+            f"{volatility[row]:.0%} a day; write a percent sign if percent is meant"
         )
     return volatility / (np.sqrt(volume) if impact == "square_root" else volume)
 
@@ -139,7 +138,7 @@ def _securities(
         market = names.positions(given, list(known), table.where("market"))
         np.add.at(amounts, (firm, market), table.numbers("amount"))
         if len(set(zip(firm, market, strict=True))) < len(table):
-            warnings.warn(f"{grid.source}: repeated holdings are summed", stacklevel=2)
+            notice(f"{grid.source}: repeated holdings are summed")
     else:
         names.check_distinct(table.text("name"), table.where("name"))
         market = np.flatnonzero([column in table for column in _wide_schema(markets).numeric])
@@ -162,10 +161,9 @@ def _check_against_assets(
     absent = np.setdiff1d(np.arange(len(assets)), firm)
     if absent.size:
         more = f" and {absent.size - 1:,} more" if absent.size > 1 else ""
-        warnings.warn(
+        notice(
             f"{table.grid.source} does not list {sheets.names[absent[0]]!r}{more}; a firm that is "
-            "not listed holds no securities",
-            stacklevel=2,
+            "not listed holds no securities"
         )
 
 

@@ -5,7 +5,6 @@ counts from 0, labels nothing. Other whole numbers may be identifiers, or the ro
 sorted table, so they are matched only to names that are numbers too.
 """
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxgreeks._base.arrays import as_floats
+from jaxgreeks._base.messages import notice
 
 Names = tuple[str, ...]
 
@@ -96,10 +96,9 @@ def order_of(
         return None
     if names is None:
         if _shuffled(labels):
-            warnings.warn(
+            notice(
                 f"{argument} is indexed {_some(labels)}, but there are no names to match, so it "
-                "is read by position; sort its index if the numbers identify the entries",
-                stacklevel=3,
+                "is read by position; sort its index if the numbers identify the entries"
             )
         return None
     if _numbered(labels) and not _numbered(names):

@@ -78,10 +78,8 @@ def _followed(
     setting, normals = jax.lax.stop_gradient((setting, paths.shocks.normals))
     system, law = setting.system, setting.law
     normals = normals.reshape(len(calendar.dates), -1, normals.shape[-1])
-    faces, changes = (
-        calendar.faces(system, law.rate),
-        steps.changes(system, law, calendar.dates, normals),
-    )
+    faces = calendar.faces(system, law.rate)
+    changes = steps.changes(system, law, calendar.dates, normals)
     barrier = jnp.reshape(jax.lax.stop_gradient(barrier), (-1, 1)).astype(faces.dtype)
     books, (equity, *debts) = follow(
         system, calendar, faces, barrier, system.external(law.spot), changes

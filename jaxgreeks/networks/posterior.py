@@ -1,6 +1,5 @@
 """Draws of the loans between banks, given their totals and a prior (Gandy and Veraart, 2017)."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 from scipy.special import logit
 
 from jaxgreeks._base.arrays import as_floats
+from jaxgreeks._base.messages import caution
 from jaxgreeks.model.labels import by_name, common_labels
 from jaxgreeks.networks.gibbs import Chains
 from jaxgreeks.networks.reconstruction import evenly, read_totals, verified
@@ -168,19 +168,16 @@ def bayesian(
         verified(draw / size, lent, owed)
 
     if not mixed:
-        warnings.warn(
+        caution(
             f"the chains have not mixed in {steps:,} steps, so the draws resemble each other and "
-            "understate the range of networks; denser networks mix sooner",
-            RuntimeWarning,
-            stacklevel=2,
+            "understate the range of networks; denser networks mix sooner"
         )
     found = chains.links()
     if (
         links is not None
         and abs(found.mean() - links) > _NEAR * links + 3 * found.std() / len(found) ** 0.5
     ):
-        message = (
+        caution(
             f"the draws have a density of {found.mean() / n / (n - 1):.3g}, and not {density:g}"
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
     return draws

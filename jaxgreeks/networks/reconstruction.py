@@ -1,6 +1,5 @@
 """Who lent to whom, estimated from each firm's total lending and borrowing."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import scipy.optimize
 import scipy.sparse
 
 from jaxgreeks._base.arrays import as_floats
+from jaxgreeks._base.messages import notice
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name, common_labels
 
@@ -43,11 +43,10 @@ def read_totals(
     size, larger = sorted((lent.sum(), owed.sum()))
     if larger - size > 1e-9 * larger:
         side = "lending" if lent.sum() > size else "borrowing"
-        warnings.warn(
+        notice(
             f"interbank assets sum to {lent.sum():,.10g} and liabilities to {owed.sum():,.10g}; "
             f"{100 * (1 - size / larger):.3g}% of each firm's {side} is taken to be with firms "
-            "outside the network",
-            stacklevel=3,
+            "outside the network"
         )
     if size == 0:
         return 0 * lent, 0 * owed, 0.0

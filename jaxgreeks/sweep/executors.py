@@ -1,9 +1,9 @@
 """Where cells run: in this process, or on a Dask cluster. Both yield cells as they finish."""
 
-import warnings
 from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.sweep.ensemble import Task, run_cell
 
 Finished = Generator[tuple[Task, dict[str, float]], None, None]
@@ -27,7 +27,7 @@ def on_cluster(tasks: Sequence[Task], address: str) -> Finished:
         raise OSError(f"no Dask scheduler answers at {address}: {error}") from None
     with client:
         if not client.nthreads():
-            warnings.warn(f"the scheduler at {address} has no workers yet; waiting", stacklevel=3)
+            notice(f"the scheduler at {address} has no workers yet; waiting")
         futures = client.map(run_cell, tasks, pure=False)
         task_of = dict(zip(futures, tasks, strict=True))
         for future in distributed.as_completed(futures, loop=client.loop):

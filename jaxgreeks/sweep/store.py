@@ -7,7 +7,6 @@ release is recorded, but is no setting: any later one opens and resumes a sweep.
 
 import hashlib
 import json
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxgreeks._base.files import replacing
+from jaxgreeks._base.messages import notice
 
 FORMAT_VERSION = 1
 _METADATA_KEY = b"jaxgreeks.sweep"
@@ -68,14 +68,12 @@ class Store:
         path = self.folder / f"{name}.json"
         try:
             saved = json.loads(path.read_bytes())
-            digest, result = (
-                saved["settings"],
-                Result(saved["result"], saved.get("release", _FIRST_RELEASE)),
-            )
+            digest = saved["settings"]
+            result = Result(saved["result"], saved.get("release", _FIRST_RELEASE))
         except FileNotFoundError:
             return None
         except (ValueError, KeyError, TypeError):
-            warnings.warn(f"{path} is damaged; computing that cell again", stacklevel=3)
+            notice(f"{path} is damaged; computing that cell again")
             return None
         if digest != self._digest(result.release):
             raise ValueError(f"{path} comes from a sweep with different settings; {self._advice}")

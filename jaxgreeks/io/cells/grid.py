@@ -4,7 +4,6 @@ import json
 import os
 import re
 import sys
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import text, workbook
 from jaxgreeks.io.cells.values import number_of, text_of
 
@@ -145,7 +145,7 @@ def _from_workbook(
             f"adding it to the file's name, as in 'book.xlsx#{(chosen or titles)[0]}'"
         )
     if len(grids) > 1:
-        warnings.warn(f"{source}: read the sheet {chosen[0]!r}", stacklevel=2)
+        notice(f"{source}: read the sheet {chosen[0]!r}")
     return grids[chosen[0]]
 
 

@@ -2,12 +2,12 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells.grid import Dialect, Grid
 from jaxgreeks.io.cells.notes import CURRENCIES, FOOTNOTE_MARKS
 
@@ -100,10 +100,9 @@ def decimal_mark(grid: Grid, dialect: Dialect, where: Where) -> str:
     first = int(commas[0] if commas.size else doubtful[0])
     cell = texts.iloc[first]
     if grid.delimiter == "," or (grid.delimiter != ";" and not commas.size):
-        warnings.warn(
+        notice(
             f"{where(first)}: {cell!r} was read as {cell.replace(',', '')}; if the file has "
-            "decimal commas, give --decimal comma",
-            stacklevel=2,
+            "decimal commas, give --decimal comma"
         )
         return "point"
     raise ValueError(

@@ -4,9 +4,10 @@ import codecs
 import csv
 import io
 import re
-import warnings
 from collections.abc import Iterable
 from itertools import islice
+
+from jaxgreeks._base.messages import notice
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -51,10 +52,9 @@ def decode(data: bytes, source: str, encoding: str | None) -> str:
         )
     text = data.decode("cp1252")
     word = re.findall(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text.split("\n")[line - 1])[0]
-    warnings.warn(
+    notice(
         f"{source} is not UTF-8 and was read as Windows-1252, which gives {word!r} in row {line}; "
-        f"if that is wrong, {_ADVICE}",
-        stacklevel=2,
+        f"if that is wrong, {_ADVICE}"
     )
     return text
 

@@ -1,11 +1,11 @@
 """Who owes whom in a matrix: whether its rows are the lenders or the borrowers."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.layouts.matrix import Matrix
 
 # In each, the first group is the lending side. A word for a party comes before one for the amounts.
@@ -46,10 +46,9 @@ def lenders_in_rows(matrix: Matrix, firms: Sequence[str], chosen: str | None) ->
     loans[place] = np.nan_to_num(matrix.values)
     if (one_way := loans > loans.T).any():
         i, j = np.unravel_index(one_way.argmax(), loans.shape)
-        warnings.warn(
+        notice(
             f"{source}: the rows are read as lenders, so {firms[named[i]]!r} lends "
             f"{loans[i, j]:,.10g} to {firms[named[j]]!r}; to say which way it is, give --rows "
-            "lenders or --rows borrowers",
-            stacklevel=2,
+            "lenders or --rows borrowers"
         )
     return True

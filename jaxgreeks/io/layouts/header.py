@@ -1,11 +1,11 @@
 """Where the parts of a sheet stand: titles, header, rows of units, body and footnotes."""
 
 import re
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import numbers
 from jaxgreeks.io.cells.grid import Grid
 from jaxgreeks.io.cells.notes import FOOTNOTE_MARKS, read_note
@@ -60,8 +60,7 @@ def split_footnotes(grid: Grid) -> tuple[Grid, list[str]]:
             start, doubtful = row, True
     footnotes = as_lines(grid.take(slice(start, None)))
     if doubtful:
-        message = f"{grid.source}, row {grid.rows[start]}: skipped {footnotes[0][:60]!r} as a note"
-        warnings.warn(message, stacklevel=2)
+        notice(f"{grid.source}, row {grid.rows[start]}: skipped {footnotes[0][:60]!r} as a note")
     return grid.take(slice(start)), footnotes
 
 

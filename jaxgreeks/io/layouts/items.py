@@ -37,10 +37,8 @@ def with_items_as_columns(grid: Grid, schema: Schema) -> Grid:
     if found is None or any(schema.column(cell) in schema.numeric for cell in head[found[0]]):
         return grid
     (top, name), body = found, grid.take(slice(found[0] + 1, None))
-    headings, numeric = (
-        grid.cells[top],
-        numbers.has_numbers(body.take(slice(HEADER_WITHIN))),
-    )
+    headings = grid.cells[top]
+    numeric = numbers.has_numbers(body.take(slice(HEADER_WITHIN)))
     others = [k for k in range(head.shape[1]) if k != name]
     if (items := _item_column(body, [k for k in others if not numeric[k]], schema)) is None:
         return grid

@@ -1,11 +1,11 @@
 """Matrices over firms, with or without labels."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import names, notes, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid
 from jaxgreeks.io.layouts.header import as_lines, split_footnotes
@@ -119,11 +119,10 @@ def _check_margins(
                 k = int(wrong[0].argmax())
                 line = whole.rows[down[k] if side == "row" else margin]
                 place = (margin if side == "row" else across[k]) + 1
-                warnings.warn(
+                notice(
                     f"{whole.source}, row {line}, column {place}: the total {cells.cells.flat[k]} "
                     f"is not the sum of its {side}, which is {entries[k].sum():.10g}; the entries "
-                    "are used, so check that none is wrong or missing",
-                    stacklevel=3,
+                    "are used, so check that none is wrong or missing"
                 )
 
 
@@ -134,9 +133,7 @@ def _match(
     unknown = ~names.are_known(labels, firms)
     totals = unknown & np.array([says_total(x) or x == "All" for x in labels], bool)
     if totals.any():
-        warnings.warn(
-            f"{where(int(totals.argmax()))}: skipped the totals of the matrix", stacklevel=2
-        )
+        notice(f"{where(int(totals.argmax()))}: skipped the totals of the matrix")
     kept = np.flatnonzero(~(unknown & (labels != "") if others else totals))
     names.check_distinct(labels[kept], lambda i: where(kept[i]))
     return kept, names.positions(labels[kept], firms, lambda i: where(kept[i]))

@@ -1,6 +1,5 @@
 """A grid with named columns, each read with its checks and in the unit that the file states."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid
 from jaxgreeks.io.cells.notes import PERIODS, Note, clauses, in_brackets, merged, read_note, squeeze
@@ -127,10 +127,9 @@ class Table:
         if signs and (own := self.signs(*self.amounts)) and len(signs | own) > 1:
             differing.append(f"amounts in {_listed(signs)} differ in unit from {_listed(own)}")
         if differing:
-            warnings.warn(
+            notice(
                 f"{source}: {differing[0]} in {self.grid.source}; amounts are not converted, so "
-                "use one unit",
-                stacklevel=2,
+                "use one unit"
             )
 
     def check_meaning(self, column: str) -> None:
@@ -160,8 +159,7 @@ class Table:
         elif not self.unit(column).parts:
             doubts += [c.text for c in self.captions if c.parts and c.is_unit]
         for doubt in doubts[:1]:
-            message = f"{source}: {column!r} is read as it stands, although the file says {doubt!r}"
-            warnings.warn(message, stacklevel=2)
+            notice(f"{source}: {column!r} is read as it stands, although the file says {doubt!r}")
 
     @property
     def numeric(self) -> list[str]:

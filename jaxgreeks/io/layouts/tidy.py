@@ -8,13 +8,13 @@ date. There are two, and either may be transposed:
 """
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import dates, names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
 from jaxgreeks.io.cells.notes import Note, clauses, merged, read_note, squeeze
@@ -170,8 +170,7 @@ def _wide(
     found[dated] = ""
     values = np.flatnonzero(found != "")
     if numbers.is_number(grid.take(slice(top + 1, start), values)).any():
-        message = f"{grid.source}, row {grid.rows[top + 1]}: skipped what is above the first date"
-        warnings.warn(message, stacklevel=2)
+        notice(f"{grid.source}, row {grid.rows[top + 1]}: skipped what is above the first date")
     body, _ = split_footnotes(grid.take(slice(start - 1, None)))
     columns = pd.DataFrame({"name": found, "field": fields, "heading": headings, "remark": remarks})
     columns = columns.iloc[values].assign(
@@ -224,9 +223,7 @@ def _one_field(
         )
     names.check_distinct(best["name"].to_numpy(object), lambda _: source)
     if len(best) < len(offered) and quantity.part not in dialect.columns:
-        warnings.warn(
-            f"{source}: read the field {names.some(best['field'].unique())}", stacklevel=2
-        )
+        notice(f"{source}: read the field {names.some(best['field'].unique())}")
     return cells.merge(best)
 
 
@@ -236,10 +233,9 @@ def _trading_days(frame: pd.DataFrame, stamps: np.ndarray, source: str) -> pd.Se
     late = (hour >= 10) & (hour % 0.5 == 0) & frame["value"].notna()
     sundays = (late * (1 * (weekday == 6) - (weekday == 4))).groupby(frame["name"]).transform("sum")
     if (early := late & (sundays > 0)).any():
-        warnings.warn(
+        notice(
             f"{source}: the times of {names.some(frame['name'][early].unique())} are midnight in "
-            "another time zone, and are read as the next day",
-            stacklevel=2,
+            "another time zone, and are read as the next day"
         )
     return frame["date"] + pd.to_timedelta(1 * early, "D")
 
@@ -320,5 +316,5 @@ def by_date(parts: Sequence[Tidy], firms: Sequence[str]) -> pd.DataFrame:
         )
     table = groups["max"].unstack()
     if absent := [firm for firm in firms if firm not in table]:
-        warnings.warn(f"{source} has no values for {names.some(absent)}", stacklevel=2)
+        notice(f"{source} has no values for {names.some(absent)}")
     return table.reindex(columns=list(firms)).rename_axis(columns=None)

@@ -6,12 +6,12 @@ out: with a notice where the firms are known, and else with an error, since it m
 """
 
 import re
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import names
 from jaxgreeks.io.layouts.table import Table
 
@@ -103,8 +103,7 @@ def without_totals(table: Table, *columns: str, firms: Sequence[str] | None = No
         )
     for row in np.flatnonzero(totals | wrong):
         doubt = ", which is not the sum of the other rows" if wrong[row] else ""
-        message = f"{table.grid.source}, row {table.grid.rows[row]}: skipped a totals row{doubt}"
-        warnings.warn(message, stacklevel=2)
+        notice(f"{table.grid.source}, row {table.grid.rows[row]}: skipped a totals row{doubt}")
     return table.take(~totals & ~wrong) if (totals | wrong).any() else table
 
 
@@ -121,4 +120,4 @@ def _point_out_doubtful_firms(
         else:
             continue
         if kept[row]:
-            warnings.warn(f"{table.where(column)(row)}: {label!r} {doubt}", stacklevel=2)
+            notice(f"{table.where(column)(row)}: {label!r} {doubt}")

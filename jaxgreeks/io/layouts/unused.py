@@ -2,10 +2,10 @@
 
 import difflib
 import re
-import warnings
 
 import numpy as np
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells.notes import squeeze
 from jaxgreeks.io.layouts.header import Sheet
 from jaxgreeks.io.layouts.schema import Schema
@@ -21,7 +21,7 @@ def check_unused(sheet: Sheet, place: int, schema: Schema) -> None:
     if schema.spelt(heading):  # the user has set it aside
         return
     if advice := _advice(word, schema):
-        warnings.warn(f"{source}: the column {heading!r} is not used; {advice}", stacklevel=2)
+        notice(f"{source}: the column {heading!r} is not used; {advice}")
     refuse_several_units(source, heading, cells)
     marks_kind = "kind" in schema.text and word in ("type", "instrument", "claim")
     if marks_kind and _distinct(cells) & {"equity", "share", "shares", "stock"}:
@@ -73,8 +73,7 @@ def _warn_if_split(sheet: Sheet, place: int) -> None:
     pairs = [",".join(body.cells[row, place - 1 : place + 1]) for row in numeric[:100]]
     split = all(re.fullmatch(r"\d{1,3},\d{3}(\.\d+)?", pair) for pair in pairs)
     if split and 0 < len(numeric) < len(body.rows):
-        warnings.warn(
+        notice(
             f"{body.source}, row {body.rows[numeric[0]]}: {pairs[0]} is read as two cells; put "
-            "quotes around it if it is one number",
-            stacklevel=2,
+            "quotes around it if it is one number"
         )

@@ -1,0 +1,36 @@
+"""Warnings that point at the user's own line, and short lists for messages."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+_PACKAGE = __name__.partition(".")[0] + "."
+
+
+def notice(message: str, category: type[Warning] = UserWarning) -> None:
+    """Say how an input was read, or what was assumed in its place."""
+    frame: Any = sys._getframe()
+    level = depth = 1
+    while frame.f_back:
+        depth += 1
+        if frame.f_globals.get("__name__", "").startswith(_PACKAGE):
+            level = depth
+        frame = frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def caution(message: str) -> None:
+    """Say that a result may be incomplete or unreliable."""
+    notice(message, RuntimeWarning)
+
+
+def first_few(texts: Iterable[str], most: int = 5) -> str:
+    """The first ``most`` texts, and how many more there are."""
+    listed = list(texts)
+    return ", ".join(listed[:most]) + f" and {len(listed) - most:,} more" * (len(listed) > most)
+
+
+def some(names: Iterable[str], most: int = 5) -> str:
+    """The same for names, which are quoted."""
+    return first_few((repr(str(name)[:60]) for name in names), most)
