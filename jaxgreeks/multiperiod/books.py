@@ -13,7 +13,9 @@ There, the barrier is 1 and there is no bill. No failure helps another firm, so 
 finds the solution with the fewest.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,11 +23,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgreeks._base.arrays import Block, epsilon, record
+from jaxgreeks._base import planner
+from jaxgreeks._base.arrays import Block, epsilon, record, take
 from jaxgreeks._base.guards import batch_max
 from jaxgreeks.clearing.system import ByFirm, System
 
 _MOST_STEPS = 100_000
+_FEW_FIRMS = 32  # up to here, sorting the paths costs as much as clearing them
 _LOOSER = 1e6  # before the last date, values decide only who fails, and later dates refine them
 
 
@@ -52,11 +56,10 @@ class Books:
     """The firms on each path, after a date.
 
     Attributes:
-        worth: ``W``; NaN if the clearing did not converge.
+        worth: ``W`` less the bill that was paid; NaN if the clearing did not converge.
         failure: The index of the date of failure, or the number of dates.
         severity: The loss given default, as booked on that date.
         lost: What default costs have destroyed.
-        gain: All gains on external assets.
     """
 
     assets: Block
@@ -64,7 +67,6 @@ class Books:
     failure: Int[Array, "firms paths"]
     severity: Block
     lost: Block
-    gain: Block
 
 
 class _Trial(NamedTuple):
@@ -114,7 +116,7 @@ def _clear(
     ]
 
     def improve(state: tuple[_Trial, Array, Array, Array]) -> tuple[_Trial, Array, Array, Array]:
-        old, testing, _, steps = state
+        old, testing, active, steps = state
         holdings = system.income(_claims(calendar, owed, old.failed, old.worth))
         receipts = sum((matrix @ (due * ~old.failed) for matrix, due in paying), old.receipts * 0)
         short = (assets + holdings < floor * slack) | (assets + receipts < bill * slack)
@@ -122,28 +124,49 @@ def _clear(
         worth = jnp.where(failed, kept + beta * holdings, assets + holdings)
         moves = jnp.abs(worth - old.worth) > tolerance * (worth + total)
         # Unless shares are held, the worth of a living firm reaches nobody.
-        moving = jnp.any((failed != old.failed) | (moves if 0 in system.held else moves & failed))
+        moving = ((failed != old.failed) | (moves if 0 in system.held else moves & failed)).any(0)
+        # A path that has settled stays, so that it does not depend on the others in its block.
         new = _Trial(failed, worth, holdings, receipts)
-        return new, testing | ~moving, moving | ~testing, steps + 1
+        new = jax.tree.map(partial(jnp.where, active), new, old)
+        return new, testing | ~moving, active & (moving | ~testing), steps + 1
 
-    # An estate's worth only falls from date to date, so the last one is a start from above. With
-    # shares it can rise, and the values must settle before any firm is tested.
-    start = _Trial(estate, books.worth, 0 * assets, 0 * assets)
+    # Holdings only fall from date to date, so the last ones are a start from above. Shares can
+    # rise, and with them the values must settle before any firm is tested.
+    sure = ~estate & (books.worth < floor * (1 - 1000 * epsilon())) & (0 not in system.held)
+    worth = jnp.where(sure, kept + beta * (books.worth - assets), books.worth)
+    start, every = _Trial(estate | sure, worth, 0 * assets, 0 * assets), ~jnp.isnan(books.worth[0])
     (failed, worth, holdings, receipts), _, moving, _ = jax.lax.while_loop(
-        lambda state: batch_max(state[2]) & (state[3] < _MOST_STEPS),
+        lambda state: batch_max(state[2].any()) & (state[3] < _MOST_STEPS),
         improve,
-        (start, jnp.array(0 not in system.held), jnp.array(True), jnp.array(0)),
+        (start, every & (0 not in system.held), every, jnp.array(0)),
     )
     fresh, collected = failed & ~estate, jnp.where(last, holdings, receipts)
     severity = jnp.maximum(1 - worth / jnp.where(total > 0, total, 1), 0)
     return Books(
         assets=jnp.where(failed, kept + beta * receipts, jnp.maximum(assets + receipts - bill, 0)),
-        worth=jnp.where(moving | jnp.isnan(books.worth), jnp.nan, worth),
+        worth=jnp.where(moving | jnp.isnan(books.worth), jnp.nan, worth - bill * ~failed),
         failure=jnp.where(fresh, date, books.failure),
         severity=jnp.where(fresh, severity, books.severity),
         lost=books.lost + jnp.where(failed, assets - kept + (1 - beta) * collected, 0),
-        gain=books.gain,
     )
+
+
+def _by_tiles(clear: Callable[[Books], Books], rows: Books, urgency: Array, width: int) -> Books:
+    """Clear the paths whose ``urgency`` is not 0, with the like ones together.
+
+    Args:
+        rows: The books with a row for each path.
+    """
+    paths = len(urgency)
+    order = jnp.pad(jnp.argsort(-urgency), (0, -paths % width), mode="edge")
+
+    def tile(k: Array, new: Books) -> Books:
+        chosen = jax.lax.dynamic_slice_in_dim(order, k * width, width)
+        cleared = clear(jax.tree.map(lambda x: take(x, chosen).T, new))
+        chosen = jnp.where(urgency[chosen] > 0, chosen, paths)
+        return jax.tree.map(lambda x, y: x.at[chosen].set(y.T, mode="drop"), new, cleared)
+
+    return jax.lax.fori_loop(0, -(-batch_max(jnp.count_nonzero(urgency)) // width), tile, rows)
 
 
 def follow(
@@ -153,24 +176,40 @@ def follow(
     barrier: ByFirm,
     external: ByFirm,
     changes: Float[Array, "dates firms paths"],
-) -> tuple[Books, list[Block]]:
-    """The books after the last date, and all that equity and each class of debt were paid.
+) -> tuple[Books, list[Block], Block]:
+    """The last books, all that equity and each class of debt were paid, and the assets' gains.
 
     Args:
         external: The firms' external assets today.
         changes: Their relative change up to each date.
     """
 
-    def advance(books: Books, step: tuple[Array, Block]) -> tuple[Books, None]:
-        date, change = step
-        gain = jnp.where(books.failure < date, 0, books.assets * change)
-        moved = replace(books, assets=books.assets + gain, gain=books.gain + gain)
-        return _clear(system, calendar, faces, barrier, moved, date), None
+    firms, paths = changes.shape[1:]
+    tile = planner.paths_in_tile(firms, paths)
+    width = tile // 2 if tile < paths and firms > _FEW_FIRMS else paths
+    # Tiles take whole paths, so meanwhile the paths are rows.
+    turn = partial(jax.tree.map, jnp.matrix_transpose) if width < paths else lambda x: x
+
+    def advance(state: tuple[Books, Block], step: tuple[Array, Block]) -> tuple[tuple, None]:
+        (books, gains), (date, change) = state, step
+        living = books.failure >= date
+        gain = jnp.where(living, books.assets * change, 0)
+        books = replace(books, assets=books.assets + gain, worth=books.worth + gain)
+        clear = partial(_clear, system, calendar, faces, barrier, date=date)
+        if width == paths:
+            return (clear(books), gains + gain), None
+        # Unless shares are held or a debt is due, nothing happens until a firm meets its barrier.
+        floor = barrier * sum(_unpaid(calendar, faces, date))
+        always = (0 in system.held) | (date == jnp.array([*calendar.due, calendar.last])).any()
+        urgency = jnp.sum(living & (books.worth < floor.T), axis=1) + always
+        return (_by_tiles(clear, books, urgency, width), gains + gain), None
 
     zero, dates = jnp.zeros_like(changes[0]), jnp.arange(len(changes), dtype=jnp.int32)
     living = jnp.full(zero.shape, len(changes), jnp.int32)
-    start = Books(external + zero, 0 * barrier + zero, living, zero, zero, zero)
-    books = jax.lax.scan(advance, start, (dates, changes))[0]
+    worth = external + system.income([jnp.zeros_like(faces[0]), *faces]) + 0 * barrier
+    start = turn((Books(external + zero, worth + zero, living, zero, zero), zero))
+    books, gains = turn(jax.lax.scan(advance, start, (dates, turn(changes)))[0])
     owed = _unpaid(calendar, faces, jnp.minimum(books.failure, calendar.last))
     equity, *debts = _claims(calendar, owed, books.failure <= calendar.last, books.worth)
-    return books, [equity, *(f - o + b for f, o, b in zip(faces, owed, debts, strict=True))]
+    paid = (f - o + b for f, o, b in zip(faces, owed, debts, strict=True))
+    return books, [equity, *paid], gains

@@ -12,6 +12,7 @@ Without failures ``f`` is 0, and so is the noise.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -32,7 +33,7 @@ _RARE_SCORE = 3.0  # about the normal draw that an unseen failure needs
 
 
 @record
-class Sample:
+class DatedSample:
     """Sums over the pairs of each group, with the groups last.
 
     Attributes:
@@ -81,10 +82,10 @@ def _followed(
     faces = calendar.faces(system, law.rate)
     changes = steps.changes(system, law, calendar.dates, normals)
     barrier = jnp.reshape(jax.lax.stop_gradient(barrier), (-1, 1)).astype(faces.dtype)
-    books, (equity, *debts) = follow(
+    books, (equity, *debts), gains = follow(
         system, calendar, faces, barrier, system.external(law.spot), changes
     )
-    equity -= _to_equity(setting, faces, _net_worth(setting, faces) + books.gain)
+    equity -= _to_equity(setting, faces, _net_worth(setting, faces) + gains)
     return normals, books, jnp.concatenate([equity[None], jnp.stack(debts) - faces])
 
 
@@ -113,25 +114,36 @@ def premium_weights(calendar: Calendar, rate: Array) -> tuple[Array, Array]:
 
 def sample(
     calendar: Calendar, greeks: bool, full: bool, setting: Setting, paths: Paths, extra: Any
-) -> Sample:
+) -> DatedSample:
     """The sums of all figures. ``extra`` is the barrier, and a fixed loss given default if any."""
     (barrier, severity), weight = extra, steps.twice(paths.weight / 2)
     normals, books, excess = _followed(calendar, setting, paths, barrier)
-    dates = jnp.arange(len(calendar.dates))[:, None, None]
-    figures = _figures(excess, books.lost, (books.failure <= dates).astype(excess.dtype))
+    firm, path = jnp.indices(books.failure.shape, sparse=True)
+    groups = len(paths.count)
+
+    def up_to_date(x: Array, *index: Array, shape: tuple[int, ...]) -> Array:
+        """For each date, the sums at ``index`` of ``x`` for the firms that have failed by then."""
+        sums = jnp.zeros((len(calendar.dates), *shape), excess.dtype)
+        return sums.at[books.failure, *index].add(x, mode="drop").cumsum(axis=0)
 
     def fold(x: Array) -> Array:
         return _by_group(x * weight, paths).sum(axis=-2)
 
-    level = jax.tree.map(fold, figures)
+    failed = partial(up_to_date, shape=(firm.size, groups))
+    level = _figures(fold(excess), fold(books.lost), failed(weight, firm, path % groups))
     discount, premium = (x[..., None] for x in premium_weights(calendar, setting.law.rate))
     severity = books.severity if severity is None else severity[:, None]
-    protection = jnp.cumsum(discount * fold(jnp.where(books.failure == dates, severity, 0)), axis=0)
+    loss = discount.ravel().at[books.failure].get(mode="clip") * severity
+    protection = failed(loss * weight, firm, path % groups)
     before = jnp.pad(level.default_probability[:-1], ((1, 0), (0, 0), (0, 0)))
     unpaid = jnp.cumsum(premium * before, axis=0)
 
-    if not full:
-        figures = jax.tree.map(lambda x: x.sum(axis=-2), figures)
+    if full:
+        default = books.failure <= jnp.arange(len(calendar.dates))[:, None, None]
+        figures = _figures(excess, books.lost, default.astype(excess.dtype))
+    else:
+        defaults = up_to_date(jnp.ones((), excess.dtype), path, shape=(path.size,))
+        figures = _figures(excess.sum(axis=1), books.lost.sum(axis=0), defaults)
 
     def weighted(score: Block) -> DatedGreeks:
         score = _by_group(score * weight, paths)
@@ -143,16 +155,18 @@ def sample(
         )
 
     scores = steps.scores(setting.law, calendar.dates, normals) if greeks else ()
-    return Sample(
+    return DatedSample(
         level, jnp.stack([protection, unpaid, protection + unpaid]), tuple(map(weighted, scores))
     )
 
 
-def with_known_part(calendar: Calendar, full: bool, setting: Setting, mean: Sample) -> Sample:
+def with_known_part(
+    calendar: Calendar, full: bool, setting: Setting, mean: DatedSample
+) -> DatedSample:
     """The means of the whole payoffs. Of the Greeks, only equity's Delta has a known part."""
     known, level = known_part(calendar, setting), mean.level
     claims = jnp.concatenate([level.equity[None], level.debt]) + known
-    level = _figures(claims, level.deadweight_loss, level.default_probability)
+    level = _figures(claims, level.deadweight_loss, jnp.minimum(level.default_probability, 1))
     if not mean.greeks:
         return replace(mean, level=level)
 
@@ -162,12 +176,12 @@ def with_known_part(calendar: Calendar, full: bool, setting: Setting, mean: Samp
 
     slope, (delta, vega) = jax.jacrev(equity)(setting.law.spot[:, 0]), mean.greeks
     delta = replace(delta, equity=delta.equity + slope, value=delta.value + slope)
-    return Sample(level, mean.legs, (delta, vega))
+    return DatedSample(level, mean.legs, (delta, vega))
 
 
 def with_unseen(
-    calendar: Calendar, full: bool, setting: Setting, error: Sample, pairs: Array
-) -> tuple[Sample, Array]:
+    calendar: Calendar, full: bool, setting: Setting, error: DatedSample, pairs: Array
+) -> tuple[DatedSample, Array]:
     """Widen the errors by a failure that no path has met. Also returns that of a CDS's protection.
 
     Its loss, as a share of the debt, is the default costs and one fall of the assets: a deviation
@@ -199,11 +213,11 @@ def with_unseen(
     volatility = law.volatility[:, 0]
     in_spot = _RARE_SCORE / (law.spot[:, 0] * volatility * np.sqrt(dates[0]).item())
     greeks = map(widened, error.greeks, (in_spot, _RARE_SCORE**2 / volatility))
-    return Sample(level, error.legs, tuple(greeks)), chance * severity * (debt > 0)
+    return DatedSample(level, error.legs, tuple(greeks)), chance * severity * (debt > 0)
 
 
 def spreads(
-    calendar: Calendar, rate: Array, mean: Sample, error: Sample, unseen: Array
+    calendar: Calendar, rate: Array, mean: DatedSample, error: DatedSample, unseen: Array
 ) -> tuple[Array, Array]:
     """The protection over the premium's annuity, and its error by the delta method."""
     (protection, unpaid, _), (first, second, both) = mean.legs, error.legs**2

@@ -154,7 +154,9 @@ def _finish(
     def by_class(figures: DatedGreeks) -> DatedGreeks:
         return replace(figures, debt=setting.by_rank(figures.debt))
 
-    def build(sample: estimator.Sample, claims: Any, spread: Array, stderr: Any) -> TermStructure:
+    def build(
+        sample: estimator.DatedSample, claims: Any, spread: Array, stderr: Any
+    ) -> TermStructure:
         delta, vega = map(by_class, sample.greeks) if sample.greeks else (None, None)
         risk = (sample.level.deadweight_loss, sample.level.default_probability, spread)
         prices = (claims.equity, claims.debt, claims.value)
