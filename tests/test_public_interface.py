@@ -2,8 +2,10 @@
 
 import importlib
 import os
+import re
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
@@ -70,6 +72,12 @@ def test_help_does_not_load_jax():
         "from jaxgreeks.cli import main\ntry: main(['--help'])\nexcept SystemExit: pass"
     )
     assert "typer" in loaded and not loaded & {"jax", "pandas", "numpy"}
+
+
+def test_no_two_classes_share_a_name(pytestconfig):
+    sources = (pytestconfig.rootpath / "jaxgreeks").rglob("*.py")
+    names = Counter(x for p in sources for x in re.findall(r"(?m)^class _?(\w+)", p.read_text()))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_private_jax_imports(pytestconfig):

@@ -37,7 +37,7 @@ def deltas_from(
     def delta(book: Book) -> Array:
         return jax.jacrev(lambda s: value(book, eqx.tree_at(lambda m: m.spot, market, s)))(spot)
 
-    return jnp.vstack([delta(problem.portfolio), delta(problem.instruments)])
+    return jnp.vstack([delta(book) for book in problem._books])
 
 
 @standard_promotion

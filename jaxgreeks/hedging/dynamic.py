@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import is_traced, standard_promotion
+from jaxgreeks.assets.market import market_paths
 from jaxgreeks.hedging.books import only_assets
 from jaxgreeks.hedging.learned_prices import LearnedPrices, check_pricers, on_trading_date
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import Profits
-from jaxgreeks.hedging.valuation import asset_paths, market_at, nested, payoffs, present_value
+from jaxgreeks.hedging.valuation import market_at, nested, payoffs, present_value
 from jaxgreeks.model.market import Market
 from jaxgreeks.sampling.options import whole_number
 
@@ -106,8 +107,8 @@ def draw_paths(
 ) -> Trajectories:
     """Simulate the assets, and price the instruments on every date of every path."""
     network, today, steps = problem.network, problem.market, problem.steps
-    assets = asset_paths(network, today, problem.drift, key, paths, steps)
-    payoff, final = payoffs((problem.portfolio, problem.instruments), network, assets[:, -1])
+    assets = market_paths(today, network.n_assets, problem.drift, key, paths, steps)
+    payoff, final = payoffs(problem._books, network, assets[:, -1])
     keys = jax.random.split(jax.random.fold_in(key, 1), paths)
     left = today.maturity - _times(problem)
 
@@ -164,24 +165,10 @@ def trade_along(problem: Problem, policy: Policy, paths: Trajectories) -> Backte
 _backtest = eqx.filter_jit(trade_along)
 
 
-@eqx.filter_jit
-def _profit(problem: Problem, policy: Policy, paths: Trajectories) -> Profits:
-    return trade_along(problem, policy, paths).profit
-
-
-def _finite(result: Any) -> Any:
-    profit = result.profit if isinstance(result, Backtest) else result
-    if not is_traced(profit) and not jnp.isfinite(profit).all():
+def _finite(result: Backtest) -> Backtest:
+    if not is_traced(result.profit) and not jnp.isfinite(result.profit).all():
         raise RuntimeError("the policy or the portfolio gave NaN or infinity on some paths")
     return result
-
-
-def _checked_paths(
-    problem: Problem, policy: Policy, key: Array, paths: int, pricer: Any, nested_paths: int
-) -> Trajectories:
-    check_pricers(problem, policy, pricer)
-    paths, nested_paths = whole_number(paths, "paths"), whole_number(nested_paths, "nested_paths")
-    return draw_paths(problem, key, paths, pricer, nested_paths)
 
 
 def profit_and_loss(
@@ -207,8 +194,8 @@ def profit_and_loss(
             They are fast, but flatter a policy that has learned their errors.
         nested_paths: The Sobol paths from which the engine prices each date of each path.
     """
-    drawn = _checked_paths(problem, policy, key, paths, pricer, nested_paths)
-    return _finite(_profit(problem, policy, drawn))
+    run = backtest(problem, policy, key=key, paths=paths, pricer=pricer, nested_paths=nested_paths)
+    return run.profit
 
 
 def backtest(
@@ -224,5 +211,7 @@ def backtest(
 
     The arguments are the same. To compare policies, use :meth:`Backtest.replay`.
     """
-    drawn = _checked_paths(problem, policy, key, paths, pricer, nested_paths)
+    check_pricers(problem, policy, pricer)
+    paths, nested_paths = whole_number(paths, "paths"), whole_number(nested_paths, "nested_paths")
+    drawn = draw_paths(problem, key, paths, pricer, nested_paths)
     return _finite(_backtest(problem, policy, drawn))

@@ -10,11 +10,12 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import standard_promotion, to_device
+from jaxgreeks.assets.market import market_paths
 from jaxgreeks.clearing.clear import clear
 from jaxgreeks.clearing.system import assemble, unpack
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.risk_measures import ExpectedLoss, Profits, RiskMeasure, evaluate
-from jaxgreeks.hedging.valuation import asset_paths, spots
+from jaxgreeks.hedging.valuation import spots
 from jaxgreeks.model.market import Market, aligned
 from jaxgreeks.model.network import Network, per_firm
 from jaxgreeks.model.results import Estimate
@@ -58,7 +59,7 @@ def _creditor_profit(
     network: Network, market: Market, capital: Array, key: Array, paths: int
 ) -> Profits:
     network, market = _recapitalise(network, market, capital)
-    paid = clear(network, asset_paths(network, market, None, key, paths, 1)[:, -1]).debt
+    paid = clear(network, market_paths(market, network.n_assets, None, key, paths, 1)[:, -1]).debt
     discount = jnp.exp(-market.rate * market.maturity)
     return discount * (paid - network.debt).reshape(paths, -1).sum(axis=1)
 

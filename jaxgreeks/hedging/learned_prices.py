@@ -150,7 +150,7 @@ def _check_pricer(pricer: Any, problem: Problem) -> None:
         raise TypeError(f"pricer must come from learn_prices, not be {type(pricer).__name__}")
     if is_traced((pricer, problem)):
         return
-    task = _task(problem.network, problem.market, (problem.portfolio, problem.instruments))
+    task = _task(problem.network, problem.market, problem._books)
     same = task == _task(pricer._network, pricer._market, pricer._books)
     if not (same and _prices_alike(pricer, problem)):
         raise ValueError(
@@ -176,7 +176,7 @@ def warn_if_poor(pricer: LearnedPrices) -> None:
 
 def unfitted(problem: Problem, rounds: int, width: int, depth: int, key: Array) -> LearnedPrices:
     """Prices for ``problem`` before any learning."""
-    today, books = _today(problem), (problem.portfolio, problem.instruments)
+    today, books = _today(problem), problem._books
     model = PriceModel(problem.network, problem.market, len(today), rounds, width, depth, key)
     blank = jnp.zeros((2, len(today)))
     return LearnedPrices(
@@ -193,8 +193,7 @@ def load_prices(path: archive.File, problem: Problem) -> LearnedPrices:
     """
     content = archive.read(path, _FORMAT, _VERSION, "file of learned prices")
     other = ValueError(f"{path} was learned for another network, market, portfolio or instruments")
-    books = (problem.portfolio, problem.instruments)
-    if str(content["task"]) != _task(problem.network, problem.market, books):
+    if str(content["task"]) != _task(problem.network, problem.market, problem._books):
         raise other
     rounds, width, depth = content["shape"].tolist()
     like = unfitted(problem, rounds, width, depth, jax.random.key(0))

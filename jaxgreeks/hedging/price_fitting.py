@@ -14,11 +14,12 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import float_type, standard_promotion
+from jaxgreeks.assets.market import market_paths
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.learned_prices import DATES, LearnedPrices, unfitted, warn_if_poor
 from jaxgreeks.hedging.price_model import PriceModel, rounds_needed
 from jaxgreeks.hedging.problem import Problem
-from jaxgreeks.hedging.valuation import asset_paths, market_at, nested, present_values
+from jaxgreeks.hedging.valuation import market_at, nested, present_values
 from jaxgreeks.pricing.request import Progress
 from jaxgreeks.sampling.options import whole_number
 
@@ -42,7 +43,7 @@ def _draw_states(problem: Problem, key: Array, count: int, widen: bool) -> _Stat
 
     def one_path(key: Array, date: Array) -> Array:
         elapsed = eqx.tree_at(lambda m: m.maturity, market, market.maturity * date / DATES)
-        return asset_paths(problem.network, elapsed, problem.drift, key, 1, 1)[0, -1]
+        return market_paths(elapsed, problem.network.n_assets, problem.drift, key, 1, 1)[0, -1]
 
     date = jax.random.permutation(date_key, jnp.arange(count) * DATES // count).astype(float_type())
     later = 1.3 * date + 2 if widen else date + 1e-6
@@ -57,8 +58,8 @@ def _label_some(problem: Problem, states: _States, key: Array, paths: int) -> Ar
     def label(state: _States, key: Array) -> Array:
         def prices(assets: Array) -> Array:
             market = market_at(problem.market, assets, state.left)
-            books = (problem.portfolio, problem.instruments)
-            return jnp.hstack(present_values(books, problem.network, market, **nested(key, paths)))
+            options = nested(key, paths)
+            return jnp.hstack(present_values(problem._books, problem.network, market, **options))
 
         return jnp.stack(jax.jvp(prices, (state.assets,), (state.move,)))
 

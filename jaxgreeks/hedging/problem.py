@@ -46,6 +46,10 @@ class Problem(eqx.Module):
     value: Float[Array, ""]
     prices: Float[Array, " instruments"]
 
+    @property
+    def _books(self) -> tuple[Book, Book]:
+        return self.portfolio, self.instruments
+
     def __init__(
         self,
         network: Network,
@@ -62,13 +66,8 @@ class Problem(eqx.Module):
         self.instruments = Instruments(network) if instruments is None else instruments
         self.steps = whole_number(steps, "steps")
         self.drift = None if drift is None else to_device(per_asset(drift, "drift", network))
-        self.value, self.prices = present_values(
-            (portfolio, self.instruments),
-            network,
-            market,
-            key=jax.random.key(0),
-            paths=_PRICING_PATHS,
-        )
+        options: Any = {"key": jax.random.key(0), "paths": _PRICING_PATHS}
+        self.value, self.prices = present_values(self._books, network, market, **options)
         if jnp.ndim(self.value) != 0 or jnp.ndim(self.prices) != 1:
             raise ValueError(
                 "portfolio must give one number and instruments a vector, not shapes "

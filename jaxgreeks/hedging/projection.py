@@ -59,9 +59,8 @@ class _Groups(NamedTuple):
 def _entries(matrix: Holdings) -> tuple[Array, ...]:
     """The stored values, with their rows and columns."""
     if isinstance(matrix, SparseMatrix):
-        return matrix.data, *(
-            jnp.asarray(x) for x in (pattern_of(matrix).row, pattern_of(matrix).col)
-        )
+        pattern = pattern_of(matrix)
+        return matrix.data, jnp.asarray(pattern.row), jnp.asarray(pattern.col)
     return matrix.ravel(), *(x.ravel() for x in jnp.indices(matrix.shape))
 
 

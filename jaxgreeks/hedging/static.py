@@ -9,18 +9,19 @@ import optax
 from jaxtyping import Array
 
 from jaxgreeks._base.arrays import matmul, standard_promotion
+from jaxgreeks.assets.market import market_paths
 from jaxgreeks.hedging.delta import Hedge
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.limits import read_limits
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import RiskMeasure
-from jaxgreeks.hedging.valuation import asset_paths, payoffs
+from jaxgreeks.hedging.valuation import payoffs
 from jaxgreeks.sampling.options import whole_number
 
 _OPTIMISER = optax.adam(optax.exponential_decay(0.05, 1000, 0.1), b2=0.99, eps=1e-12)
 
 
-class _Sample(NamedTuple):
+class _Outcomes(NamedTuple):
     """Discounted outcomes, with instruments in units that carry the portfolio's own risk."""
 
     risk: RiskMeasure
@@ -37,20 +38,20 @@ class _Sample(NamedTuple):
 def outcomes(problem: Problem, key: Array, paths: int) -> tuple[Array, Array, Array]:
     """Discounted profits of the portfolio and of each instrument, and a natural position size."""
     market = problem.market
-    assets = asset_paths(problem.network, market, problem.drift, key, paths, 1)[:, -1]
-    held, traded = payoffs((problem.portfolio, problem.instruments), problem.network, assets)
+    assets = market_paths(market, problem.network.n_assets, problem.drift, key, paths, 1)[:, -1]
+    held, traded = payoffs(problem._books, problem.network, assets)
     discount = jnp.exp(-market.rate * market.maturity)
     unhedged, gains = discount * held - problem.value, discount * traded - problem.prices
     scatter = jnp.maximum(gains.std(axis=0), 1e-4 * jnp.abs(problem.prices))
     return unhedged, gains, jnp.where(scatter > 0, unhedged.std() / scatter, 0)
 
 
-def _risk(position: Array, sample: _Sample, _: Any) -> Array:
+def _risk(position: Array, sample: _Outcomes, _: Any) -> Array:
     trading = matmul(sample.gains, position) - jnp.sum(sample.cost * jnp.abs(position))
     return sample.risk(sample.unhedged + trading) / sample.scale
 
 
-def _within_limits(position: Array, sample: _Sample) -> Array:
+def _within_limits(position: Array, sample: _Outcomes) -> Array:
     return jnp.clip(position, sample.lower, sample.upper)
 
 
@@ -84,7 +85,7 @@ def static_hedge(
     cost = problem.cost * jnp.abs(problem.prices) * unit
     before = risk(unhedged)
     scale = jnp.where(before != 0, jnp.abs(before), 1)
-    sample = _Sample(risk, unhedged, gains * unit, cost, lower / unit, upper / unit, scale)
+    sample = _Outcomes(risk, unhedged, gains * unit, cost, lower / unit, upper / unit, scale)
     optimiser = _OPTIMISER if optimiser is None else optimiser
 
     start = begin(_within_limits(jnp.zeros_like(unit), sample), optimiser)

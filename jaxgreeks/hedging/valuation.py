@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import STATIC, Block, record
-from jaxgreeks.assets.market import market_paths
 from jaxgreeks.clearing.clear import as_clearing, clear, settle
 from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.hedging.books import Book, is_linear, only_assets
@@ -77,10 +76,3 @@ def payoffs(books: tuple[Book, ...], network: Network, assets: Array) -> tuple[A
     """What each book pays at maturity on each row of ``assets``."""
     cleared = clear(network, assets)
     return tuple(jax.vmap(book)(assets, cleared) for book in books)
-
-
-def asset_paths(
-    network: Network, market: Market, drift: Array | None, key: Array, paths: int, steps: int
-) -> Float[Array, "paths steps+1 assets"]:
-    """Exact paths at equally spaced dates, from today to maturity."""
-    return market_paths(market, network.n_assets, drift, key, paths, steps)

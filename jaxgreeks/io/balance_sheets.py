@@ -206,15 +206,9 @@ class BalanceSheets:
         if name == "cds_spread":
             cause = "is 100% a year or more; for basis points, head the column 'cds_spread (bp)'"
             table.refuse(name, values >= 1, cause)
-        values = values if blank is None else np.nan_to_num(values, nan=blank)
         if name in _LIKELY_PERCENT:
-            doubtful = (np.abs(values) > _LIKELY_PERCENT[name]) & ~table.written(name, True)[1]
-            for row in np.flatnonzero(doubtful)[:1].tolist():
-                notice(
-                    f"{table.where(name)(row)}: {values[row]:g} is read as {values[row]:.0%} a "
-                    "year; write a percent sign if percent is meant"
-                )
-        return values
+            table.doubt_percent(name, _LIKELY_PERCENT[name], "year")
+        return values if blank is None else np.nan_to_num(values, nan=blank)
 
     def labels(self, heading: str) -> pd.Series:
         """The text in any column of the table of firms, such as their country, by name."""

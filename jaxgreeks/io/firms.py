@@ -79,17 +79,14 @@ def firms_panel(grid: Grid, dialect: Dialect) -> Panel:
     if table is None:
         raise ValueError(
             f"{grid.source}: found no header with columns such as 'name', 'external_assets' and "
-            f"'debt'; row {grid.rows[0]} has {[cell[:40] for cell in grid.cells[0, :10]]}. For "
-            f"each heading of your own, {mapping_advice('name')}"
+            f"'debt'; {grid.opening}. For each heading of your own, {mapping_advice('name')}"
         )
     for column, heading in dialect.columns.items():
         if heading and FIRMS.spelt(column) and FIRMS.spelt(column) not in table.schema.own:
             raise ValueError(
                 f"{grid.source}: there is no heading {heading!r} to read as {column!r}"
             )
-    unnamed = table.headings[0].partition(":")[0] in ("", "columns")  # the index of a DataFrame
-    if "name" not in table and unnamed:
-        table = replace(table, columns=table.columns | {"name": 0})
+    table = table.named()
     _refuse_dates_as_names(table)
     table.require("name")
     if len(table) > MAX_FIRMS:

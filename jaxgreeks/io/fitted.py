@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks._base.arrays import is_traced
-from jaxgreeks._base.messages import notice
+from jaxgreeks._base.messages import notice, some
 from jaxgreeks._base.unstated import Unstated
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.io.law import JUMP_FIELDS
@@ -68,9 +68,8 @@ def without_unfitted(table: Table) -> Table:
     if blank.all():
         raise ValueError(f"{table.grid.source}: no firm was fitted")
     if blank.any():
-        names = ", ".join(map(repr, table.text("name")[blank][:10]))
-        message = f"{table.grid.source}: left out what was not fitted: {names}"
-        notice(message + ", ..." * int(blank.sum() > 10))
+        left = some(table.text("name")[blank], 10)
+        notice(f"{table.grid.source}: left out what was not fitted: {left}")
     return table.take(~blank)
 
 

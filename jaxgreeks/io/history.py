@@ -8,9 +8,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from jaxgreeks._base.messages import notice
+from jaxgreeks._base.messages import notice, some
 from jaxgreeks.io.cells.grid import Dialect, Source, listed_sources
-from jaxgreeks.io.cells.names import some
 from jaxgreeks.io.cells.notes import Note, squeeze
 from jaxgreeks.io.layouts.table import Table
 from jaxgreeks.io.layouts.tidy import Quantity, Tidy, by_date, read_tidy

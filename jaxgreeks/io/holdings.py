@@ -123,9 +123,8 @@ def _refuse_a_list(grid: Grid, firms: Sequence[str]) -> None:
         return
     if has_header or (numeric[0].any() and not numeric[0, :2].any()):
         raise ValueError(
-            f"{grid.source} looks like a list of loans, which needs the headings {_HEADINGS}; row "
-            f"{grid.rows[0]} has {[cell[:40] for cell in grid.cells[0, :6]]}. For each heading of "
-            f"your own, {mapping_advice('lender')}"
+            f"{grid.source} looks like a list of loans, which needs the headings {_HEADINGS}; "
+            f"{grid.opening}. For each heading of your own, {mapping_advice('lender')}"
         )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgreeks._base.messages import notice
+from jaxgreeks._base.messages import first_few, notice
 from jaxgreeks.io.layouts.table import Table
 
 _OF_ASSETS = 2e-3  # what rounding may leave, as a share of the firm's assets
@@ -18,11 +18,8 @@ def stated(table: Table, column: str) -> np.ndarray:
 
 
 def _listed(table: Table, bad: np.ndarray, found: np.ndarray, given: np.ndarray) -> str:
-    rows = np.flatnonzero(bad)
-    shown = [
-        f"{table.text('name')[i]!r} ({found[i]:,.6g} against {given[i]:,.6g})" for i in rows[:5]
-    ]
-    return ", ".join(shown) + (f" and {len(rows) - 5:,} more" if len(rows) > 5 else "")
+    rows = zip(table.text("name")[bad], found[bad], given[bad], strict=True)
+    return first_few(f"{name!r} ({ours:,.6g} against {theirs:,.6g})" for name, ours, theirs in rows)
 
 
 def check_identities(table: Table, debt: np.ndarray, lent: np.ndarray) -> None:

@@ -54,7 +54,7 @@ def _unlisted(table: Table, column: str, listed: np.ndarray, counts_as: str) -> 
     table.refuse(column, over, f"is less than the {listed[np.argmax(over)]:.10g} in the holdings")
     if rest.any():
         notice(
-            f"{table.grid.source}: the holdings leave {rest.sum():,.6g} of {column!r} without a "
+            f"{table.grid.source}: the holdings leave {rest.sum():,.10g} of {column!r} without a "
             f"counterparty; it counts as {counts_as}"
         )
     return rest
@@ -121,11 +121,17 @@ def nominal_debt(table: Table, entries: pd.DataFrame) -> np.ndarray:
     return debt
 
 
-def _lent(table: Table, entries: pd.DataFrame, debt: np.ndarray) -> np.ndarray:
-    """The face value of each firm's loans to the others."""
+def as_loans(entries: pd.DataFrame, debt: np.ndarray) -> pd.DataFrame:
+    """The holdings of debt, with their face value as their size."""
     owed = entries[entries["claim"] != EQUITY]
     face = np.where(owed["is_fraction"], debt[owed["claim"].to_numpy() - 1, owed["issuer"]], 1)
-    return np.bincount(owed["holder"], owed["size"] * face, len(table)).astype(float)
+    return owed.assign(size=owed["size"] * face, is_fraction=False)
+
+
+def _lent(table: Table, entries: pd.DataFrame, debt: np.ndarray) -> np.ndarray:
+    """The face value of each firm's loans to the others."""
+    loans = as_loans(entries, debt)
+    return np.bincount(loans["holder"], loans["size"], len(table)).astype(float)
 
 
 def book_equity(table: Table, entries: pd.DataFrame, debt: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxgreeks.io.cells import dates, numbers
 from jaxgreeks.io.layouts.table import Table
+from jaxgreeks.io.ledger import as_loans
 from jaxgreeks.model.periods import DAYS_A_YEAR, years
 
 _OWED = ("debt", "external_liabilities")
@@ -118,9 +119,7 @@ def by_class(
     stated["due"] = stated["due"].fillna(max(latest, maturity)).round(9)
     stated = stated.groupby([*keys, "due"], as_index=False)["share"].sum()
 
-    loans = entries[entries["claim"] > 0]
-    face = np.where(loans["is_fraction"], debt[loans["claim"] - 1, loans["issuer"]], 1)
-    loans = loans.assign(size=loans["size"] * face, is_fraction=False, due=loans["due"].round(9))
+    loans = as_loans(entries, debt).round({"due": 9})
     lent = loans.groupby([*keys, "due"], as_index=False)["size"].sum()
     parts = stated.merge(lent, how="outer").fillna(0)
     total = debt[parts["claim"] - 1, parts["issuer"]]

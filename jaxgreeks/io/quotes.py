@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxgreeks._base.messages import notice
+from jaxgreeks._base.messages import notice, some
 from jaxgreeks.io.cells.grid import Dialect, Source
-from jaxgreeks.io.cells.names import some
 from jaxgreeks.io.layouts.panel import shelf_life
 from jaxgreeks.io.layouts.tidy import Quantity, Tidy, by_date, read_tidy
 

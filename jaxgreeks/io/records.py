@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxgreeks._base.messages import notice
+from jaxgreeks._base.messages import notice, some
 from jaxgreeks.io import quotes
 from jaxgreeks.io.cells import names
 from jaxgreeks.io.cells.grid import Dialect, Grid, Source, listed_sources, read_grid
@@ -144,7 +144,7 @@ class Records:
             or not (gone := np.any([names.are_known(x, absent) for x in sides], axis=0)).any()
         ):
             return table
-        named = names.some([x for x in absent if any(x in side for side in sides)])
+        named = some([x for x in absent if any(x in side for side in sides)])
         message = f"{table.grid.source} has holdings of {named}, without figures at this date"
         if any(column.startswith("external") for column in firms.columns):
             raise ValueError(

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxgreeks._base.messages import notice
+from jaxgreeks._base.messages import notice, some
 from jaxgreeks.io.balance_sheets import BalanceSheets
 from jaxgreeks.io.cells import names, numbers
-from jaxgreeks.io.cells.grid import Dialect, Grid, Source, from_frame, read_grid
-from jaxgreeks.io.cells.notes import read_note, squeeze
+from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
+from jaxgreeks.io.cells.notes import ANNUAL, read_note, squeeze
 from jaxgreeks.io.firms import FIRMS
 from jaxgreeks.io.layouts.header import take_apart
 from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema
@@ -32,7 +32,8 @@ _MARKETS = Schema(
     },
 )
 _LIST = Schema(text={"name": _HOLDER, "market": _MARKET}, numeric={"amount": ("value", "holding")})
-_NOT_DAILY = {"annual", "annualised", "annualized", "yearly", "year", "pa", "weekly", "monthly"}
+_HEADER = "the header 'name,market,amount', or 'name' and a column for each market"
+_NOT_DAILY = {*ANNUAL, "weekly", "monthly"}
 _LIKELY_PERCENT = 0.1  # a daily volatility
 
 
@@ -60,40 +61,28 @@ def _coefficients(table: Table, impact: str) -> np.ndarray:
             raise ValueError(f"{table.grid.source}: the column {note.text!r} must be for one day")
     volatility, volume = table.numbers("daily_volatility", high=1), table.numbers("daily_volume")
     table.refuse("daily_volume", volume == 0, "must be more than 0")
-    doubtful = (volatility > _LIKELY_PERCENT) & ~table.written("daily_volatility")[1]
-    for row in np.flatnonzero(doubtful)[:1].tolist():
-        notice(
-            f"{table.where('daily_volatility')(row)}: {volatility[row]:g} is read as "
-            f"{volatility[row]:.0%} a day; write a percent sign if percent is meant"
-        )
+    table.doubt_percent("daily_volatility", _LIKELY_PERCENT, "day")
     return volatility / (np.sqrt(volume) if impact == "square_root" else volume)
 
 
-def _unknown_market(name: str, markets: Table) -> str:
-    known = ", ".join(map(repr, markets.text("market")[:20]))
-    return f"unknown market {name[:60]!r}; {markets.grid.source} has {known}"
+def _unknown_market(name: str, markets: pd.Index) -> str:
+    return f"unknown market {name[:60]!r}; {markets.name} has {some(markets, 20)}"
 
 
-def _wide_schema(markets: Table) -> Schema:
-    listed = enumerate(markets.text("market"))
-    return Schema({"name": _HOLDER}, {f"amount_{i}": (name,) for i, name in listed})
+def _wide_schema(markets: pd.Index) -> Schema:
+    return Schema({"name": _HOLDER}, {f"amount_{i}": (name,) for i, name in enumerate(markets)})
 
 
-def _wide_table(grid: Grid, markets: Table, dialect: Dialect) -> Table:
+def _wide_table(grid: Grid, markets: pd.Index, dialect: Dialect) -> Table | None:
     """The table with a column for each market. A column of numbers is never passed over."""
-    schema, known = _wide_schema(markets), markets.text("market")
-    if len(set(map(squeeze, known))) < len(known):
+    schema = _wide_schema(markets)
+    if len(set(map(squeeze, markets))) < len(markets):
         raise ValueError(
-            f"{markets.grid.source}: some markets differ only in case, punctuation or brackets; "
+            f"{markets.name}: some markets differ only in case, punctuation or brackets; "
             f"rename them, or write {grid.source} as a list with the header 'name,market,amount'"
         )
-    layout = take_apart(grid, schema)
-    if layout is None:
-        raise ValueError(
-            f"{grid.source} needs the header 'name,market,amount', or 'name' and a column for each "
-            f"market; it has only unknown markets, since {markets.grid.source} has "
-            f"{', '.join(map(repr, known[:20]))}"
-        )
+    if (layout := take_apart(grid, schema)) is None:
+        return None
     for heading in np.array(layout.headings, dtype=object)[numbers.has_numbers(layout.body)]:
         if not (schema.column(heading) or says_total(heading)):
             raise ValueError(
@@ -102,13 +91,7 @@ def _wide_table(grid: Grid, markets: Table, dialect: Dialect) -> Table:
     for column, (market,) in schema.numeric.items():
         if sum(schema.column(heading) == column for heading in layout.headings) > 1:
             raise ValueError(f"{grid.source} has more than one column for the market {market!r}")
-    table = find_table(grid, schema, dialect)
-    assert table is not None
-    if "name" not in table and not table.headings[0]:
-        table = replace(table, columns={"name": 0, **table.columns})
-    if "name" not in table:
-        raise ValueError(f"{grid.source}: there is no column 'name' for the firms")
-    return table
+    return find_table(grid, schema, dialect)
 
 
 def _is_list(grid: Grid) -> bool:
@@ -116,26 +99,28 @@ def _is_list(grid: Grid) -> bool:
 
 
 def _securities(
-    grid: Grid, markets: Table, sheets: BalanceSheets, dialect: Dialect
-) -> tuple[Table, np.ndarray, np.ndarray]:
-    """The table, the amounts ``[firms, markets]``, and which of the markets it mentions."""
-    known = markets.text("market")
+    grid: Grid, markets: pd.Index, sheets: BalanceSheets, dialect: Dialect
+) -> tuple[Table, pd.DataFrame]:
+    """The table, and the amounts in the ``markets`` that it mentions. Those bear their source."""
     table = (
         find_table(grid, _LIST, dialect) if _is_list(grid) else _wide_table(grid, markets, dialect)
     )
-    assert table is not None
-    table = without_totals(table, "name", firms=sheets.names)
+    if table is None:
+        raise ValueError(
+            f"{grid.source} needs {_HEADER}; it has only unknown markets, since {markets.name} has "
+            f"{some(markets, 20)}"
+        )
+    table = without_totals(table.named(), "name", firms=sheets.names)
     if not len(table):
         raise ValueError(f"{grid.source} has no securities below its header")
     firm = names.positions(table.text("name"), sheets.names, table.where("name"))
-    amounts = np.zeros((len(sheets.names), len(known)))
+    amounts = np.zeros((len(sheets.names), len(markets)))
     if "market" in table:
-        given = table.text("market")
-        for row in np.flatnonzero(~names.are_known(given, list(known)))[:1].tolist():
+        market = markets.get_indexer(given := table.text("market"))
+        for row in np.flatnonzero(market < 0)[:1].tolist():
             raise ValueError(
                 f"{table.where('market')(row)}: {_unknown_market(given[row], markets)}"
             )
-        market = names.positions(given, list(known), table.where("market"))
         np.add.at(amounts, (firm, market), table.numbers("amount"))
         if len(set(zip(firm, market, strict=True))) < len(table):
             notice(f"{grid.source}: repeated holdings are summed")
@@ -145,7 +130,13 @@ def _securities(
         for i in market:
             amounts[firm, i] = np.nan_to_num(table.numbers(f"amount_{i}", may_be_empty=True))
     _check_against_assets(table, firm, amounts.sum(axis=1), sheets)
-    return table, amounts, np.unique(market)
+    _compare_units(table, sheets._table)
+    return table, pd.DataFrame(amounts, sheets.names, list(markets)).iloc[:, np.unique(market)]
+
+
+def _compare_units(ours: Table, other: Table) -> None:
+    if money := [column for column in ours.amounts if column != "coefficient"]:
+        other.compare_unit(ours.unit(money[0]), ours.signs(*money), ours.grid.source)
 
 
 def _check_against_assets(
@@ -158,17 +149,15 @@ def _check_against_assets(
             f"securities of {held[firm[row]]:,.10g}, more than its external assets of "
             f"{assets[firm[row]]:,.10g}, of which they are a part; check the units of both"
         )
-    absent = np.setdiff1d(np.arange(len(assets)), firm)
-    if absent.size:
-        more = f" and {absent.size - 1:,} more" if absent.size > 1 else ""
+    if absent := [sheets.names[i] for i in np.setdiff1d(np.arange(len(assets)), firm)]:
         notice(
-            f"{table.grid.source} does not list {sheets.names[absent[0]]!r}{more}; a firm that is "
-            "not listed holds no securities"
+            f"{table.grid.source} does not list {some(absent, 1)}; a firm that is not listed holds "
+            "no securities"
         )
 
 
-def _markets_in(grid: Grid, firms: Sequence[str], dialect: Dialect) -> Table:
-    """The markets that a file of securities names itself, as a table of them."""
+def _markets_in(grid: Grid, firms: Sequence[str], dialect: Dialect) -> pd.Index:
+    """The markets that a file of securities names itself."""
     if _is_list(grid) and (table := find_table(grid, _LIST, dialect)):
         found = table.text("market")[names.are_known(table.text("name"), firms)]
     else:
@@ -182,22 +171,15 @@ def _markets_in(grid: Grid, firms: Sequence[str], dialect: Dialect) -> Table:
         found = header[numbers.has_numbers(grid.take(slice(first, None)))]
     markets = [name for name in dict.fromkeys(found) if name and not says_total(name)]
     if not markets:
-        raise ValueError(
-            f"{grid.source} needs the header 'name,market,amount', or 'name' and a column for each "
-            f"market, and rows for firms such as {firms[0]!r}"
-        )
-    listed = from_frame(pd.DataFrame({"market": markets, "coefficient": 0}), grid.source)
-    return _markets_table(listed, dialect)
+        raise ValueError(f"{grid.source} needs {_HEADER}, and rows for firms such as {firms[0]!r}")
+    return pd.Index(map(names.clean, markets), name=grid.source).unique()
 
 
 def read_securities(source: Source, sheets: BalanceSheets) -> pd.DataFrame:
     """The amounts that the firms hold, ``[firms, markets]``, without a file of the markets."""
     dialect = replace(sheets._dialect, columns={})
     grid, _ = read_grid(source, dialect, "securities", _is_list)
-    markets = _markets_in(grid, sheets.names, dialect)
-    table, amounts, _ = _securities(grid, markets, sheets, dialect)
-    sheets._table.compare_unit(table.money, table.signs(*table.amounts), grid.source)
-    return pd.DataFrame(amounts, list(sheets.names), markets.text("market"))
+    return _securities(grid, _markets_in(grid, sheets.names, dialect), sheets, dialect)[1]
 
 
 def read_fire_sales(
@@ -236,13 +218,11 @@ def read_fire_sales(
     dialect = replace(sheets._dialect, columns={})
     grid, _ = read_grid(markets, dialect, "markets", lambda x: _MARKETS.fits(x, "market"))
     depths = _markets_table(grid, dialect)
-    wide = _wide_schema(depths)
+    wide = _wide_schema(known := pd.Index(depths.text("market"), name=grid.source))
     grid, _ = read_grid(securities, dialect, "securities", lambda x: _is_list(x) or wide.fits(x))
-    table, amounts, held = _securities(grid, depths, sheets, dialect)
-    depths = depths.take(held)
-    for ours, other in ((table, sheets._table), (depths, sheets._table), (depths, table)):
-        if money := [column for column in ours.amounts if column != "coefficient"]:
-            other.compare_unit(ours.unit(money[0]), ours.signs(*money), ours.grid.source)
+    table, amounts = _securities(grid, known, sheets, dialect)
+    depths = depths.take(known.isin(amounts.columns))
+    for other in (sheets._table, table):
+        _compare_units(depths, other)
     curve = impacts[impact](impact_constant * _coefficients(depths, impact))
-    labelled = pd.DataFrame(amounts[:, held], list(sheets.names))
-    return stress.FireSales(labelled, curve, max_leverage, markets=depths.text("market"))
+    return stress.FireSales(amounts, curve, max_leverage, markets=depths.text("market"))

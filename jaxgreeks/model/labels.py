@@ -6,13 +6,12 @@ sorted table, so they are matched only to names that are numbers too.
 """
 
 from collections import Counter
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxgreeks._base.arrays import as_floats
-from jaxgreeks._base.messages import notice
+from jaxgreeks._base.messages import notice, some
 
 Names = tuple[str, ...]
 
@@ -60,7 +59,7 @@ def common_labels(names: Any, *arguments: tuple[Any, int]) -> Names | None:
         for labels in found:
             if _shuffled(labels):
                 raise ValueError(
-                    f"one argument is indexed {_some(labels)} and another from 0 in order, so it "
+                    f"one argument is indexed {some(labels)} and another from 0 in order, so it "
                     "is unclear which entries belong together; give them the same index"
                 )
     first = next((labels for labels in found if not _numbered(labels)), found[0] if found else None)
@@ -78,12 +77,6 @@ def _shuffled(labels: Names) -> bool:
     return labels != counting and set(labels) == set(counting)
 
 
-def _some(labels: Iterable[str]) -> str:
-    listed = list(labels)
-    more = f" and {len(listed) - 5:,} more" if len(listed) > 5 else ""
-    return ", ".join(map(repr, listed[:5])) + more
-
-
 def order_of(
     labels: Names | None, names: Names | None, argument: str, *, extra: bool = False
 ) -> np.ndarray | None:
@@ -97,7 +90,7 @@ def order_of(
     if names is None:
         if _shuffled(labels):
             notice(
-                f"{argument} is indexed {_some(labels)}, but there are no names to match, so it "
+                f"{argument} is indexed {some(labels)}, but there are no names to match, so it "
                 "is read by position; sort its index if the numbers identify the entries"
             )
         return None
@@ -109,7 +102,7 @@ def order_of(
         "has no entry for": [name for name in names if name not in place],
         "has the unknown labels": [] if extra else sorted(place.keys() - set(names)),
     }
-    if causes := [f"{cause} {_some(found)}" for cause, found in faults.items() if found]:
+    if causes := [f"{cause} {some(found)}" for cause, found in faults.items() if found]:
         raise ValueError(
             f"{argument} is matched by name, but {', and '.join(causes)}; correct the labels, or "
             "pass a plain array to match by position"

@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from jaxgreeks._base.arrays import as_floats, broadcast, epsilon, float_type, is_traced
+from jaxgreeks._base.messages import first_few
 from jaxgreeks.model.labels import Names, by_name
 
 Label = Callable[[int], str]
@@ -147,9 +148,8 @@ def check_outside_owners(equity_holdings: Any, label: Label) -> None:
     graph = scipy.sparse.csr_matrix((np.ones(len(edges[0])), edges), shape=(n + 1, n + 1))
     closed = np.setdiff1d(np.arange(n), breadth_first_order(graph, n, return_predecessors=False))
     if closed.size:
-        more = f" and {closed.size - 10} more" if closed.size > 10 else ""
         raise ValueError(
-            f"equity_holdings: the group of {', '.join(map(label, closed[:10]))}{more} owns all "
+            f"equity_holdings: the group of {first_few(map(label, closed), 10)} owns all "
             "of its own equity, so its value is undefined; an outside investor must hold some"
         )
 

@@ -22,7 +22,7 @@ from jaxgreeks.version import __version__
 
 
 @dataclass(frozen=True)
-class Task:
+class CellTask:
     """All that a cell's result depends on, so that any process computes the same numbers."""
 
     cell: Cell
@@ -78,7 +78,7 @@ def make_market(cell: Cell) -> Market:
     return Market(**arguments | {"correlation": cell["correlation"] or None})
 
 
-def run_cell(task: Task) -> dict[str, float]:
+def run_cell(task: CellTask) -> dict[str, float]:
     """The mean of each measure over the ensemble, and its standard error.
 
     Networks and their paths are independent, so the scatter between networks covers both sources
@@ -107,7 +107,7 @@ def run_cell(task: Task) -> dict[str, float]:
     return row
 
 
-def _batches(task: Task) -> Iterator[tuple[Network, np.ndarray]]:
+def _batches(task: CellTask) -> Iterator[tuple[Network, np.ndarray]]:
     """Stacks of networks and of the bits of their keys. All have one size, so the last may run
     past the end of the ensemble."""
 

@@ -4,18 +4,18 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError
 
 from jaxgreeks._base.messages import notice
-from jaxgreeks.sweep.ensemble import Task, run_cell
+from jaxgreeks.sweep.ensemble import CellTask, run_cell
 
-Finished = Generator[tuple[Task, dict[str, float]], None, None]
+Finished = Generator[tuple[CellTask, dict[str, float]], None, None]
 
 
-def in_process(tasks: Sequence[Task]) -> Finished:
+def in_process(tasks: Sequence[CellTask]) -> Finished:
     """One cell at a time."""
     for task in tasks:
         yield task, run_cell(task)
 
 
-def on_cluster(tasks: Sequence[Task], address: str) -> Finished:
+def on_cluster(tasks: Sequence[CellTask], address: str) -> Finished:
     """One Dask task for each cell. The scheduler gives the cells of a lost worker to the others."""
     try:
         import distributed

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from jaxgreeks._base.arrays import float_type
 from jaxgreeks.sweep.config import Config, read_config
-from jaxgreeks.sweep.ensemble import Task, draw_network, make_market
+from jaxgreeks.sweep.ensemble import CellTask, draw_network, make_market
 from jaxgreeks.sweep.executors import in_process, on_cluster
 from jaxgreeks.sweep.store import Result, Store, with_header
 from jaxgreeks.version import __version__
@@ -43,7 +43,7 @@ def run(
         "precision": float_type().name,
         "release": __version__,
     }
-    tasks = [Task(cell, **common) for cell in config.cells()]  # type: ignore[arg-type]
+    tasks = [CellTask(cell, **common) for cell in config.cells()]  # type: ignore[arg-type]
     _check_cells(config, tasks)
     settings = {**common, **config.network, **config.market}
     store = None if out is None else Store(Path(out), settings)
@@ -73,13 +73,13 @@ def run(
     return table
 
 
-def _parameters(task: Task) -> dict[str, object]:
+def _parameters(task: CellTask) -> dict[str, object]:
     """The columns that describe a cell. ``debt`` is left free for the price of debt."""
     cell = {"nominal_debt" if name == "debt" else name: value for name, value in task.cell.items()}
     return cell | {"networks": task.networks, "paths": task.paths}
 
 
-def _check_cells(config: Config, tasks: Sequence[Task]) -> None:
+def _check_cells(config: Config, tasks: Sequence[CellTask]) -> None:
     """Find a bad value now, and not hours into the sweep or after files are written."""
     for task in {
         tuple(task.cell[name] for name in config.network): task for task in tasks

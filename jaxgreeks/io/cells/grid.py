@@ -65,6 +65,11 @@ class Grid:
         widths = None if self.widths is None else self.widths[rows]
         return replace(self, cells=cells, stored=stored, rows=self.rows[rows], widths=widths)
 
+    @property
+    def opening(self) -> str:
+        """The first row, as messages show it."""
+        return f"row {self.rows[0]} has {[cell[:40] for cell in self.cells[0, :8]]}"
+
     def transposed(self) -> "Grid":
         """Rows for columns. A row with only its first cell is a title, and stays a row."""
         is_title = ~(self.cells[:, 1:] != "").any(axis=1)

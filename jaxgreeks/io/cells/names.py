@@ -43,12 +43,6 @@ def matched(labels: np.ndarray, firms: Sequence[str]) -> np.ndarray:
     return np.array(found, dtype=object)[codes].reshape(labels.shape)
 
 
-def some(names: Sequence[str] | np.ndarray) -> str:
-    """The first few names, for a message."""
-    more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
-    return ", ".join(repr(name[:60]) for name in names[:5]) + more
-
-
 def check_distinct(names: np.ndarray, where: Where) -> None:
     """Refuse an empty or repeated name."""
     bad = np.flatnonzero((names == "") | pd.Index(names, dtype=object).duplicated())

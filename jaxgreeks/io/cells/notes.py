@@ -33,13 +33,13 @@ _SCALES = {
     for word in words.split()
 }
 _PARTS = {"%": 100, "percent": 100, "percentage": 100, "pct": 100, "bp": 10_000, "bps": 10_000}
-_ANNUAL = {"annual", "annualised", "annualized", "yearly", "year", "pa"}
+ANNUAL = {"annual", "annualised", "annualized", "yearly", "year", "pa"}
 _FILLERS = (
     "a amount amounts as at audited book cet consolidated data decimal end figures fraction fy "
     "gaap gross h ifrs in nominal note of p per q reported s the tier total unit units value "
     "values jan feb mar apr may jun jul aug sep oct nov dec march june september december"
 )
-_HARMLESS = _ANNUAL | set(_FILLERS.split())
+_HARMLESS = ANNUAL | set(_FILLERS.split())
 PERIODS = {"daily", "weekly", "monthly", "quarterly"}
 _OTHER_AMOUNTS = "weighted rwa change growth log ratio short long current liquid"
 # For the first of these that a column's name contains, the words that make it another quantity.
@@ -49,7 +49,7 @@ _CHANGES = {
     "crash_": "variance",
     "drift": "log excess",
     "cds_spread": "change log upfront",
-    "default_probability": f"change log {' '.join(sorted(_ANNUAL))}",
+    "default_probability": f"change log {' '.join(sorted(ANNUAL))}",
     "equity_volatility": "variance squared asset assets",
     "volatility": "variance squared equity stock share",
     "recovery": "lgd loss haircut",
@@ -112,7 +112,7 @@ class Note:
     def changes(self, column: str) -> set[str]:
         """The words that make the numbers something other than ``column``."""
         words = set(next(words for part, words in _CHANGES.items() if part in column).split())
-        if column.endswith(("volatility", "intensity", "drift")) and not self.words & _ANNUAL:
+        if column.endswith(("volatility", "intensity", "drift")) and not self.words & ANNUAL:
             words |= PERIODS
         return words & self.words
 
@@ -121,20 +121,20 @@ class Note:
         return {word for word in self.words - _HARMLESS - PERIODS if word not in expected}
 
 
-_MONEY = "|".join(map(re.escape, sorted(CURRENCIES, key=len, reverse=True)))
+CURRENCY = "|".join(map(re.escape, sorted(CURRENCIES, key=len, reverse=True)))
 _SCALE = "|".join(_SCALES)
 _REWRITES = (
     (r"basis ?points?", "bp"),
     (r"per ?cent\b", "percent"),
     (r"per day|per week|per month|per quarter", lambda m: m[0][4:].replace("y", "i") + "ly"),
     (r"\b([kt])(eur|usd|chf|gbp|sek|nok|dkk)\b", r"\2 k"),
-    (rf"\b(m)({_MONEY})\b", r"\2 \1"),
-    (rf"\b({_MONEY})({_SCALE})\b", r"\1 \2"),
-    (rf"((?:\bin|\bx|{_MONEY}) ?|^(?=[\d,. ]+s?\W*$))1[,. ]?(?=000)", r"\1 "),
+    (rf"\b(m)({CURRENCY})\b", r"\2 \1"),
+    (rf"\b({CURRENCY})({_SCALE})\b", r"\1 \2"),
+    (rf"((?:\bin|\bx|{CURRENCY}) ?|^(?=[\d,. ]+s?\W*$))1[,. ]?(?=000)", r"\1 "),
     (r"(?<![\d.,])(?<!\d )000[,.' ]?000s?(?![,.]?\d)", " m "),
     (rf"(?<![\d.,])(?<!\d )000s?(?![,.]?\d| ?({_SCALE})\b)", " k "),
     # "A 5% shock" and "banks above EUR 30 billion" are quantities, and not units.
-    (rf"(({_MONEY}) ?)?\b(?!(19|20)\d\d )\d[\d.,]* ?(%|(percent|bps?|{_SCALE})\b)", " "),
+    (rf"(({CURRENCY}) ?)?\b(?!(19|20)\d\d )\d[\d.,]* ?(%|(percent|bps?|{_SCALE})\b)", " "),
 )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells.grid import Dialect, Grid
-from jaxgreeks.io.cells.notes import CURRENCIES, FOOTNOTE_MARKS
+from jaxgreeks.io.cells.notes import CURRENCIES, CURRENCY, FOOTNOTE_MARKS
 
 Where = Callable[[int], str]
 """The file, row and column of a cell, from its place in the flattened grid."""
@@ -31,7 +31,6 @@ DASHES = ("", "-", "--", "\u2012", "\u2013", "\u2014", "\u2212")
 _FOOTNOTE = re.compile(
     rf"(?<=[\d%)])(?<!\b10) ?[{FOOTNOTE_MARKS}]+$|(?<=[\d%]) ?[(\[]([a-z]|\d)[)\]]$"
 )
-_CURRENCY = "|".join(map(re.escape, sorted(CURRENCIES, key=len, reverse=True)))
 _UNUSUAL = "[^0-9.,eE+-]"
 
 
@@ -41,7 +40,7 @@ def _plain(cell: str) -> str:
     if any(mark in cell for mark in FOOTNOTE_MARKS):  # a power, which NFKC would turn into digits
         return cell
     cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'")
-    cell = re.sub(rf"(?i)^([-+(]?) ?({_CURRENCY}) ?| ?({_CURRENCY})(?=\)?$)", r"\1", cell, count=1)
+    cell = re.sub(rf"(?i)^([-+(]?) ?({CURRENCY}) ?| ?({CURRENCY})(?=\)?$)", r"\1", cell, count=1)
     return re.sub(r"^\( ?([\d.,].*?) ?\)( ?%)?$", r"-\1\2", cell)
 
 
@@ -60,7 +59,7 @@ def _texts(grid: Grid) -> tuple[pd.Series, np.ndarray]:
 def currencies(grid: Grid) -> set[str]:
     """The currencies whose signs stand in the cells."""
     texts = pd.Series(grid.cells.ravel(), dtype="str")
-    found = re.findall(_CURRENCY, " ".join(texts[texts.str.contains(_UNUSUAL)]).lower())
+    found = re.findall(CURRENCY, " ".join(texts[texts.str.contains(_UNUSUAL)]).lower())
     return {CURRENCIES[sign] for sign in found}
 
 

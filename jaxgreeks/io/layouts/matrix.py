@@ -177,8 +177,7 @@ def read_matrix(
             raise ValueError(
                 f"{source}: expected {expected}a matrix with the firms' names as labels, or one "
                 f"with {n} rows and columns of numbers; found {body.cells.shape[0]} rows and "
-                f"{body.cells.shape[1]} columns, and row {grid.rows[0]} has "
-                f"{[cell[:40] for cell in grid.cells[0, :6]]}"
+                f"{body.cells.shape[1]} columns, and {grid.opening}"
             )
         rows = columns = order
 

@@ -54,6 +54,11 @@ class Table:
             return self
         return replace(self.take(rows), dialect=replace(self.dialect, decimal=self._mark))
 
+    def named(self) -> "Table":
+        """The table with a column ``name``. That may be a first one without a heading."""
+        unnamed = self.headings[0].partition(":")[0] in ("", "columns")  # a DataFrame's index
+        return replace(self, columns={"name": 0} | self.columns) if unnamed else self
+
     def heading(self, column: str) -> str:
         """The file's own word for a column."""
         return self.headings[self.columns[column]] or column
@@ -203,6 +208,15 @@ class Table:
         self.refuse(column, values < low, cause)
         self.refuse(column, values > high, f"is more than {high:g}, that is {high:.0%}")
         return values
+
+    def doubt_percent(self, column: str, most: float, period: str) -> None:
+        """Point out a number above ``most`` that probably lacks a percent sign."""
+        values, percent = self.written(column, may_be_empty=True)
+        for row in np.flatnonzero((np.abs(values) > most) & ~percent)[:1].tolist():
+            notice(
+                f"{self.where(column)(row)}: {values[row]:g} is read as {values[row]:.0%} a "
+                f"{period}; write a percent sign if percent is meant"
+            )
 
     def refuse(self, column: str, bad: np.ndarray, cause: str) -> None:
         """Raise an error for the first of the ``bad`` cells."""

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxgreeks._base.messages import notice
+from jaxgreeks._base.messages import notice, some
 from jaxgreeks.io.cells import dates, names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
 from jaxgreeks.io.cells.notes import Note, clauses, merged, read_note, squeeze
@@ -218,12 +218,12 @@ def _one_field(
     best = offered[(rank == rank.groupby(offered["name"]).transform("min")) & (rank < np.inf)]
     if best.empty or best.drop_duplicates(["name", "field"])["name"].duplicated().any():
         raise ValueError(
-            f"{source}: it is unclear which field to read among {names.some(fields)}; give "
+            f"{source}: it is unclear which field to read among {some(fields)}; give "
             f"--column {quantity.part}=HEADING, or columns={{{quantity.part!r}: HEADING}} in Python"
         )
     names.check_distinct(best["name"].to_numpy(object), lambda _: source)
     if len(best) < len(offered) and quantity.part not in dialect.columns:
-        notice(f"{source}: read the field {names.some(best['field'].unique())}")
+        notice(f"{source}: read the field {some(best['field'].unique())}")
     return cells.merge(best)
 
 
@@ -234,7 +234,7 @@ def _trading_days(frame: pd.DataFrame, stamps: np.ndarray, source: str) -> pd.Se
     sundays = (late * (1 * (weekday == 6) - (weekday == 4))).groupby(frame["name"]).transform("sum")
     if (early := late & (sundays > 0)).any():
         notice(
-            f"{source}: the times of {names.some(frame['name'][early].unique())} are midnight in "
+            f"{source}: the times of {some(frame['name'][early].unique())} are midnight in "
             "another time zone, and are read as the next day"
         )
     return frame["date"] + pd.to_timedelta(1 * early, "D")
@@ -292,7 +292,7 @@ def read_tidy(
         values = f"for each firm, such as {firms[0]!r}" if firms else "of values"
         raise ValueError(
             f"{grid.source}: expected a column of dates, like 2006-12-29, and a column {values}; "
-            f"row {grid.rows[0]} has {[cell[:40] for cell in grid.cells[0, :6]]}"
+            f"{grid.opening}"
         )
     grid, dated, wide, place = found
     if wide and place is not None:
@@ -316,5 +316,5 @@ def by_date(parts: Sequence[Tidy], firms: Sequence[str]) -> pd.DataFrame:
         )
     table = groups["max"].unstack()
     if absent := [firm for firm in firms if firm not in table]:
-        notice(f"{source} has no values for {names.some(absent)}")
+        notice(f"{source} has no values for {some(absent)}")
     return table.reindex(columns=list(firms)).rename_axis(columns=None)
