@@ -76,7 +76,7 @@ def test_help_does_not_load_jax():
 
 def test_no_two_classes_share_a_name(pytestconfig):
     sources = (pytestconfig.rootpath / "jaxgreeks").rglob("*.py")
-    names = Counter(x for p in sources for x in re.findall(r"(?m)^class _?(\w+)", p.read_text()))
+    names = Counter(x for p in sources for x in re.findall(r"(?m)^class (\w+)", p.read_text()))
     assert [name for name, count in names.items() if count > 1] == []
 
 

@@ -11,7 +11,7 @@ from jaxgreeks._base.arrays import float_type
 from jaxgreeks.sweep.config import Config, read_config
 from jaxgreeks.sweep.ensemble import CellTask, draw_network, make_market
 from jaxgreeks.sweep.executors import in_process, on_cluster
-from jaxgreeks.sweep.store import Result, Store, with_header
+from jaxgreeks.sweep.store import CellResult, Store, with_header
 from jaxgreeks.version import __version__
 
 
@@ -60,7 +60,7 @@ def run(
         cells = in_process(missing) if scheduler is None else on_cluster(missing, scheduler)
         with closing(cells):
             for task, measures in cells:
-                rows[task.name] = Result(measures, task.release)
+                rows[task.name] = CellResult(measures, task.release)
                 if store:
                     store.save(task.name, task.cell, rows[task.name])
                 report(len(rows), len(tasks))

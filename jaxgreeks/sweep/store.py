@@ -21,7 +21,7 @@ _METADATA_KEY = b"jaxgreeks.sweep"
 _FIRST_RELEASE = "0.1.0"  # its files name no release for each cell
 
 
-class Result(NamedTuple):
+class CellResult(NamedTuple):
     """The measures of one cell, and the release that computed them."""
 
     row: dict[str, float]
@@ -63,13 +63,13 @@ class Store:
             self.folder.mkdir(parents=True, exist_ok=True)
             _write_atomically(self._manifest, _header(self._settings))
 
-    def load(self, name: str) -> Result | None:
+    def load(self, name: str) -> CellResult | None:
         """The result of a cell, if it is finished."""
         path = self.folder / f"{name}.json"
         try:
             saved = json.loads(path.read_bytes())
             digest = saved["settings"]
-            result = Result(saved["result"], saved.get("release", _FIRST_RELEASE))
+            result = CellResult(saved["result"], saved.get("release", _FIRST_RELEASE))
         except FileNotFoundError:
             return None
         except (ValueError, KeyError, TypeError):
@@ -79,7 +79,7 @@ class Store:
             raise ValueError(f"{path} comes from a sweep with different settings; {self._advice}")
         return result
 
-    def save(self, name: str, cell: dict[str, Any], result: Result) -> None:
+    def save(self, name: str, cell: dict[str, Any], result: CellResult) -> None:
         """Keep the result of a cell."""
         saved = {"format": FORMAT_VERSION, "settings": self._digest(result.release)}
         saved |= {"release": result.release, "cell": cell, "result": result.row}

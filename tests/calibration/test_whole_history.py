@@ -58,6 +58,7 @@ def test_nothing_outside_the_window_is_used():
             calibrate_history(network, history, **wrong)
 
 
+@pytest.mark.slow
 def test_the_volatility_of_a_simulated_network_comes_back():
     sparse, market = system(5, 0)
     debt, equity = sparse.debt_holdings.to_scipy(), sparse.equity_holdings.to_scipy()

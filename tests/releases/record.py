@@ -48,6 +48,8 @@ COMMANDS = {
     "clear.json": f"clear {SYSTEM} --recovery 0.6",
     "greeks.json": f"greeks {SYSTEM} --paths 256 --correlation 0.3",
     "loans.json": "reconstruct balance_sheets.csv",
+    "curves.json": f"term-structure {SYSTEM} --monitor 6m --paths 256 --correlation 0.3",
+    "fitted.csv": "calibrate observed.csv --rate 0.04 --maturity 2",
 }
 
 
@@ -132,6 +134,11 @@ def jumping_market():
     return jg.Market([0.7, 0.9], 0.4, correlation=jg.Factors([[0.5], [0.6]]), jumps=jumps)
 
 
+def schedule():
+    """A schedule with every field."""
+    return jg.Schedule([0.5, 2.0], [1.0, 1.03], due=[0.5, 2.0], rank=[0, 0])
+
+
 def training():
     """A hedging problem, an untrained policy, and the other arguments of ``train``."""
     network = jg.Network([1.0, 1.0], [[0, 0.5], [0.3, 0]])
@@ -169,10 +176,14 @@ def record(folder):
     for name in ("banks.csv", "loans.csv", "balance_sheets.csv"):
         shutil.copy(Path(__file__).parents[2] / "docs" / "examples" / name, folder)
     os.chdir(folder)
+    Path("observed.csv").write_text(
+        "name,debt,market_cap,equity_volatility\nA,90,10,0.5\nB,40,8,0.3\n"
+    )
     _save("python.json", python_interface())
     _save("command_line.json", command_line())
     Path("model.pickle").write_bytes(pickle.dumps(model()))
     Path("jumps.pickle").write_bytes(pickle.dumps(jumping_market()))
+    Path("schedule.pickle").write_bytes(pickle.dumps(schedule()))
     for name, line in COMMANDS.items():
         with contextlib.suppress(SystemExit):
             main([*line.split(), "--out", name])

@@ -80,6 +80,16 @@ def test_pickles_load(release):
     if release != "0.1.0":
         market = pickle.loads(Path("jumps.pickle").read_bytes())
         assert eqx.tree_equal(market, record.jumping_market())
+    if (stored := Path("schedule.pickle")).exists():
+        assert eqx.tree_equal(pickle.loads(stored.read_bytes()), record.schedule())
+
+
+def test_a_fitted_table_carries_its_terms(release):
+    if not Path("fitted.csv").exists():
+        pytest.skip("its fitted tables state no terms")
+    sheets = jg.io.BalanceSheets("fitted.csv")
+    equity = jg.analytic.merton(sheets.network().debt, sheets.market()).price.equity
+    np.testing.assert_allclose(equity, pd.read_csv("observed.csv")["market_cap"], rtol=1e-6)
 
 
 def test_learned_prices_load(release):
@@ -104,8 +114,10 @@ def test_a_checkpoint_loads_and_resumes(release):
     np.testing.assert_array_equal(losses[:3], saved)
 
 
-@pytest.mark.parametrize("name", record.COMMANDS)
+@pytest.mark.parametrize("name", [name for name in record.COMMANDS if name.endswith(".json")])
 def test_json_output_keeps_every_field_and_its_meaning(release, name):
+    if not Path(name).exists():
+        pytest.skip("it lacks this command")
     with pytest.raises(SystemExit, match="0"):
         main([*record.COMMANDS[name].split(), "--out", "new.json"])
     old, new = (json.loads(Path(path).read_text()) for path in (name, "new.json"))
