@@ -190,10 +190,19 @@ def in_scenarios(cases: Sequence[Case], source: Path, files: FirmsFile) -> list[
     return notices.for_each(labels, lambda k: replace(_in_scenario(*pairs[k]), label=labels[k]))
 
 
+def with_firm(cases: list[Case], firm: str | None) -> list[Case]:
+    """The cases of the dates at which ``firm`` has figures, if there are any."""
+    kept = [case for case in cases if firm in case.sheets.names] or cases
+    if missing := {x.sheets.date for x in cases} - {x.sheets.date for x in kept}:
+        message = f"{firm!r} has no figures at {len(missing):,} of the dates, which are left out"
+        warnings.warn(message, stacklevel=2)
+    return kept
+
+
 def each(cases: Sequence[Case], run: Callable[[Case], T]) -> list[T]:
     """``run`` for each case, which errors and warnings name. Several get a progress bar."""
-    if len(cases) == 1:
-        return notices.for_each([cases[0].label], lambda _: run(cases[0]))
+    if len(cases) <= 1:
+        return notices.for_each([case.label for case in cases], lambda k: run(cases[k]))
     with output.progress_bar("runs") as progress:
 
         def counted(k: int) -> T:

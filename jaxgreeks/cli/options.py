@@ -6,7 +6,7 @@ Nothing here imports JAX or pandas until it is called, so that ``--help`` stays 
 
 import math
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -88,7 +88,7 @@ Scenarios = Annotated[
     Path | None,
     file_option(
         "Run each row as one scenario: columns scenario, and any of shock, volatility, "
-        "correlation, rate, maturity, recovery and name."
+        "correlation, rate, maturity, recovery and name. Over 50 have 1024 --paths by default."
     ),
 ]
 Level = Annotated[float, number_option("The confidence level of the expected shortfall.")]
@@ -102,23 +102,48 @@ Sort = Annotated[
 ]
 
 
+class _UsualPaths(int):
+    """The default, which can be told from the same number given on purpose."""
+
+
+_USUAL_PATHS, _MANY_SCENARIOS = _UsualPaths(4096), 50
+
+
+def _paths(text: Any) -> int:
+    try:
+        return text if isinstance(text, _UsualPaths) else int(text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not a whole number") from None
+
+
 @dataclass(frozen=True)
 class Simulation:
     """The paths."""
 
-    paths: PathCount = 4096
+    paths: Annotated[int, typer.Option(parser=_paths, metavar="N", help="Monte Carlo paths.")] = (
+        _USUAL_PATHS
+    )
     seed: Seed = 0
     sampling: Annotated[
         Literal["sobol", "plain"],
         typer.Option(help="Sobol points with variance reduction, or plain."),
     ] = "sobol"
 
+    def for_scenarios(self, count: int) -> "Simulation":
+        """A long table of scenarios has a quarter of the paths, unless they were given."""
+        fewer = count > _MANY_SCENARIOS and isinstance(self.paths, _UsualPaths)
+        return replace(self, paths=self.paths // 4) if fewer else self
+
     @property
     def options(self) -> dict[str, Any]:
         """The sampling arguments of the engine."""
         import jax
 
-        return {"key": jax.random.key(self.seed), "paths": self.paths, "sampling": self.sampling}
+        return {
+            "key": jax.random.key(self.seed),
+            "paths": int(self.paths),
+            "sampling": self.sampling,
+        }
 
     @property
     def stated(self) -> dict[str, Any]:

@@ -46,9 +46,10 @@ _MODELS = {
 }
 
 
-def settlement(network: Network) -> str:
-    """The stress model that clears debts as the prices do."""
-    return "eisenberg_noe" if network.recovery_external is None else "rogers_veraart"
+def settlement(*networks: Network) -> str:
+    """The stress model that clears the debts of all these networks as the prices do."""
+    costly = any(network.recovery_external is not None for network in networks)
+    return "rogers_veraart" if costly else "eisenberg_noe"
 
 
 def _first_chart(today: Priced, sort: str) -> Chart:
@@ -178,8 +179,9 @@ def analyse(
     ranks, in_order = order(firms, by, size), f"In order of {order_in_words(by)}. {text.ERRORS}"
     discounted = said.present_value(float(market.rate), float(market.maturity))
     valued = f"Loans are valued as in {_MODELS[settlement(now)]}. {discounted}"
+    ranking = RANKING if today.spills else only(RANKING, *list(RANKING)[2:])
     sections = [
-        Section("Who is systemic", [in_order, Listing(firms.iloc[ranks], RANKING)], _LEADERS, True),
+        Section("Who is systemic", [in_order, Listing(firms.iloc[ranks], ranking)], _LEADERS, True),
         Section(
             "Who fails after the shock",
             [*failures.blocks(), valued],

@@ -36,6 +36,13 @@ def test_a_batch_equals_its_single_runs_and_the_worst_leads(run):
     assert shown.startswith(f"The worst of 11 scenarios is {expected.index[0]}:")
 
 
+@pytest.mark.parametrize(("given", "paths"), [("", 1024), ("--paths 4096", 4096)])
+def test_a_long_table_has_fewer_paths_unless_they_are_given(run, given, paths):
+    Path("table.csv").write_text("scenario,shock\n" + "".join(f"s{k},1%\n" for k in range(51)))
+    parsed = json.loads(run(f"greeks {SYSTEM} --scenarios table.csv {given} --format json"))
+    assert {x["paths"] for x in parsed["scenarios"]} == {paths}
+
+
 def test_a_row_with_a_name_is_for_that_firm(run):
     Path("table.csv").write_text(
         "scenario;name;shock;recovery\n=one;Birch;20%;0,5\n=one;;0,01;\nbonds;;Covered=50%;\nbase;;;"
@@ -102,6 +109,23 @@ def test_each_date_has_its_own_figures_and_rate(run, panel):
     np.testing.assert_allclose(firms[firms["date"] == "2020-06-30"]["equity"], alone["equity"])
     assert "2020-09-30" in json.loads(run(f"clear {panel} --format json"))["warnings"][0]
     assert run(f"clear {panel} --date all").startswith("The worst of 3 dates is 2020-06-30")
+
+
+def test_a_firm_that_leaves_is_followed_while_it_is_there(run, panel):
+    pd.read_csv("panel.csv")[:-1].to_csv("panel.csv", index=False)
+    line = f"reverse-stress {panel} --date all --firm Elm --format json"
+    parsed = json.loads(run(line))
+    assert [x["date"] for x in parsed["dates"]] == ["2020-03-31", "2020-06-30"]
+    assert "'Elm' has no figures at 1 of the dates" in " ".join(parsed["warnings"])
+
+
+@pytest.mark.slow
+def test_the_report_settles_a_scenario_with_its_default_costs(run):
+    Path("table.csv").write_text("scenario,shock,recovery\nfree,9%,\ncostly,9%,0.5")
+    line = f"{SYSTEM} {QUICK} --scenarios table.csv"
+    finding = json.loads(run(f"stress {line} --model rogers_veraart --format json"))["finding"]
+    run(f"report {line}")
+    assert "is costly" in finding and finding in Path("report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow

@@ -43,6 +43,8 @@ def test_the_curves_are_those_of_the_network_with_its_due_dates(run):
     riskiest = firms["name"][firms["default_probability"].idxmax()]
     assert table.startswith(f"{riskiest} is the likeliest") and "CDS by" in table
     assert max(map(len, table.splitlines())) <= 80 and parsed["warnings"] == []
+    alone = json.loads(run("term-structure two.csv --barrier 1.02 --no-greeks --format json"))
+    assert "the barrier plays no part" in alone["warnings"][0]
     assert "barrier" in run(f"term-structure {LINE} --barrier -1", status=2)
 
 

@@ -38,18 +38,21 @@ def command(
 ) -> None:
     """Price the firms and rank them by the loss that they pass on."""
     import jaxgreeks as jg
+    from jaxgreeks.io.cells.names import clean
     from jaxgreeks.report.views import cross_greeks, greeks, links
     from jaxgreeks.risk.reverse import firm_index
 
     if firm is not None and by is not None:
         raise ValueError("give --firm or --by, not both")
-    runs = cases.read(files, law, costs, shock, scenarios)
+    firm = None if firm is None else clean(firm)
+    runs = cases.with_firm(cases.read(files, law, costs, shock, scenarios), firm)
+    draws = draws.for_scenarios(len(runs) if scenarios else 0)
     market = "shocked" if shock or scenarios else "market"
     run: Any = draws.options | {"target_error": target_error, "max_paths": max_paths}
 
     def matrices(case: cases.Case) -> Any:
         """These come first, since they may be refused for their size."""
-        place = None if firm is None else firm_index(firm.strip(), case.network)
+        place = None if firm is None else firm_index(firm, case.network)
         if not full and firm is None:
             return None, None
         with output.progress_bar() as progress:

@@ -65,7 +65,8 @@ def command(
     system = last.network, last.market, last.lost if last.shock else None, sales, last.drift
     network, schedule = tests.read(last)
     with text.amounts_in(unit):
-        tried = trials and stress_view(trials, draws, page.settlement(last.network))
+        networks = cases.each(trials, lambda case: case.network)
+        tried = trials and stress_view(trials, draws, page.settlement(*networks))
         with output.progress_bar("stages") as progress:
             content = page.analyse(*system, level, sort, notes, progress, **draws.options)
         if by is not None or len(dates) > 1:
@@ -80,8 +81,6 @@ def command(
         if len(schedule.dates) > 1:
             curves = curves_view(last, network, schedule, "curves", greeks=False, **draws.options)
             content = page.with_curves(content, curves)
-        elif tests.barrier != 1:
-            raise ValueError("--barrier is for dates before the last; give --monitor too")
         if tried:
             content = page.led_by(content, "Scenarios", tried)
         output.write(html.render(title, content, output.WARNINGS.get()), out)

@@ -49,4 +49,4 @@ def command(
         view = reverse_stress.reverse_stress(network, market, found, firm, lost)
         return assumptions.stating(view, network, market, case.drift, "Distances")
 
-    output.emit(to, cases.joined(cases.read(files, law, costs), run))
+    output.emit(to, cases.joined(cases.with_firm(cases.read(files, law, costs), firm), run))

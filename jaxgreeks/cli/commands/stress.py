@@ -77,6 +77,7 @@ def stress_view(
     from jaxgreeks.report.fields import order_in_words
     from jaxgreeks.report.views import stress
 
+    draws = draws.for_scenarios(len(runs) * ("scenario" in runs[0].key))
     shocked = any(market for case in runs for market in case.shock)
     sales = cache(lambda sheets: runs[0].selling.read(sheets, shocked))
     name = "name" if sort == "name" else None

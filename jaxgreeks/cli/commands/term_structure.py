@@ -1,5 +1,6 @@
 """``jaxgreeks term-structure``."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
@@ -24,7 +25,14 @@ class Monitoring:
     def read(self, case: cases.Case) -> tuple[Any, Any]:
         """The network, with a class of debt for each rank and date, and its schedule."""
         terms = {"maturity": case.law.maturity, **case.costs.arguments}
-        return case.sheets.schedule(self.monitor, self.barrier, **terms)
+        network, schedule = case.sheets.schedule(self.monitor, self.barrier, **terms)
+        if len(schedule.dates) == 1 and (self.barrier != 1 or self.monitor is not None):
+            warnings.warn(
+                "no date comes before the maturity, so no firm fails early and the barrier plays "
+                "no part; give a --monitor that is shorter than the maturity",
+                stacklevel=2,
+            )
+        return network, schedule
 
 
 def curves_view(case: cases.Case, network: Any, schedule: Any, show: str, **run: Any) -> Any:
@@ -41,7 +49,7 @@ def curves_view(case: cases.Case, network: Any, schedule: Any, show: str, **run:
     )
     view = view.adding(
         f"Firms are tested on {len(schedule.dates):,} dates, at a barrier of "
-        f"{said.span(schedule.barrier)} times their debt.",
+        f"{said.span(schedule.barrier)} times their debt." * (len(schedule.dates) > 1),
         said.NO_LOANS * (not said.has_holdings(network)),
         barrier=schedule.barrier,
     )

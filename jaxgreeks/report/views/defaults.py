@@ -116,4 +116,6 @@ def shortfall(network: Network, market: Market, drift: Any, **options: Any) -> V
 
     rows = frame.rename(columns=lambda name: name.removeprefix("shortfall_"))
     tables = {"shortfall": rows.assign(measure=said.measure(drift))}
-    return View(tables, {"contribution": TAIL[SHORTFALL]}, blocks, {"system": system}, size)
+    headline = {f"expected_shortfall{end}": system[f"total{end}"] for end in ("", "_stderr")}
+    fields = {"contribution": TAIL[SHORTFALL]}
+    return View(tables, fields, blocks, {"system": system}, size, headline.copy)

@@ -17,6 +17,7 @@ HEADLINE = {
     "unpaid": Field("Unpaid", "the debt that is not paid"),
     "expected_defaults": Field("Expected defaults", "their risk-neutral mean by maturity", "", 2),
     "expected_loss": Field("Expected loss", "what all debt is worth less than riskless debt"),
+    "expected_shortfall": Field("Expected shortfall", "creditors' mean loss in the worst outcomes"),
     "highest_spillover": Field("Most systemic", "the firms with the largest spillovers", ""),
     "highest_default_probability": Field("Riskiest", "the firms likeliest to default", ""),
     "fitted_firms": Field("Fitted", "the firms that were fitted", ""),
@@ -38,7 +39,7 @@ def _stacked(keys: Sequence[Mapping[str, str]], tables: Sequence[pd.DataFrame]) 
 def _finding(lines: pd.DataFrame, scenarios: bool, size: float) -> str:
     count = f"{len(lines):,} {'scenario' if scenarios else 'date'}{'s' * (len(lines) > 1)}"
     figures = [name for name in lines.select_dtypes("number") if name in HEADLINE][:2]
-    if not figures or figures[0] not in ("defaults", "expected_defaults"):
+    if not figures or figures[0] not in ("defaults", "expected_defaults", "expected_shortfall"):
         return f"There are {count}; files hold every one."
     worst = lines.sort_values(figures, ascending=False, kind="stable").iloc[:1]
     stated = []

@@ -169,14 +169,15 @@ def with_greeks(view: View, before: greeks.Priced, after: greeks.Priced, sort: s
         moved = rows if sort else ranked(rows, "after_spillover", view.size)
         yield Listing(moved, in_states(greeks.RISKS, *states), detail=not by, compact=True)
         yield from rest
-        yield f"The Greeks have {said.in_words(before.assumptions)}."
+        yield f"The Greeks have {after.totals.paths:,} paths, {said.in_words(before.assumptions)}."
 
     def headline() -> dict[str, Any]:
         later = {key: x for key, x in after.headline().items() if "expected_defaults" in key}
         return view.headline() | later
 
     fields = {**view.fields, **in_states(greeks.FIELDS, *states)}
-    extra = {when: priced.system for when, priced in states.items()}
+    extra: dict[str, Any] = {when: priced.system for when, priced in states.items()}
+    extra["paths"] = after.totals.paths
     view_of_both = replace(view, tables={**view.tables, "firms": rows}, fields=fields)
     return replace(view_of_both, blocks=blocks, headline=headline).adding(
         **extra, assumptions=before.assumptions, measures=said.measures(rows)
