@@ -321,7 +321,7 @@ class BalanceSheets:
         entries = self._read_holdings(lambda table: maturities.due_years(table, "due", today))
         given = (self._rows, self._table, entries, self._debt, today)
         entries, debt, classes = maturities.by_class(*given, last, isinstance(maturity, Unstated))
-        due = [*classes["due"], last]
+        due = [*classes["due"], max(last, *classes["due"])]
         times = (
             np.unique(np.round(due, 9)) if monitor is None else monitored(monitor, np.round(due, 9))
         )
