@@ -1,17 +1,12 @@
-"""Numbers without rounding noise, and plain-text tables that fit 80 columns."""
+"""Numbers as text, without rounding noise; and the unit and the rows that are shown."""
 
 import math
-import re
-import shutil
-import sys
-import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
-from rich.cells import cell_len, chop_cells
 
 ERRORS = "± is one standard error, left out if it is below the last digit."
 _ROUNDING = 1e-11  # relative to the amounts that a result was computed from
@@ -36,7 +31,7 @@ def limited(rows: int | None) -> AbstractContextManager[None]:
 
 def amounts_in(name: str | None) -> AbstractContextManager[None]:
     """Within this block, amounts of money are labelled with the unit ``name``."""
-    return _setting(_unit, _printable(name or "").strip())
+    return _setting(_unit, printable(name or "").strip())
 
 
 def unit() -> str:
@@ -49,29 +44,9 @@ def limit() -> int | None:
     return _rows.get()
 
 
-def _width() -> int:
-    return max(shutil.get_terminal_size().columns, 80) if sys.stdout.isatty() else 80
-
-
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
+    """``text`` with a space for each control character."""
     return "".join(c if c.isprintable() else " " for c in text)
-
-
-def paragraph(text: str, indent: str = "") -> str:
-    """``text`` wrapped to 80 columns, with ``indent`` before all lines but the first."""
-    joined = _printable(text).replace(" ±", "\0±")  # an estimate stays on one line
-    lines = textwrap.wrap(joined, 80, subsequent_indent=indent, break_on_hyphens=False)
-    return "\n".join(lines).replace("\0", " ")
-
-
-def legend(meanings: Mapping[str, str]) -> str:
-    """A line for each column's title and its meaning."""
-    return "\n".join(paragraph(f"{title}: {meaning}.", "  ") for title, meaning in meanings.items())
-
-
-def join(*parts: str) -> str:
-    """The parts that are not empty, with a blank line between them."""
-    return "\n\n".join(filter(None, parts))
 
 
 def _largest(values: np.ndarray) -> float:
@@ -145,68 +120,3 @@ def first_of(names: Sequence[str], width: int = 24) -> str:
     """As many of the first four names as fit in ``width``, or the start of the first."""
     lists = (", ".join(map(str, names[:count])) for count in (4, 3, 2, 1))
     return next((x for x in lists if len(x) <= width), f"{names[0]!s:.{width - 1}}…")
-
-
-def _wrap(label: str, width: int) -> list[str]:
-    lines = textwrap.wrap(_printable(label), width, subsequent_indent=" ") or [""]
-    return [part for line in lines for part in chop_cells(line, width) or [""]]
-
-
-def _clipped(labels: list[str], width: int) -> list[str]:
-    """Each label on one line, unless it could then be taken for another."""
-    short = [
-        label if cell_len(label) <= width else chop_cells(label, width - 1)[0].rstrip() + "…"
-        for label in map(_printable, labels)
-    ]
-    return [x if short.count(x) == 1 else label for x, label in zip(short, labels, strict=True)]
-
-
-def stacked(title: str, cells: Sequence[str]) -> str:
-    """A title on two lines, if that makes its column much narrower."""
-    wide = len(title.partition("\n")[0]) > max(map(len, cells), default=0) + 2
-    return re.sub(" (?!%$)", "\n", title, count=1) if wide else title
-
-
-def table(
-    labels: Sequence[str],
-    columns: Mapping[str, Sequence[str]],
-    *,
-    heading: str = "Firm",
-    whole: bool = False,
-    clip: bool = True,
-) -> str:
-    """Labels on the left, wrapped if they are long, and columns aligned on the right.
-
-    Columns that do not fit continue in a second table. A title may have several lines.
-
-    Args:
-        whole: Show every row, whatever the :func:`limit`.
-        clip: If rows are left out, also cut long labels to one line.
-    """
-    rows = None if whole else limit()
-    hidden = 0 if rows is None else max(len(labels) - rows, 0)
-    titles = [[_printable(line) for line in title.split("\n")] for title in columns]
-    height = max(map(len, titles))
-    head, shown = [*[""] * (height - 1), heading], list(map(str, labels[:rows]))
-    cells = [
-        [*[""] * (height - len(title)), *title, *map(_printable, column[:rows])]
-        for title, column in zip(titles, columns.values(), strict=True)
-    ]
-    widths = [max(map(len, column)) + 2 for column in cells]
-    cells = [[cell.rjust(w) for cell in column] for column, w in zip(cells, widths, strict=True)]
-    longest = max(map(cell_len, head + shown))
-    blocks = []
-    while cells:
-        used = np.cumsum([len(column[0]) for column in cells])
-        count = max(int(np.sum(used <= _width() - min(longest, 20))), 1)
-        block, cells = cells[:count], cells[count:]
-        room = max(min(longest, _width() - int(used[count - 1])), 4)
-        lines, names = [], _clipped(shown, room) if hidden and clip else shown
-        for label, *row in zip(head + names, *block, strict=True):
-            first, *rest = _wrap(label, room)
-            lines += [(first + " " * (room - cell_len(first)) + "".join(row)).rstrip(), *rest]
-        lines.insert(height - 1 + len(_wrap(heading, room)), "-" * (room + int(used[count - 1])))
-        blocks.append("\n".join(lines))
-    if hidden:
-        blocks[-1] += f"\n({hidden:,} more; --all shows every row)"
-    return join(*blocks)

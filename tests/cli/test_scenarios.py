@@ -113,8 +113,7 @@ def test_each_date_has_its_own_figures_and_rate(run, panel):
 
 def test_a_firm_that_leaves_is_followed_while_it_is_there(run, panel):
     pd.read_csv("panel.csv")[:-1].to_csv("panel.csv", index=False)
-    line = f"reverse-stress {panel} --date all --firm Elm --format json"
-    parsed = json.loads(run(line))
+    parsed = json.loads(run("reverse-stress panel.csv --date all --firm Elm --format json"))
     assert [x["date"] for x in parsed["dates"]] == ["2020-03-31", "2020-06-30"]
     assert "'Elm' has no figures at 1 of the dates" in " ".join(parsed["warnings"])
 

@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 from jaxgreeks.report import text
+from jaxgreeks.report.formats import terminal
 
 
 def test_tables_fit_and_keep_every_cell():
     columns = {f"Column {k}": text.amounts([k * 1e7, 1e-2]) for k in range(1, 12)}
-    table = text.table(["x" * 200, "\x1b[31m银行"], columns)
+    table = terminal.table(["x" * 200, "\x1b[31m银行"], columns)
     assert max(map(len, table.splitlines())) <= 80 and "\x1b" not in table
     assert all(column[0] in table for column in columns.values())
     assert table.count("<1") == 11 and table.count("x") >= 200
@@ -33,9 +34,8 @@ def test_rounding_noise_is_zero_and_small_figures_are_not(values, errors, option
 def test_a_shortened_table_counts_what_it_hides_and_keeps_names_apart():
     long = "Bank " * 30
     labels, column = [f"{long}A", f"{long}B", f"Other {long}", "D", "E"], {"N": list("12345")}
-    with text.limited(3):
-        table = text.table(labels, column)
-        assert "more" not in text.table(labels, column, whole=True)
+    table = terminal.table(labels, column, 3)
+    assert "more" not in terminal.table(labels, column)
     assert "Bank A" in table and "Bank B" in table and table.count("…") == 1
     assert table.endswith("(2 more; --all shows every row)") and "\nD" not in table
-    assert "\nE" in text.table(labels, column)
+    assert "\nE" in terminal.table(labels, column)

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from jaxgreeks.report.charts.style import GREY, INTERVAL, axes, label_axis, shorten
+from jaxgreeks.report.charts.style import INTERVAL, axes, grid_and_legend, label_axis, shorten
 from jaxgreeks.report.fields import Field
 
 _MOST_LINES = 8
@@ -33,8 +33,5 @@ def plot_lines(rows: pd.DataFrame, along: str, name: str, field: Field, *, ax: A
         ax.set_xlabel("Years")
     label_axis(ax.yaxis, field.title, field.unit == "money")
     ax.set_ylim(bottom=0)
-    ax.grid(color=GREY, alpha=0.3)
-    if rows["name"].any():
-        for entry in ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
-            entry.set_parse_math(False)
+    grid_and_legend(ax, rows["name"].any())
     return ax

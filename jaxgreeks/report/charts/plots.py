@@ -15,6 +15,7 @@ from jaxgreeks.report.charts.style import (
     INTERVAL,
     WIDTH,
     axes,
+    grid_and_legend,
     label_axis,
     label_ticks,
     shorten,
@@ -186,7 +187,5 @@ def plot_stress_curve(
     ax.set_xlabel("Loss on all external assets")
     through = "Losses beyond the shock" if selling else "Losses through the network"
     label_axis(ax.yaxis, through if losses else "Firms in default at once", losses)
-    ax.grid(color=GREY, alpha=0.3)
-    for entry in ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
-        entry.set_parse_math(False)
+    grid_and_legend(ax)
     return ax

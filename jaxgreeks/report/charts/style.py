@@ -28,7 +28,7 @@ def axes(ax: Axes | None, height: float) -> Axes:
 
 def shorten(name: str, width: int) -> str:
     """At most ``width`` printable characters. Names often differ at the end, so that is kept."""
-    name = "".join(c if c.isprintable() else " " for c in name)
+    name = text.printable(name)
     return name if len(name) <= width else f"{name[: width - 8].rstrip()}…{name[-7:]}"
 
 
@@ -37,6 +37,14 @@ def label_axis(axis: Axis, title: str, money: bool) -> None:
     axis.set_label_text(
         title + f", {text.unit()}" * (money and bool(text.unit())), parse_math=False
     )
+
+
+def grid_and_legend(ax: Axes, legend: bool = True) -> None:
+    """A faint grid, and the lines' labels as plain text beside the axes."""
+    ax.grid(color=GREY, alpha=0.3)
+    if legend:
+        for entry in ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
+            entry.set_parse_math(False)
 
 
 def label_ticks(axis: Axis, labels: Sequence[str], **style: Any) -> None:
