@@ -91,7 +91,7 @@ def spread(function: Callable[..., T], devices: int, split: Sequence[bool]) -> C
     sizes, names = _callers_axes.value or ((devices,), (_AXIS,))
     mesh, each = AbstractMesh(sizes, names), PartitionSpec(names)
     inputs = tuple(each if divided else WHOLE for divided in (True, *split))
-    mapped = jax.shard_map(share, mesh=mesh, in_specs=inputs, out_specs=each, check_vma=False)
+    mapped: Any = jax.shard_map(share, mesh=mesh, in_specs=inputs, out_specs=each, check_vma=False)
     return partial(mapped, np.arange(devices, dtype=np.int32))
 
 

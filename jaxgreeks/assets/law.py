@@ -93,10 +93,15 @@ class Law:
         """Whether the assets lack a joint density."""
         return jnp.any((self.spot <= 0) | (self.volatility <= 0)) | self.correlation.singular
 
-    def shocks(self, normals: Block) -> Shocks:
-        """The shocks for independent standard normals. Common jumps take the first rows."""
+    def shocks(self, normals: Block, speeds: tuple[Block, ...] | None = None) -> Shocks:
+        """The shocks for independent standard normals. Common jumps take the first rows.
+
+        Args:
+            speeds: For each kind of jump, the log of a factor on its intensity.
+        """
         counts, sizes, first, last = [], [], 0, len(normals)
-        for kind, expected in zip(self.jumps, self.expected_jumps, strict=True):
+        for k, (kind, expected) in enumerate(zip(self.jumps, self.expected_jumps, strict=True)):
+            expected = expected if speeds is None else expected * jnp.exp(speeds[k])
             if kind.common:
                 rows, first = normals[first : first + 2], first + 2
             else:

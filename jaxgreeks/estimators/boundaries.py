@@ -8,7 +8,8 @@ missing term is::
 
 A *visit* moves a path to that point (``crossing``). Firms in different components of the network
 cannot affect each other, so one solve visits a firm in each. In a large component the firms take
-turns, and a visit counts for the paths in between.
+turns, and a visit counts for the paths in between. The firms whose default costs most get further
+visits, since their steps make most of the system's risk.
 """
 
 from collections.abc import Callable
@@ -18,15 +19,16 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from jaxgreeks._base.arrays import Block, standard_promotion
+from jaxgreeks._base.arrays import Block, record, standard_promotion, sum_first
 from jaxgreeks._base.guards import batch_max
 from jaxgreeks.assets.law import Law
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.components import Components
 from jaxgreeks.clearing.holdings import Matrix
 from jaxgreeks.clearing.implicit import differentiable
+from jaxgreeks.clearing.system import ByFirm
 from jaxgreeks.estimators.crossing import Crossing, OwnLine, along_all_assets, own_assets
 from jaxgreeks.estimators.knock_on import with_knock_on
 from jaxgreeks.estimators.payoffs import Payoffs
@@ -36,34 +38,71 @@ T = TypeVar("T")
 
 ALL_VISITED = 16  # up to this many firms, every path visits every boundary
 VISITS = 4  # for each path and component of a larger network
+FURTHER = 8  # and those that go to its most important firms
 
 
-def _turns(setting: Setting, paths: Paths) -> tuple[Array, Array | float, Array]:
-    """The round in which each firm is visited, if there is such a round; 1 / that chance; and a
-    uniform number that is independent of both."""
-    parts = setting.components
+@record
+class _Turns:
+    """Which firms a block's paths visit.
+
+    Attributes:
+        rounds: The round of each firm's ordinary visit, and of its further one; -1 for none.
+        weight: 1 / the visits that it gets on average.
+        choice: A uniform number that is independent of the ordinary visits.
+    """
+
+    rounds: Int[Array, "kinds firms paths"]
+    weight: Array | float
+    choice: Array
+
+
+def _further_chances(parts: Components, importance: ByFirm) -> ByFirm:
+    """Chances in proportion to ``importance`` but at most 1/2; ``FURTHER`` in each component."""
+    importance = jnp.where(parts.size > VISITS, importance, 0)
+    chance = jnp.zeros_like(importance)
+    for _ in range(4):
+        full = chance >= 0.5
+        left = FURTHER - parts.of_firms(full.astype(chance.dtype)) / 2
+        total = parts.of_firms(jnp.where(full, 0, importance))
+        share = left * importance / jnp.where(total > 0, total, 1)
+        chance = jnp.where(full, 0.5, jnp.minimum(share, 0.5))
+    return jnp.floor(256 * chance) / 256  # exact sums, so that no round gets two firms
+
+
+def _turns(setting: Setting, paths: Paths) -> _Turns:
+    """Both kinds of visit are systematic samples of the firms of each component."""
+    parts, turn = setting.components, paths.turn
     if not isinstance(parts, Components):
-        rounds = jnp.arange(setting.system.firms)[:, None] + jnp.zeros(paths.turn.shape, int)
-        return rounds, 1.0, paths.turn
-    size = parts.size.astype(paths.turn.dtype)
-    first, rest = jnp.divmod(paths.turn * size, 1)
-    return (parts.place - first.astype(jnp.int32)) % parts.size, jnp.maximum(size / VISITS, 1), rest
+        own = jnp.arange(setting.system.firms)[:, None] + jnp.zeros(turn.shape, int)
+        return _Turns(own[None], 1.0, turn)
+    size = parts.size.astype(turn.dtype)
+    first, rest = jnp.divmod(turn * size, 1)
+    ordinary = (parts.place - first.astype(jnp.int32)) % parts.size
+    rounds, visits = [jnp.where(ordinary < VISITS, ordinary, -1)], jnp.minimum(VISITS / size, 1)
+    if setting.pilot is not None:
+        chance = _further_chances(parts, setting.pilot.importance)
+        begins = parts.before(chance) - turn
+        further = VISITS + jnp.ceil(begins).astype(jnp.int32)
+        rounds.append(jnp.where(jnp.ceil(begins) < begins + chance, further, -1))
+        visits += chance
+    return _Turns(jnp.stack(rounds), 1 / visits, rest)
 
 
 def oversampling(setting: Setting, paths: Paths) -> Block | None:
-    """The weight of each firm's visit, less its mean of 1; ``None`` if all are always visited."""
+    """The weight of each firm's visits, less its mean of 1; ``None`` if all are always visited."""
     if not isinstance(setting.components, Components):
         return None
-    turn, rarity, _ = _turns(setting, paths)
-    return (turn < VISITS) * rarity - 1
+    turns = _turns(setting, paths)
+    return sum_first((turns.rounds >= 0).astype(paths.turn.dtype)) * turns.weight - 1
 
 
 def over_visits(setting: Setting, law: Law, paths: Paths, term: Callable[[Crossing], T]) -> T:
     """The sum of ``term`` over all visits, under the density of ``law``."""
     system, parts = jax.lax.stop_gradient(setting.system), setting.components
-    turn, rarity, choice = _turns(setting, paths)
-    weight = rarity * paths.weight_under(setting.law) * jnp.where(law.degenerate, jnp.nan, 1)
+    turns = _turns(setting, paths)
+    weight = turns.weight * paths.weight_under(setting.law) * jnp.where(law.degenerate, jnp.nan, 1)
     own, usable = own_assets(system, jax.lax.stop_gradient(law))
+    ordinary = VISITS if isinstance(parts, Components) else system.firms
 
     def add(a: T, b: T) -> T:
         return jax.tree.map(jnp.add, a, b)
@@ -71,31 +110,44 @@ def over_visits(setting: Setting, law: Law, paths: Paths, term: Callable[[Crossi
     def weighted(crossing: Crossing) -> T:
         return term(replace(crossing, density=crossing.density * weight))
 
-    def on_own_assets(visited: Array) -> T:
+    def on_own_assets(visited: Array, k: Array) -> T:
         line = OwnLine(system, law, parts, paths.shocks, own)
+        plain = line.cross(visited)
         if not system.held:
-            return weighted(line.cross(visited))
-        return add(*map(weighted, with_knock_on(line, visited, choice)))
+            return weighted(plain)
 
-    def on_all_assets(visited: Array) -> T:
+        @jax.jit
+        def second_visit() -> tuple[Payoffs, T]:
+            step, second = with_knock_on(line, plain, turns.choice)
+            return step, weighted(second)
+
+        if len(turns.rounds) == 1:
+            step, second = second_visit()
+        else:  # a large firm's creditors often fall with it, so further visits need no second one
+            none = jax.tree.map(jnp.zeros_like, second_visit.eval_shape()[1])
+            step, second = jax.lax.cond(k < ordinary, second_visit, lambda: (plain.step, none))
+        return add(weighted(replace(plain, step=step)), second)
+
+    def on_all_assets(visited: Array, _: Array) -> T:
         return weighted(along_all_assets(system, law, parts, paths.shocks, visited))
 
     @jax.jit
     def visit(k: Array) -> T:
+        visited = jnp.any(turns.rounds == k, axis=0)
         if own is None:
-            return on_own_assets(turn == k)
-        return jax.lax.cond(usable, on_own_assets, on_all_assets, turn == k)
+            return on_own_assets(visited, k)
+        return jax.lax.cond(usable, on_own_assets, on_all_assets, visited, k)
 
     nothing = jax.tree.map(jnp.zeros_like, visit.eval_shape(jnp.int32(0)))
 
     def add_round(total: T, k: Array) -> tuple[T, None]:
         if not isinstance(parts, Components):
             return add(total, visit(k)), None
-        needed = batch_max(k < parts.size.max())
+        needed = batch_max(jnp.any(turns.rounds == k))
         return add(total, jax.lax.cond(needed, visit, lambda _: nothing, k)), None
 
-    rounds = VISITS if isinstance(parts, Components) else system.firms
-    return jax.lax.scan(add_round, nothing, jnp.arange(rounds, dtype=jnp.int32))[0]
+    rounds = jnp.arange(ordinary + FURTHER * (len(turns.rounds) - 1), dtype=jnp.int32)
+    return jax.lax.scan(add_round, nothing, rounds)[0]
 
 
 @eqx.filter_custom_jvp

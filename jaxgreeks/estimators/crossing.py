@@ -108,13 +108,13 @@ class OwnLine:
             return move
         return jnp.zeros((self.law.size, move.shape[1]), move.dtype).at[self.own.index].add(move)
 
-    def conditional(self, start: Block | None = None) -> tuple[Block, Array]:
-        """The forward and deviation of each amount, given that the others are at ``start``."""
-        if start is None:
+    def conditional(self, move: Block | None = None) -> tuple[Block, Array]:
+        """The forward and deviation of each amount, given the others after their ``move``."""
+        if move is None:
             forward, deviation = self.law.given_others(self.shocks)
         else:
             groups = self.parts.groups(self.law.size)
-            forward, deviation = self.law.given_others_moved(self.shocks, self._move(start), groups)
+            forward, deviation = self.law.given_others_moved(self.shocks, move, groups)
         return self._amount(forward), self._by_firm(deviation)
 
     def boundary(self, forced: Block, amount: Block) -> tuple[Block, Settlement]:
@@ -134,7 +134,8 @@ class OwnLine:
         below = _settle(tipped, edge + rest)
         # A firm can stay solvent below that point, on the equity that it feeds back to itself.
         falls = moved & ~pays_in_full(tipped, below.gross)
-        density = jnp.where(falls, lognormal_density(*self.conditional(start), edge), 0)
+        given = self.conditional(None if start is None else self._move(start))
+        density = jnp.where(falls, lognormal_density(*given, edge), 0)
         step = realised(system, above) - realised(system, below)
         return Crossing(visited, above, below, pinned, self._move(edge), step, density)
 

@@ -1,12 +1,12 @@
 """Importance sampling: paths come from a mixture ``q`` and are weighted by ``p / q``.
 
 ``p`` is always a part of the mixture, so the weights are bounded, and any choice of the other parts
-is unbiased. There are three, independent of each other, whose weights multiply:
+is unbiased.
 
-- Tail paths are shifted by ``m``, one of ``K`` shifts. With ``R`` ordinary paths for each,
-  ``q / p = 1 + mean(exp(m . z - |m|^2 / 2)) / R``.
-- A quarter of all paths get one more jump on some clock. If ``N`` is Poisson with mean ``L``, the
-  law of ``N + 1`` has the density ``N / L``, so ``q / p = 3/4 + mean(N / L) / 4``.
+- Tail paths, and a part ``f`` of the ordinary ones, are tilted by one of the mixture of ``shifts``.
+- A quarter of the others get one more jump on some clock. If ``N`` is Poisson with mean ``L``, the
+  law of ``N + 1`` has the density ``N / L``. So with ``R`` ordinary paths for each tail path,
+  ``q / p = (1 - f) (3 + mean(N / L)) / 4 + (f + 1 / R) sum(share * the tilt's density)``.
 - Each replicate is shifted a little, where no control smooths a step in the payoff. Otherwise all
   replicates can put the same number of points below the step, and agree on a wrong answer.
 """
@@ -18,7 +18,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgreeks._base.arrays import Block, matmul
+from jaxgreeks._base.guards import batch_max
 from jaxgreeks.assets.law import Law, Shocks
+from jaxgreeks.assets.tilts import Tilts, log_density, tilted_shocks
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.shifts import Shifts
 from jaxgreeks.sampling.draws import Batch
@@ -26,25 +28,30 @@ from jaxgreeks.sampling.draws import Batch
 _JUMPING = 1 / 4
 
 
-def _shifted(shifts: Shifts, z: Block, batch: Batch, ratio: int) -> tuple[Block, Array]:
+def _tilted(law: Law, shifts: Shifts, batch: Batch) -> tuple[Shocks, Array]:
+    """The shocks, and on which paths they are tilted."""
     assert batch.tail is not None
-    points, count = shifts.points, jnp.maximum(shifts.count, 1)
-    chosen = (batch.choices[0] * count).astype(jnp.int32)
-    tail = batch.tail
-    z = jax.lax.cond(tail.any(), lambda: z + tail * points[chosen].T, lambda: z)
-    exponent = matmul(points, z) - jnp.sum(points**2, axis=1, keepdims=True) / 2
-    used = (jnp.arange(len(exponent)) < shifts.count).astype(z.dtype)
-    weight = 1 / (1 + matmul(used, jnp.exp(jnp.minimum(exponent, 80))) / (ratio * count))
-    return z, jnp.where(batch.tail & (shifts.count == 0), 0, weight)
+    choice = batch.choices[0] / jnp.where(batch.tail, 1, shifts.ordinary)
+    tilted = choice < 1
+
+    def chosen() -> Tilts:
+        ends = jnp.cumsum(shifts.shares)
+        index = jnp.searchsorted(ends, choice * ends[-1], "right", method="compare_all")
+        return jax.tree.map(lambda x: jnp.where(tilted, x.T[index].T, 0), shifts.tilts)
+
+    none = jax.tree.map(lambda x: jnp.zeros((len(x), len(choice)), x.dtype), shifts.tilts)
+    tilts = jax.lax.cond(batch_max(tilted.any()), chosen, lambda: none)
+    return tilted_shocks(law, batch.normals, tilts), tilted
 
 
 def _with_extra_jump(law: Law, shocks: Shocks, choice: Array) -> tuple[Shocks, Array]:
+    """The shocks, and the density of the ordinary paths there."""
     place, counts, density = choice / _JUMPING * len(law.jumps), [], jnp.zeros_like(choice)
     for k, (count, expected) in enumerate(zip(shocks.counts, law.expected_jumps, strict=True)):
         clock = jnp.floor((place - k) * len(count))
         counts.append(count + (jnp.arange(len(count))[:, None] == clock))
         density += jnp.mean(counts[-1] / expected, axis=0) / len(law.jumps)
-    return replace(shocks, counts=tuple(counts)), 1 / (1 - _JUMPING + _JUMPING * density)
+    return replace(shocks, counts=tuple(counts)), 1 - _JUMPING + _JUMPING * density
 
 
 def _jittered(z: Block, jitter: Array) -> tuple[Block, Array]:
@@ -60,16 +67,21 @@ def weighted_paths(setting: Setting, batch: Batch, tail_ratio: int, smoothed: bo
         smoothed: Whether controls take the steps out of the payoff.
     """
     law = jax.lax.stop_gradient(setting.law)
-    shocks, weight = law.shocks(batch.normals), batch.real
-    if setting.pilot is not None:
-        z, ratio = _shifted(setting.pilot.shifts, shocks.normals, batch, tail_ratio)
-        weight *= ratio
-        if not smoothed:
-            assert batch.jitter is not None
-            z, ratio = _jittered(z, batch.jitter[: len(z)])
-            weight *= ratio
-        shocks = replace(shocks, normals=z)
-        if law.jumps:
-            shocks, ratio = _with_extra_jump(law, shocks, batch.choices[1])
-            weight *= ratio
+    if setting.pilot is None:
+        return Paths(law.shocks(batch.normals), batch.real, batch.count, batch.choices[2])
+    assert batch.tail is not None and batch.jitter is not None
+    shifts, density = setting.pilot.shifts, jnp.ones_like(batch.real)
+    shocks, tilted = _tilted(law, shifts, batch)
+    if law.jumps:
+        shocks, density = _with_extra_jump(law, shocks, batch.choices[1] + tilted)
+    mixture = matmul(
+        shifts.shares, jnp.exp(jnp.minimum(log_density(law, shifts.tilts, shocks), 80))
+    )
+    weight = batch.real / (
+        (1 - shifts.ordinary) * density + (shifts.ordinary + 1 / tail_ratio) * mixture
+    )
+    weight = jnp.where(batch.tail & ~shifts.in_use, 0, weight)
+    if not smoothed:
+        normals, ratio = _jittered(shocks.normals, batch.jitter[: law.diffusions])
+        shocks, weight = replace(shocks, normals=normals), weight * ratio
     return Paths(shocks, weight, batch.count, batch.choices[2])

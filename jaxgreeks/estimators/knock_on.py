@@ -20,36 +20,43 @@ from jaxtyping import Array
 from jaxgreeks._base.arrays import Block
 from jaxgreeks.assets.lognormal import lognormal_density
 from jaxgreeks.clearing.equation import pays_in_full
-from jaxgreeks.estimators.crossing import Crossing, Firms, OwnLine
+from jaxgreeks.estimators.crossing import Crossing, OwnLine
 from jaxgreeks.estimators.payoffs import Payoffs
 
 _LEAST_DENSITY = 1e-4  # per standard deviation, so that every creditor can be chosen
 
 
 def _shares(line: OwnLine, crossing: Crossing) -> tuple[Block, Block, Block, Payoffs]:
-    """The chance of choosing each creditor, by expected loss; ``w``; each ``w_k``; the rest."""
+    """The chance of choosing each creditor, by expected loss; ``w``; each ``w_k``; the rest.
+
+    All depend on the crossing alone, whichever visit led there.
+    """
     system, above, below = line.system, crossing.above, crossing.below
-    forward, deviation = jax.lax.stop_gradient(line.conditional())
+    forward, deviation = jax.lax.stop_gradient(line.conditional(crossing.move))
     lost = jnp.where(crossing.visited, above.debt - below.debt, 0)
     direct = jnp.where(crossing.visited, 0, system.income([0 * lost[0], *lost]))
-    edge = system.total_debt - (above.gross - above.external) - line.amounts()[1]
-    density = lognormal_density(forward, deviation, jnp.where(edge > 0, edge, forward))
-    density = jnp.where(edge > 0, density, 0) + _LEAST_DENSITY / (forward * deviation)
-    expected = jnp.clip(density * direct, 0, 1) * system.total_debt
+    amount = above.external - line.amounts()[1]
+    edge = amount + system.total_debt - above.gross
+
+    def density(x: Block) -> Block:
+        found = lognormal_density(forward, deviation, jnp.where(x > 0, x, forward))
+        return jnp.where(x > 0, found, 0) + _LEAST_DENSITY / (forward * deviation)
+
+    in_band = jnp.minimum(direct * density(jnp.clip(forward, edge, edge + direct)), 1)
+    expected = jnp.maximum(in_band, 0) * system.total_debt
     total = line.parts.of_firms(expected)
-    total = jnp.where(total > 0, total, 1)
+    chance = expected / jnp.where(total > 0, total, 1)
     falls = (direct > 0) & pays_in_full(system, above.gross) & ~pays_in_full(system, below.gross)
-    odds = jnp.where(falls, system.total_debt / total, 0)
+    odds = jnp.where(falls, chance / jnp.where(falls, direct * density(amount), 1), 0)
     first = 1 / (1 + line.parts.of_firms(odds))
     rest = crossing.step * ~crossing.visited
     rest = replace(rest, equity=rest.equity - direct * pays_in_full(system, above.gross))
-    return expected / total, first, odds * first, rest
+    return chance, first, odds * first, rest
 
 
-def with_knock_on(line: OwnLine, visited: Firms, choice: Array) -> tuple[Crossing, Crossing]:
-    """Both crossings, with their weights applied. ``choice`` is a uniform number."""
-    system, parts, (amount, _) = line.system, line.parts, line.amounts()
-    plain = line.cross(visited)
+def with_knock_on(line: OwnLine, plain: Crossing, choice: Array) -> tuple[Payoffs, Crossing]:
+    """The first visit's step and the second visit, both weighted. ``choice`` is uniform."""
+    system, parts, visited, (amount, _) = line.system, line.parts, plain.visited, line.amounts()
     chance, weight, _, rest = _shares(line, plain)
     place = (choice - parts.before(chance)) / jnp.where(chance > 0, chance, 1)
     chosen = (chance > 0) & (place >= 0) & (place < 1)
@@ -71,6 +78,6 @@ def with_knock_on(line: OwnLine, visited: Firms, choice: Array) -> tuple[Crossin
     odds = (high - low) / jnp.where(chosen, chance, 1) * weights
     ratio = jnp.where(chosen, odds, 0) * lognormal_density(*line.conditional(), start)
     return (
-        replace(plain, step=plain.step - rest * (1 - weight)),
+        plain.step - rest * (1 - weight),
         replace(moved, step=moved_rest, density=moved.density * parts.of_firms(ratio)),
     )

@@ -29,6 +29,7 @@ class Pilot:
         payoffs: What it pays then.
         marginal: For each claim, roughly the chance that it gets the firm's next unit of funds.
         bounds: Upper bounds on the probability that a rank takes a loss, and that it takes none.
+        importance: Of each firm's default boundary, if there are default costs.
     """
 
     external: ByFirm
@@ -36,6 +37,7 @@ class Pilot:
     payoffs: Payoffs
     marginal: Float[Array, "claims firms 1"]
     bounds: Float[Array, "2 ranks firms"]
+    importance: ByFirm
     shifts: Shifts
 
     def median_income(self, system: System) -> ByFirm:
@@ -61,6 +63,18 @@ def _marginal(system: System, distance: Array) -> Array:
         if claim:
             debt = debt.at[claim - 1].multiply(jnp.minimum(0.999 / share, 1))
     return jnp.concatenate([1 - debt.sum(axis=0, keepdims=True), debt])
+
+
+def _importance(system: System, distance: Array) -> ByFirm:
+    """The square of a rough size of each boundary's term: the firm's part in all debt and in the
+    debt that other firms hold, times a density that is flattened for the sake of contagion."""
+    pairs = zip(system.held, system.share_held, strict=True)
+    held = sum(
+        (share * system.debt[claim - 1] for claim, share in pairs if claim), 0 * system.total_debt
+    )
+    size = sum(x / jnp.maximum(x.sum(), 1e-30) for x in (system.total_debt, held))
+    near = jnp.minimum(jnp.abs(distance[-1]), 8)[:, None] ** 2
+    return size**2 * jnp.exp((near.min() - near) / 6)
 
 
 def run_pilot(system: System, law: Law) -> Pilot:
@@ -89,5 +103,6 @@ def run_pilot(system: System, law: Law) -> Pilot:
         payoffs=jax.tree.map(lambda x: x[..., :1], realised(system, cleared)),
         marginal=_marginal(system, jnp.where(unbounded, boom, median)),
         bounds=_bounds(law, margins(system, cleared)[..., 2:]),
+        importance=_importance(system, median),
         shifts=find_shifts(system, law, jnp.where(system.debt[..., 0] > 0, median, 0)),
     )

@@ -29,11 +29,13 @@ class Found:
     """The end of each search.
 
     Attributes:
+        gradient: The multiple of the margin's gradient whose image is ``normals``.
         distance: The length of ``normals``, but negative if the event holds at the median.
         near: Whether the margin is within one standard deviation of 0.
     """
 
     normals: Float[Array, "dimensions searches"]
+    gradient: Float[Array, "assets searches"]
     distance: Float[Array, " searches"]
     near: Array
 
@@ -61,11 +63,12 @@ def design_points(
         direction = law.on_normals(gradient / size)
         length = jnp.maximum(jnp.linalg.norm(direction, axis=0), 1e-6)
         distance = (value - jnp.sum(gradient * x, axis=0)) / (length * size)
-        z = -jnp.clip(distance, -farthest, farthest) * direction / length
+        scale = -jnp.clip(distance, -farthest, farthest) / length
+        z = scale * direction
         other = jnp.argmax(jnp.where(row == own, -1, gradient), axis=0)
         alone = (start == STARTS - 1) & (i == 0)
         x = jnp.where(alone, crash * (row == other), law.correlation.correlate(z))
-        return x, Found(z, distance, jnp.abs(value) < length * size)
+        return x, Found(z, scale * gradient / size, distance, jnp.abs(value) < length * size)
 
-    nothing = Found(jnp.zeros((law.diffusions, len(own)), dtype), crash[0], crash[0] > 0)
+    nothing = Found(jnp.zeros((law.diffusions, len(own)), dtype), crash, crash[0], crash[0] > 0)
     return jax.lax.fori_loop(0, steps, step, (crash, nothing))[1]

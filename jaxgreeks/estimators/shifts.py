@@ -1,18 +1,31 @@
 """Where to send the tail paths: to the likeliest ways in which a rare event happens.
 
 An event is one rank of one firm's debt taking a loss or, for a firm that is deep in default, being
-paid in full. Any shifts leave the estimator unbiased. They are rounded to a grid, so that a small
-change in the inputs does not move them.
+paid in full. The mixture has three kinds of tilt:
+
+- towards each rare event, through the firm's own assets or through contagion;
+- towards each such event together with that of its likeliest creditor, since the controls leave
+  little but the second round to sample;
+- crashes of all assets, in which firms fail together. They also serve whatever integrates a firm's
+  own asset out, for which only the other assets need to fall.
+
+Any mixture leaves the estimator unbiased. The tilts are rounded to a grid, so that a small change
+in the inputs does not move them.
 """
+
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxgreeks._base.arrays import Block, matmul, record
 from jaxgreeks._base.guards import batch_max
 from jaxgreeks._base.planner import columns_within
 from jaxgreeks.assets.law import Law
+from jaxgreeks.assets.lognormal import normal_cdf
+from jaxgreeks.assets.tilts import Tilts, as_rare_with_jumps, both, of_normals, rarity, with_jumps
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.clearing.system import System
 from jaxgreeks.estimators.payoffs import margins
@@ -20,38 +33,113 @@ from jaxgreeks.estimators.search import STARTS, design_points
 
 _RARE = 2.0  # standard deviations: a probability of 2%
 _FARTHEST = 8.5  # a probability of 1e-17
-_MOST_SHIFTS = 128
-_SEARCH_STEPS = 6
-_CRASHES = (2.0, 3.5)  # the lengths of two shifts of all assets, for joint defaults
+_JUMP_REACH = 60.0  # standard deviations of the diffusion, which jumps can cover
+_QUIET = 0.1  # events on an ordinary path; with fewer, half of those paths are tilted too
+_MOST_SHIFTS = 120
+_SEARCH_STEPS = 5
 
 
 @record
 class Shifts:
-    """The means of a mixture of normals. The first ``count`` are in use."""
+    """A mixture of tilts. If nothing is rare, every share is 0.
 
-    points: Float[Array, "shifts dimensions"]
-    count: Int[Array, ""]
+    Attributes:
+        ordinary: The part of the ordinary paths that is tilted too.
+    """
+
+    tilts: Tilts
+    shares: Float[Array, " tilts"]
+    ordinary: Float[Array, ""]
+
+    @property
+    def in_use(self) -> Bool[Array, ""]:
+        return jnp.any(self.shares > 0)
 
 
-def _search(system: System, law: Law, events: Array) -> tuple[Block, Array]:
-    """Design points of ``events``, and an order of merit that is infinite for useless ones."""
+def _join(*parts: Tilts) -> Tilts:
+    return jax.tree.map(lambda *x: jnp.hstack(x), *parts)
+
+
+def _columns(tilts: Tilts, index: Array) -> Tilts:
+    return jax.tree.map(lambda x: x[:, index], tilts)
+
+
+def mixed(first: Shifts, second: Shifts, share: float, ordinary: Array | float) -> Shifts:
+    """``share`` of ``first`` and the rest of ``second``, or all of the one that is in use."""
+    shares = jnp.hstack([share * first.shares, (1 - share) * second.shares])
+    shares /= jnp.maximum(shares.sum(), 1e-9)
+    return Shifts(_join(first.tilts, second.tilts), shares, jnp.asarray(ordinary, shares.dtype))
+
+
+def _evenly(tilts: Tilts, used: Array) -> Shifts:
+    tilts = jax.tree.map(lambda x: jnp.where(used, jnp.round(32 * x) / 32, 0), tilts)
+    shares = used.astype(tilts.normals.dtype) / jnp.maximum(used.sum(), 1)
+    return Shifts(tilts, shares, 0 * shares[0])
+
+
+def crashes(law: Law, weights: Float[Array, "assets 1"], depths: Array) -> Shifts:
+    """Falls of ``weights . x`` by ``depths`` standard deviations; also through jumps, if any."""
+    gradient = -weights * depths / jnp.maximum(jnp.linalg.norm(law.on_normals(weights)), 1e-6)
+    tilts = of_normals(law, law.on_normals(gradient))
+    tilts = _join(tilts, as_rare_with_jumps(law, gradient)) if law.jumps else tilts
+    return _evenly(tilts, jnp.isfinite(rarity(law, tilts)))
+
+
+def _single_events(system: System, law: Law, events: Int[Array, " events"]) -> tuple[Tilts, Array]:
+    """Ways to each event, and their rarity, ``[ways, events]``, which is infinite if useless."""
     wanted = jnp.arange(system.debt.size)[:, None] == jnp.tile(events, STARTS)
 
     def margin(assets: Block) -> Array:
         every = margins(system, settle(system, assets)).reshape(wanted.shape)
         return jnp.sum(jnp.where(wanted, every, 0), axis=0)
 
-    found = design_points(law, margin, events % system.firms, _SEARCH_STEPS, _FARTHEST)
-    distance = jnp.abs(found.distance).reshape(STARTS, -1)
-    useful = found.near.reshape(STARTS, -1) & (distance > _RARE) & (distance < _FARTHEST)
+    reach = _JUMP_REACH if law.jumps else _FARTHEST
+    found = design_points(law, margin, events % system.firms, _SEARCH_STEPS, reach)
     points = found.normals.reshape(-1, STARTS, len(events))
+    useful = (found.near & (jnp.abs(found.distance) > _RARE)).reshape(STARTS, -1)
     same = jnp.sum((points[:, :, None] - points[:, None]) ** 2, axis=0) < 1
-    earlier = jnp.tri(STARTS, k=-1, dtype=bool)[..., None]
-    useful &= ~jnp.any(same & earlier & useful, axis=1)
-    # Every event's likeliest way comes before any event's second.
-    distance = jnp.where(useful, distance, jnp.inf)
-    merit = distance + _FARTHEST * (distance > distance.min(axis=0))
-    return found.normals, merit.ravel()
+    useful &= ~jnp.any(same & jnp.tri(STARTS, k=-1, dtype=bool)[..., None] & useful, axis=1)
+    tilts = of_normals(law, found.normals)
+    if law.jumps:
+        tilts, useful = _join(tilts, with_jumps(law, found.gradient)), jnp.vstack([useful] * 2)
+    distance = rarity(law, tilts).reshape(useful.shape)
+    return tilts, jnp.where(useful & (distance < 0.999 * _FARTHEST), distance, jnp.inf)
+
+
+def _with_creditors(
+    system: System, law: Law, events: Array, likeliest: Tilts, useful: Array
+) -> tuple[Tilts, Array]:
+    """Each event joined with the one that most often follows it, by the share held and chance."""
+    rank, firm = jnp.divmod(events, system.firms)
+    issuer = (jnp.arange(system.firms)[:, None] == firm).astype(law.spot.dtype)
+    held = system.income(
+        [
+            issuer * (rank == len(system.debt) - 1),
+            *(issuer * (rank == r) for r in range(len(system.debt))),
+        ]
+    )[firm]
+    own = rarity(law, likeliest)
+    length = jnp.maximum(jnp.linalg.norm(likeliest.normals, axis=0), 1e-6)
+    cosine = jnp.clip(
+        matmul(likeliest.normals.T, likeliest.normals) / (length[:, None] * length), -0.9, 0.9
+    )
+    further = jnp.maximum(own[:, None] - cosine * own, 0) ** 2 / (1 - cosine**2)
+    score = jnp.where(useful[:, None] & (held > 0), jnp.log(held) - further / 2, -jnp.inf)
+    pairs = both(likeliest, _columns(likeliest, jnp.argmax(score, axis=0)))
+    distance = rarity(law, pairs)
+    useful &= jnp.isfinite(score.max(axis=0)) & (distance > own + 0.25) & (distance < _FARTHEST)
+    return pairs, jnp.where(useful, distance, jnp.inf)
+
+
+def _crash_depths(law: Law, likeliest: Tilts, useful: Array) -> Array:
+    """How far all assets fall on the way to the nearest event, to a typical one, and to two."""
+    down = -law.on_normals(jnp.ones_like(law.spot))
+    depth = jnp.sum(down * likeliest.normals, axis=0) / jnp.maximum(jnp.linalg.norm(down), 1e-6)
+    falls = useful & (depth > 0)
+    typical = jnp.sum(jnp.where(falls, depth, 0)) / jnp.maximum(falls.sum(), 1)
+    nearest = jnp.minimum(jnp.where(falls, depth, jnp.inf).min(), typical)
+    depths = jnp.stack([0.8 * nearest, typical, 1.4 * typical])
+    return jnp.round(4 * jnp.maximum(depths, np.array([1, 2, 3.5], depths.dtype))) / 4
 
 
 def find_shifts(system: System, law: Law, distance: Float[Array, "ranks firms"]) -> Shifts:
@@ -59,20 +147,28 @@ def find_shifts(system: System, law: Law, distance: Float[Array, "ranks firms"])
     most = columns_within(max(system.firms, law.size), 4, _MOST_SHIFTS)
     distance = jnp.abs(distance).ravel()
     rare = distance > _RARE
+    quiet = jnp.sum(normal_cdf(-distance)) + sum(map(jnp.sum, law.expected_jumps)) < _QUIET
     nearness = jnp.where(rare, -jnp.minimum(distance, 1e6), -jnp.inf)
     events = jax.lax.top_k(nearness, min(most, len(distance)))[1]
-    size = min(most, STARTS * len(events)) + len(_CRASHES)
 
+    @jax.jit
     def search() -> Shifts:
-        points, merit = _search(system, law, events)
-        merit = jnp.where(jnp.tile(rare[events], STARTS), merit, jnp.inf)
-        merit, best = jax.lax.top_k(-merit, size - len(_CRASHES))
-        count = jnp.sum(jnp.isfinite(merit), dtype=jnp.int32)
-        down = law.on_normals(-jnp.ones_like(law.spot))
-        down /= jnp.maximum(jnp.linalg.norm(down), 1e-6)
-        crashes = matmul(down, jnp.array([_CRASHES], down.dtype))
-        points = jnp.where(jnp.isfinite(merit), jnp.round(32 * points[:, best]) / 32, 0)
-        return Shifts(jnp.hstack([crashes, points]).T, count + len(_CRASHES) * (count > 0))
+        tilts, distance = _single_events(system, law, events)
+        distance = jnp.where(rare[events], distance, jnp.inf)
+        first, useful = distance.min(axis=0), jnp.isfinite(distance.min(axis=0))
+        likeliest = _columns(tilts, distance.argmin(axis=0) * len(events) + jnp.arange(len(events)))
+        pairs, together = _with_creditors(system, law, events, likeliest, useful)
+        # Every event's likeliest way comes first, then its pair, and then its other ways.
+        merit = jnp.hstack(
+            [(distance + 2 * _FARTHEST * (distance > first)).ravel(), together + _FARTHEST]
+        )
+        merit, best = jax.lax.top_k(-merit, min(most, len(merit)))
+        targeted = _evenly(_columns(_join(tilts, pairs), best), jnp.isfinite(merit))
+        broad = crashes(law, jnp.ones_like(law.spot), _crash_depths(law, likeliest, useful))
+        # With default costs the large steps come in crashes.
+        share = 0.4 if system.recovery is None else 0.6
+        shifts = mixed(broad, targeted, share, 0.5 * (quiet & useful.any()))
+        return replace(shifts, shares=shifts.shares * useful.any())
 
-    nothing = Shifts(jnp.zeros((size, law.diffusions), distance.dtype), jnp.int32(0))
+    nothing = jax.tree.map(jnp.zeros_like, search.eval_shape())
     return jax.lax.cond(batch_max(jnp.any(rare)), search, lambda: nothing)

@@ -9,11 +9,13 @@ import jax
 from jaxgreeks._base.arrays import Block
 from jaxgreeks.estimators.derivatives import fix_network
 from jaxgreeks.estimators.setting import Paths, Setting
+from jaxgreeks.estimators.shifts import Shifts
 from jaxgreeks.model.results import Estimate
 from jaxgreeks.pricing.request import Request
 from jaxgreeks.pricing.simulation import Job, simulate
 
 Payoff = Callable[[Setting, Block, Any], Any]
+Aim = Callable[[Setting, Any], Shifts]
 
 _NETWORK_DERIVATIVE = (
     "this measure jumps at default, so its derivative in the network (debts, holdings or "
@@ -22,14 +24,18 @@ _NETWORK_DERIVATIVE = (
 
 
 @cache
-def _job(payoff: Payoff, rare: bool) -> Job:
+def _job(payoff: Payoff, rare: bool, aim: Aim | None) -> Job:
     def sample(setting: Setting, paths: Paths, extra: Any) -> Any:
         setting, law = fix_network(setting, _NETWORK_DERIVATIVE), setting.law
         values = payoff(setting, jax.lax.stop_gradient(law.assets(paths.shocks)), extra)
         return paths.fold(values, paths.held(law).weight_under(law))
 
     return Job(
-        sample, lambda _, mean, error, __: Estimate(mean, error), targeted=rare, controlled=False
+        sample,
+        lambda _, mean, error, __: Estimate(mean, error),
+        targeted=rare,
+        aim=aim,
+        controlled=False,
     )
 
 
@@ -39,6 +45,7 @@ def expectation(
     *,
     extra: Any = None,
     rare: bool = False,
+    aim: Aim | None = None,
     numbers_per_path: int = 0,
 ) -> Estimate:
     """Average ``payoff``, with derivatives in the market by the likelihood ratio.
@@ -47,7 +54,8 @@ def expectation(
         payoff: Maps the setting, the assets ``[assets, paths]`` and ``extra`` to a pytree of arrays
             whose last axis is the path. It keys the compilation, so define it at module level.
         rare: Whether to importance-sample. Right for payoffs that vanish without a default.
+        aim: Then, where to sample in place of the likeliest defaults; see ``Job``.
         numbers_per_path: The size of the payoff on one path, if that is more than a vector.
     """
-    job = _job(payoff, rare)
+    job = _job(payoff, rare, aim)
     return simulate(job, request, extra=extra, numbers_per_path=numbers_per_path)[0]

@@ -20,7 +20,7 @@ from jaxgreeks._base.causes import Explainer
 from jaxgreeks.assets.market import guard_derivatives, singularities
 from jaxgreeks.clearing.faults import FAILED_SOLVE
 from jaxgreeks.clearing.system import Inputs, unpack
-from jaxgreeks.estimators.boundaries import VISITS
+from jaxgreeks.estimators.boundaries import FURTHER, VISITS
 from jaxgreeks.model.network import asset_names
 from jaxgreeks.pricing.request import Progress, Request, Target
 from jaxgreeks.pricing.stages import Job, Measure, WholeRun, finish, prepare, run_of
@@ -89,13 +89,14 @@ def simulate(
 def _workload(
     job: Job, inputs: Inputs, sampler: Sampler, paths: int, per_path: int
 ) -> planner.Workload:
-    visits = 0 if inputs.recovery is None or not job.order else VISITS
+    visits = 0 if inputs.recovery is None or not job.order else VISITS + FURTHER // 2
+    tail_ratio = sampler.tail_ratio if inputs.recovery is None else 1  # cascades are in the tail
     return planner.Workload(
         rows=sampler.rows,
         holdings=count_numbers(inputs),
         paths=paths,
         replicates=REPLICATES if sampler.sobol else 0,
-        tail_ratio=sampler.tail_ratio if sampler.sobol and job.targeted else 0,
+        tail_ratio=tail_ratio if sampler.sobol and job.targeted else 0,
         per_path=per_path,
         in_place=job.in_place and (sampler.sobol or inputs.recovery is None),
         solves=1 + visits * (2 if inputs.asset_holdings is None else 16),
@@ -146,7 +147,7 @@ def _in_chunks(
 ) -> Any:
     (inputs, market, draws, extra), measure = arguments, run.measure
     plan = planner.plan(replace(run.work, paths=chunk), planner.hardware())
-    setting, fault = prepare(measure.job, inputs, market, draws)
+    setting, fault = prepare(measure.job, inputs, market, draws, extra)
     _checked(None, fault, explain)
     done, goal, sums = 0, run.work.paths, None
     while True:

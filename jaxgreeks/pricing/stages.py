@@ -5,7 +5,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -25,6 +25,7 @@ from jaxgreeks.estimators.boundaries import ALL_VISITED
 from jaxgreeks.estimators.importance import weighted_paths
 from jaxgreeks.estimators.pilot import run_pilot
 from jaxgreeks.estimators.setting import Paths, Setting
+from jaxgreeks.estimators.shifts import Shifts
 from jaxgreeks.model.market import Market
 from jaxgreeks.sampling.draws import REPLICATES, Batch, Draws, GivenDraws, SobolDraws, Span
 from jaxgreeks.sampling.loop import Run, accumulate
@@ -50,6 +51,7 @@ class Job:
             linear, so it can follow each plain path or the sum of a whole replicate.
         errors: Whether standard errors are wanted.
         targeted: Whether the default estimator looks for rare defaults.
+        aim: Maps the setting and the extra arguments to shifts that replace the pilot's.
         controlled: Whether the sample uses the controls.
         order: The order of the derivatives that are part of the result.
         in_place: Whether the sample sums its largest array as it is made.
@@ -62,6 +64,7 @@ class Job:
     combine: Callable[[Setting, Any, Array], Any] = _unchanged
     errors: bool = True
     targeted: bool = True
+    aim: Callable[[Setting, Any], Shifts] | None = None
     controlled: bool = True
     order: int = 0
     in_place: bool = False
@@ -70,7 +73,9 @@ class Job:
 
 @partial(jax.jit, static_argnames="job")
 @standard_promotion
-def prepare(job: Job, inputs: Inputs, market: Market, draws: Draws) -> tuple[Setting, guards.Fault]:
+def prepare(
+    job: Job, inputs: Inputs, market: Market, draws: Draws, extra: Any
+) -> tuple[Setting, guards.Fault]:
     """The setting, and the first fault in the input."""
     system, sobol = assemble(inputs), isinstance(draws, SobolDraws)
     exposure = system.exposure_transposed
@@ -85,13 +90,16 @@ def prepare(job: Job, inputs: Inputs, market: Market, draws: Draws) -> tuple[Set
     in_turns = system.recovery is not None and system.firms > ALL_VISITED
     components = find_components(system, assets) if in_turns else Connected()
     setting = Setting(system, law, pilot, components, inputs.debt.ndim == 2)
+    if pilot is not None and job.aim is not None:
+        shifts = job.aim(*jax.lax.stop_gradient((setting, extra)))
+        setting = replace(setting, pilot=replace(pilot, shifts=shifts))
     return setting, guards.first_fault(*checks)
 
 
 def run_of(setting: Setting, extra: Any, draws: Draws, start: int, stop: int) -> Run:
     """The paths from ``start`` to ``stop``, with tail paths if something is rare."""
     unit = REPLICATES if isinstance(draws, SobolDraws) else 1
-    tail = np.False_ if setting.pilot is None else setting.pilot.shifts.count > 0
+    tail = np.False_ if setting.pilot is None else setting.pilot.shifts.in_use
     return Run((setting, extra), draws, Span(np.int32(start // unit), np.int32(stop // unit)), tail)
 
 
@@ -143,7 +151,7 @@ class WholeRun:
     def __call__(
         self, inputs: Inputs, market: Market, draws: Draws, extra: Any
     ) -> tuple[Any, guards.Fault]:
-        setting, fault = prepare(self.measure.job, inputs, market, draws)
+        setting, fault = prepare(self.measure.job, inputs, market, draws, extra)
         plan = planner.plan(self.work, planner.hardware())
         sums = accumulate(self.measure, plan, run_of(setting, extra, draws, 0, self.work.paths))
         result, fault = finish(self.measure, setting, sums, fault)

@@ -1,5 +1,6 @@
 """The expected shortfall of creditors' losses, and each firm's part in it."""
 
+from statistics import NormalDist
 from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxgreeks._base.arrays import Block, float_type
 from jaxgreeks._base.guards import refuse_derivative
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.estimators.setting import Setting
+from jaxgreeks.estimators.shifts import Shifts, crashes, mixed
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.pricing.expectation import expectation
@@ -45,6 +47,17 @@ class _Search(NamedTuple):
     grid: Array
     share: Array  # of those paths, the part that belongs to the tail
     typical: Array  # each firm's mean loss there
+    depth: Array  # the normal quantile of the level
+
+
+def _towards_the_tail(setting: Setting, search: _Search) -> Shifts:
+    """Most paths go to a fall of all assets as rare as the tail (Glasserman and Li, 2005)."""
+    assert setting.pilot is not None
+    law, held = setting.law, setting.system.exposure_transposed
+    units = 1 if held is None else held @ jnp.ones_like(setting.system.total_debt)
+    risk = units * law.forward * law.deviation
+    crash = crashes(law, risk / jnp.maximum(risk.max(), 1e-30), search.depth[None])
+    return mixed(crash, setting.pilot.shifts, 0.85, 0.75)
 
 
 def _tail(setting: Setting, assets: Block, search: _Search) -> dict[str, Array]:
@@ -94,11 +107,11 @@ def expected_shortfall(
     request = make_request(network, market, options, drift)
     if cause := too_few_paths(request.sampler.paths, level):
         raise ValueError(cause)
-    tail = 1 - level
+    tail, depth = 1 - level, max(NormalDist().inv_cdf(level), 0)
 
     def scan(grid: Array, share: Array, typical: Array) -> tuple[dict, dict]:
-        extra = _Search(*(jnp.asarray(x, float_type()) for x in (grid, share, typical)))
-        estimate = expectation(_tail, request, extra=extra, rare=True)
+        extra = _Search(*(jnp.asarray(x, float_type()) for x in (grid, share, typical, depth)))
+        estimate = expectation(_tail, request, extra=extra, rare=True, aim=_towards_the_tail)
         return estimate.mean, estimate.stderr  # type: ignore[return-value]
 
     most = 1.001 * jnp.exp(-market.rate * market.maturity) * jnp.sum(network.debt)

@@ -17,9 +17,11 @@ CHUNK = 8  # members in one call; one width, so that any number of them shares o
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _chunk(structure: Any, axes: Any, settings: Any, leaves: Any, draws: Any) -> Greeks:
+    options: Any = draws | dict(settings) | {"throw": False}
+
     def one(*leaves: Any) -> Greeks:
         network, market = jax.tree.unflatten(structure, leaves)
-        return total_greeks(network, market, **draws, **dict(settings) | {"throw": False})
+        return total_greeks(network, market, **options)
 
     return jax.vmap(one, axes)(*leaves)
 

@@ -16,6 +16,9 @@ from jaxgreeks.sampling.draws import REPLICATES
 # Two degrees fewer turn the scale of Student's t into its standard deviation, so that 1.96 standard
 # errors cover 95% and not 93%.
 FREEDOM = REPLICATES - 3
+# A run that met fewer rare events than usual sees both too low a mean and too little scatter. A
+# variance that is larger by 1 + 6 / k gives Poisson's exact upper limit for k events within 15%.
+_POISSON = 6
 
 
 @record
@@ -103,17 +106,30 @@ def _over_slots(x: Array) -> Array:
     return x[..., 0] if x.shape[-1] == 1 else sum_last(x)
 
 
+def effective_count(deviations: Array) -> Array:
+    """How many paths carry the scatter of the replicates: ``(sum d^2)^3 / (sum d^3)^2``.
+
+    It is about ``k`` if ``k`` paths met a rare event, and large if the replicates are symmetric.
+    """
+    scaled = deviations / (
+        _over_slots(jnp.abs(deviations))[..., None] + jnp.finfo(deviations.dtype).tiny
+    )
+    return (_over_slots(scaled**2) ** 3 + 1e-20) / (_over_slots(scaled**3) ** 2 + 1e-30)
+
+
 def summarise(moments: Moments) -> tuple[Any, Any]:
     """Means and standard errors. The errors carry no derivative."""
     count, paths = moments.count, jnp.sum(moments.count)
     mean = jax.tree.map(lambda total: _over_slots(total) / paths, moments.total)
 
     def between_slots(total: Array, mean: Array) -> Array:
-        return _over_slots(count * (total / jnp.maximum(count, 1) - mean[..., None]) ** 2)
+        deviation = jax.lax.stop_gradient(total / jnp.maximum(count, 1) - mean[..., None])
+        scatter = _over_slots(count * deviation**2)
+        return scatter * (1 + _POISSON / effective_count(deviation)) if replicated else scatter
 
+    replicated = moments.scatter is None
     scatter = jax.tree.map(between_slots, moments.total, mean)
-    freedom = FREEDOM if moments.scatter is None else paths - 1
-    if moments.scatter is not None:
+    if not replicated:
         scatter = jax.tree.map(lambda a, b: a + _over_slots(b), scatter, moments.scatter)
-    scatter = jax.lax.stop_gradient(scatter)
+    scatter, freedom = jax.lax.stop_gradient(scatter), FREEDOM if replicated else paths - 1
     return mean, jax.tree.map(lambda s: jnp.sqrt(s / (freedom * paths)), scatter)
