@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxgreeks._base.arrays import Block, record, standard_promotion, sum_first
+from jaxgreeks._base.arrays import Block, record, standard_promotion
 from jaxgreeks._base.guards import batch_max
 from jaxgreeks.assets.law import Law
 from jaxgreeks.clearing.clear import Settlement
@@ -30,7 +30,7 @@ from jaxgreeks.clearing.holdings import Matrix
 from jaxgreeks.clearing.implicit import differentiable
 from jaxgreeks.clearing.system import ByFirm
 from jaxgreeks.estimators.crossing import Crossing, OwnLine, along_all_assets, own_assets
-from jaxgreeks.estimators.knock_on import with_knock_on
+from jaxgreeks.estimators.knock_on import knock_on, second_visit
 from jaxgreeks.estimators.payoffs import Payoffs
 from jaxgreeks.estimators.setting import Paths, Setting
 
@@ -48,11 +48,13 @@ class _Turns:
     Attributes:
         rounds: The round of each firm's ordinary visit, and of its further one; -1 for none.
         weight: 1 / the visits that it gets on average.
+        ordinary: The part of them that are ordinary.
         choice: A uniform number that is independent of the ordinary visits.
     """
 
     rounds: Int[Array, "kinds firms paths"]
     weight: Array | float
+    ordinary: Array
     choice: Array
 
 
@@ -74,18 +76,19 @@ def _turns(setting: Setting, paths: Paths) -> _Turns:
     parts, turn = setting.components, paths.turn
     if not isinstance(parts, Components):
         own = jnp.arange(setting.system.firms)[:, None] + jnp.zeros(turn.shape, int)
-        return _Turns(own[None], 1.0, turn)
+        return _Turns(own[None], 1.0, jnp.ones((), turn.dtype), turn)
     size = parts.size.astype(turn.dtype)
     first, rest = jnp.divmod(turn * size, 1)
     ordinary = (parts.place - first.astype(jnp.int32)) % parts.size
-    rounds, visits = [jnp.where(ordinary < VISITS, ordinary, -1)], jnp.minimum(VISITS / size, 1)
+    rounds = [jnp.where(ordinary < VISITS, ordinary, -1)]
+    visits = usual = jnp.minimum(VISITS / size, 1)
     if setting.pilot is not None:
         chance = _further_chances(parts, setting.pilot.importance)
         begins = parts.before(chance) - turn
         further = VISITS + jnp.ceil(begins).astype(jnp.int32)
         rounds.append(jnp.where(jnp.ceil(begins) < begins + chance, further, -1))
         visits += chance
-    return _Turns(jnp.stack(rounds), 1 / visits, rest)
+    return _Turns(jnp.stack(rounds), 1 / visits, usual / visits, rest)
 
 
 def oversampling(setting: Setting, paths: Paths) -> Block | None:
@@ -93,7 +96,7 @@ def oversampling(setting: Setting, paths: Paths) -> Block | None:
     if not isinstance(setting.components, Components):
         return None
     turns = _turns(setting, paths)
-    return sum_first((turns.rounds >= 0).astype(paths.turn.dtype)) * turns.weight - 1
+    return jnp.sum(turns.rounds >= 0, axis=0, dtype=paths.turn.dtype) * turns.weight - 1
 
 
 def over_visits(setting: Setting, law: Law, paths: Paths, term: Callable[[Crossing], T]) -> T:
@@ -116,17 +119,16 @@ def over_visits(setting: Setting, law: Law, paths: Paths, term: Callable[[Crossi
         if not system.held:
             return weighted(plain)
 
-        @jax.jit
-        def second_visit() -> tuple[Payoffs, T]:
-            step, second = with_knock_on(line, plain, turns.choice)
-            return step, weighted(second)
+        weights = knock_on(line, plain, parts.of_firms(visited * turns.ordinary))
+        first = weighted(weights.first_visit)
+
+        def with_second() -> T:
+            return add(first, weighted(second_visit(line, weights, turns.choice)))
 
         if len(turns.rounds) == 1:
-            step, second = second_visit()
-        else:  # a large firm's creditors often fall with it, so further visits need no second one
-            none = jax.tree.map(jnp.zeros_like, second_visit.eval_shape()[1])
-            step, second = jax.lax.cond(k < ordinary, second_visit, lambda: (plain.step, none))
-        return add(weighted(replace(plain, step=step)), second)
+            return with_second()
+        # A large firm's creditors often fall with it, so its further visits are made once.
+        return jax.lax.cond(k < ordinary, with_second, lambda: first)
 
     def on_all_assets(visited: Array, _: Array) -> T:
         return weighted(along_all_assets(system, law, parts, paths.shocks, visited))
