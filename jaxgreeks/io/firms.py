@@ -91,7 +91,9 @@ def firms_panel(grid: Grid, dialect: Dialect) -> Panel:
     table.require("name")
     if len(table) > MAX_FIRMS:
         raise ValueError(f"{grid.source} is too large: the limit is {MAX_FIRMS:,} firms")
-    return as_panel(table, "name", "due")
+    panel = as_panel(table, "name", "due")
+    panel.point_out_leaps("total_assets" if "total_assets" in table else "external_assets")
+    return panel
 
 
 def distinct_firms(table: Table) -> Table:

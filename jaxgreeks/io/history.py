@@ -12,11 +12,11 @@ from jaxgreeks._base.messages import notice, some
 from jaxgreeks.io.cells.grid import Dialect, Source, listed_sources
 from jaxgreeks.io.cells.notes import Note, squeeze
 from jaxgreeks.io.layouts.table import Table
-from jaxgreeks.io.layouts.tidy import Quantity, Tidy, by_date, read_tidy
+from jaxgreeks.io.layouts.tidy import Quantity, Tidy, add_unit, by_date, read_tidy
 
 _PRICES = (
-    r"adj(usted)?(close|price|prc)|closeadj(usted)?",
-    r"(px)?(close|last)(price)?|closingprice|prccd|schluss(kurs)?",
+    r"adj(usted)?(close|price|prc)|closeadj(usted)?|adjusted",
+    r"(px|price)?(close|last)(price)?|closelast|closingprice|prcc[dm]|schluss(kurs)?",
     r"(share|stock)?price|prc|p|kurs",
 )
 _MARKET_VALUE = r"(cur)?(market|mkt)(cap(itali[sz]ation)?|value|equity)|equityvalue|mv|mcap"
@@ -60,14 +60,15 @@ def _without_signs(tidy: Tidy) -> Tidy:
 def _in_one_unit(values: pd.Series, source: str) -> pd.Series:
     """Undo steps by a factor of 100 or more that is a power of ten, as from pounds to pence.
 
-    After a single step the later unit is kept, and else the commonest.
+    After a single step the later unit is kept, unless only the last value has it; else the
+    commonest.
     """
     steps = np.log10(values[values > 0]).diff().fillna(0)
     powers = steps.round().where((steps.abs() > 1.5) & ((steps - steps.round()).abs() < 0.1), 0)
     if not powers.any():
         return values
     level, first = powers.cumsum(), powers.ne(0).idxmax()
-    level -= level.iloc[-1] if powers.ne(0).sum() == 1 else level.mode()[0]
+    level -= level.iloc[-1] if powers.ne(0).sum() == 1 and not powers.iloc[-1] else level.mode()[0]
     notice(
         f"{source}: {values.name!r} moves by a factor of {10 ** abs(powers[first]):,.0f} on "
         f"{first:%Y-%m-%d}. That is read as a change of unit, such as pence for pounds, and "
@@ -86,8 +87,7 @@ def read_past(
     source, units = ", ".join(part.source for part in parts), dict(parts[0].units)
     for part in parts[1:]:
         for firm, unit in part.units.items():
-            if units.setdefault(firm, unit).differs_in_unit(unit):
-                raise ValueError(f"{source}: {units[firm].text!r} and {unit.text!r} differ in unit")
+            add_unit(units, firm, unit, source)
     fields = {squeeze(field) for part in parts for field in part.frame["field"].unique()}
     are_prices = any(re.fullmatch("|".join(_PRICES), field) for field in fields)
     values = by_date(parts, firms).apply(_in_one_unit, source=source)
@@ -109,6 +109,8 @@ def as_equity(past: PastValues, table: Table, debt: np.ndarray, book: np.ndarray
             converted += [unit.text] * (unit.scale != ours.scale)
         else:
             table.compare_unit(unit, set(), past.source)
+    if len(signs := {unit.currency for unit in past.units.values() if unit.currency}) > 1:
+        notice(f"{past.source}: the values are in {some(sorted(signs))}, and are not converted")
     if converted:
         notice(f"{past.source}: the unit {converted[0]!r} is converted to that of the firms")
 

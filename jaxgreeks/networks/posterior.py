@@ -45,7 +45,7 @@ def _wanted_links(density: Any, n: int, even: np.ndarray) -> float:
     """The number of loans for ``density``, if the totals allow it. ``even`` has all that can be."""
     if not isinstance(density, Real) or not 0 < float(density) <= 1:
         raise ValueError(f"density is {density!r}; it must be above 0, and at most 1")
-    pairs, most = max(n * (n - 1), 1), np.count_nonzero(even)
+    pairs, most = max(n * (n - 1), 1), int(np.count_nonzero(even))
     least = min(max(sum(even.shape) - 1, 0), most)  # a tree over lenders and borrowers
     if not least - 0.5 <= float(density) * pairs <= most + 0.5:
         raise ValueError(

@@ -87,17 +87,34 @@ def test_only_what_was_known_is_used():
 @pytest.mark.parametrize(
     "content",
     [
-        "CERT,NAME,WHEN,total_assets,equity\n1,Ash,20240331,1,1\n1,Ash,20240630,110,11\n"
-        "2,Oak,20240331,1,1\n2,Oak,20240630,210,21\n",
-        "name,year,quarter,total_assets,equity\nAsh,2023,4,1,1\nAsh,2024,2,110,11\n"
-        "Oak,2023,4,1,1\nOak,2024,2,210,21\n",
-        "name,date,total_assets,equity\nAsh,2024-03-31,1,1\nAsh,2024-06-30,110,11\n"
-        "Oak,2024-02-29,1,1\nOak,2024-05-31,210,21\n",
-        "Bank,Period,Item,Amount\nAsh,202312,Total assets,1\nAsh,202312,Equity,1\n"
+        "CERT,NAME,WHEN,total_assets,equity\n1,Ash,20240331,99,9\n1,Ash,20240630,110,11\n"
+        "2,Oak,20240331,99,9\n2,Oak,20240630,210,21\n",
+        "name,year,quarter,total_assets,equity\nAsh,2023,4,99,9\nAsh,2024,2,110,11\n"
+        "Oak,2023,4,99,9\nOak,2024,2,210,21\n",
+        "name,date,total_assets,equity\nAsh,2024-03-31,99,9\nAsh,2024-06-30,110,11\n"
+        "Oak,2024-02-29,99,9\nOak,2024-05-31,210,21\n",
+        "Bank,Period,Item,Amount\nAsh,202312,Total assets,99\nAsh,202312,Equity,1\n"
         "Ash,202406,Total assets,110\nAsh,202406,Staff,7\nAsh,202406,Equity,11\n"
         "Oak,202406,Equity,21\nOak,202406,Total assets,210\n",
-        "Bank,Item,2024Q1,2024Q2\nAsh,Total assets,1,110\nAsh,Equity,1,11\n"
-        "Oak,Total assets,1,210\nOak,Equity,1,21\n",
+        "Bank,Item,2024Q1,2024Q2\nAsh,Total assets,99,110\nAsh,Equity,1,11\n"
+        "Oak,Total assets,99,210\nOak,Equity,1,21\n",
+        "name,fyearq,fqtr,total_assets,equity\nAsh,2023,4,99,9\n,2024,2,110,11\n"
+        "Oak,2023,4,99,9\n,2024,2,210,21\n",
+        "quarter,name,total_assets,equity\n20241,Ash,99,9\n,Oak,99,9\n20242,Ash,110,11\n,Oak,210,21\n",
+        "timestamp,date,name,total_assets,equity\n2025-01-04,2024Q1,Ash,99,9\n"
+        "2025-01-03,2024Q1,Oak,99,9\ntimestamp,date,name,total_assets,equity\n"
+        "2025-01-02,2024Q2,Ash,110,11\n2025-01-01,2024Q2,Oak,210,21\n",
+        "Bank,Item,2024Q1,2024Q2\nAsh,Total assets,99,110\n,Equity,9,11\n"
+        "Oak,Total assets,99,210\n,Equity,9,21\n",
+        "Date,Item,Ash,Oak\n2024Q1,Total assets,99,99\n2024Q1,Equity,9,9\n"
+        "2024Q2,Total assets,110,210\n2024Q2,Equity,11,21\n",
+        ",Total assets,,Equity,\nBank,2024Q1,2024Q2,2024Q1,2024Q2\n"
+        "Ash,99,110,9,11\nOak,99,210,9,21\n",
+        ",2024Q1,,2024Q2,\n,Total assets,Equity,Total assets,Equity\n"
+        "Ash,99,9,110,11\nOak,99,9,210,21\n",
+        ",Total assets,,Equity,\nDate,Ash,Oak,Ash,Oak\n2024Q1,99,99,9,9\n2024Q2,110,210,11,21\n",
+        ",Ash,,Oak,\nDate,Total assets,Equity,Total assets,Equity\n2024Q1,99,9,99,9\n"
+        "2024Q2,110,11,210,21\n",
     ],
 )
 def test_the_latest_date_is_the_default(content):
@@ -193,3 +210,8 @@ def test_other_columns_label_the_firms():
 def test_securities_name_their_own_markets(content):
     found = read_securities(frame(content), BalanceSheets(frame(FIRMS)))
     assert list(found) == ["IT", "DE"] and found.to_numpy().tolist() == [[1, 0], [3, 4], [0, 0]]
+
+
+def test_a_change_of_unit_between_reports_is_pointed_out():
+    with pytest.warns(UserWarning, match="'Oak' moves by a factor of 1,050 on 2024-06-30"):
+        BalanceSheets(frame(PANEL.replace("210,21", "210000,21000")), date="2024Q2")

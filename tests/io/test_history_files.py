@@ -202,3 +202,35 @@ def test_local_midnights_in_utc_are_trading_days():
         found = read_history(pd.DataFrame(columns), list(stamps))
     found = found.dropna(how="all")
     assert list(found.index) == list(days) and found.eq(np.arange(9, 29), axis=0).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Ash,Date,Oak,Date\n1.5,{0},40,{2}\n2.5,{1},20,{0}\n3.5,{2},,\n",
+        "date_Ash,date_Oak,Ash,Oak\n{0},{2},1.5,40\n{1},{0},2.5,20\n{2},,3.5,\n",
+        "Year,Month,Day,Ash,Oak\n2006,1,2,1.5,20\n2006,2,3,2.5,\n2006,3,24,3.5,40\n",
+        "Date,ASH.L,OAK US Equity\n{0},1.5,20\nDate,ASH.L,OAK US Equity\n{1},2.5,\n{2},3.5,40\n",
+        "name,date,price\nAsh,{0},1.5\n,{1},2.5\n,{2},3.5\nOak,{0},20\n,{2},40\n",
+        "date,name,price\n{0},Ash,1.5\n,Oak,20\n{1},Ash,2.5\n,Oak,\n{2},Ash,3.5\n,Oak,40\n",
+    ],
+)
+def test_values_keep_their_own_dates_and_names(read, content):
+    check(read(content.format(*DATES.date)))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Date,ash.close,ash.adjusted,oak.adjusted\n{0},9,1.5,20\n{1},9,2.5,\n{2},9,3.5,40\n",
+        "Date,Field,Ash,Oak\n{0},Open,9,9\n{0},Close,1.5,20\n{1},Close,2.5,\n{2},Close,3.5,40\n",
+    ],
+)
+def test_the_best_field_is_found_in_any_place(read, content):
+    with pytest.warns(UserWarning, match="read the field '(adjusted|Close)'"):
+        check(read(content.format(*DATES.date)))
+
+
+def test_a_firm_has_one_currency(read):
+    with pytest.raises(ValueError, match=r"for 'Ash'.*differ in unit"):
+        read("date,name,price,ccy\n2022-12-30,Ash,75,HRK\n2023-01-02,Ash,10,EUR\n")

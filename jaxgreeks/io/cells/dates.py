@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from jaxgreeks.io.cells.notes import squeeze
 from jaxgreeks.io.cells.numbers import Where
 
 _MONTHS = [  # the starts of English, German, French, Spanish and Italian names
@@ -49,6 +50,12 @@ HEADING = re.compile(
     r"(end(ed|ing)?(date)?|time)?|asof|repdte|caldt|stichtag|quartal|jahr|fecha"
 )
 """The headings of a column of dates, as :func:`~jaxgreeks.io.cells.notes.squeeze` gives them."""
+_PARTS = {
+    "": r"(f|fiscal|cal)?(yearq?|yr)|fy|jahr",
+    "Q": r"(f|fiscal|cal)?(quarter|qtr|q)|quartal",
+    "M": r"month|monat",
+    "D": r"day|tag",
+}
 
 
 def _date(year: str, month: str | int, day: str | int) -> date | None:
@@ -69,7 +76,7 @@ def _month(word: str) -> int:
 
 def period(cell: str) -> tuple[date, date] | None:
     """The first and the last day, if the cell is a month, a quarter, a half or a whole year."""
-    text = re.sub(r"^[fc]y ?", "", cell.lower().strip())
+    text = re.sub(r"^([fc]y ?|f(?=q))|(?<=q)uarter ?", "", cell.lower().strip())
     found = next(filter(None, (re.fullmatch(form, text) for form in _PERIODS)), None)
     if found is None:
         return None
@@ -111,6 +118,21 @@ def are_dates(cells: np.ndarray) -> np.ndarray:
     return np.array([any(readings(cell)) for cell in distinct], bool)[codes].reshape(cells.shape)
 
 
+def from_parts(headings: Sequence[str], cells: np.ndarray) -> tuple[list[int], np.ndarray] | None:
+    """The columns of a year and its quarter, or its month and day; and the dates that they make."""
+    words = [squeeze(heading) for heading in headings]
+    at = {part: k for part, x in _PARTS.items() for k, w in enumerate(words) if re.fullmatch(x, w)}
+    if any("date" in word and HEADING.fullmatch(word) for word in words):
+        return None
+    for parts, joint in ((("", "M", "D"), "-"), (("", "M"), "M"), (("", "Q"), "Q")):
+        if set(parts) <= set(at):
+            year, *rest = (pd.Series(cells[:, at[x]]).str.upper().str.lstrip(x) for x in parts)
+            if rest[-1].str.fullmatch(r"\d\d?").mean() > 0.5:
+                joined = year.str.cat(rest, joint).str.strip(joint)
+                return list(at.values()), joined.to_numpy(object)
+    return None
+
+
 def hours(cells: np.ndarray) -> np.ndarray:
     """The time of day in each cell; NaN where there is none."""
     codes, distinct = pd.factorize(cells)
@@ -127,6 +149,16 @@ def _refuse_days_without_year(cells: Sequence[str], where: Where) -> None:
             raise ValueError(f"{where(0)}: {cells[0]!r} has no year; write it with four digits")
 
 
+def _with_quarters(cells: Sequence[str]) -> Sequence[str]:
+    """In "20193, 20194" and in "2019-4, 2020-1" the last figures are quarters."""
+    found = [re.fullmatch(r"((?:19|20)\d\d)(\W?)([1-4])", cell) for cell in cells]
+    if not cells or not all(found):
+        return cells
+    years, gaps, parts = zip(*(match.groups() for match in found if match), strict=True)
+    wraps = len(set(years)) > 1 and {"1", "4"} <= set(parts)
+    return list(map("{}Q{}".format, years, parts)) if wraps or not any(gaps) else cells
+
+
 def parse_dates(cells: np.ndarray, where: Where, day_first: bool | None) -> np.ndarray:
     """The dates, in the one order of day and month that fits them all, unless it is given."""
     codes, distinct = pd.factorize(cells)
@@ -135,7 +167,7 @@ def parse_dates(cells: np.ndarray, where: Where, day_first: bool | None) -> np.n
 
 def _parse(cells: Sequence[str], where: Where, day_first: bool | None) -> np.ndarray:
     _refuse_days_without_year(cells, where)
-    pairs = [readings(cell) for cell in cells]
+    pairs = [readings(cell) for cell in _with_quarters(cells)]
     for row, pair in enumerate(pairs):
         if not any(pair):
             cause = f"{cells[row][:60]!r} is not a date" if cells[row] else "the date is missing"

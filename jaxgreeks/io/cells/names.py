@@ -11,6 +11,7 @@ import pandas as pd
 from jaxgreeks.io.cells.numbers import Where
 
 _HIDDEN = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\ufeff\u202a-\u202e]")
+_EXCHANGE = re.compile(r"\.[A-Z]{1,2}$| [A-Z]{2} (Equity|EQUITY)$")
 FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -35,11 +36,19 @@ def are_known(labels: np.ndarray, firms: Sequence[str]) -> np.ndarray:
 
 
 def matched(labels: np.ndarray, firms: Sequence[str]) -> np.ndarray:
-    """The firm that each label names, or "". A firm that no label spells may differ in case."""
+    """The firm that each label names, or "".
+
+    A firm that no label spells may differ in case, or have an exchange, as in "HSBA.L".
+    """
     codes, distinct = pd.factorize(labels.ravel())
     cleaned, known = [clean(label) for label in distinct], set(firms)
     others = {firm.casefold(): firm for firm in known.difference(cleaned)}
-    found = [label if label in known else others.get(label.casefold(), "") for label in cleaned]
+    found = [
+        x
+        if x in known
+        else others.get(x.casefold(), others.get(_EXCHANGE.sub("", x).casefold(), ""))
+        for x in cleaned
+    ]
     return np.array(found, dtype=object)[codes].reshape(labels.shape)
 
 

@@ -14,7 +14,7 @@ _BRACKETS = re.compile(r"[(\[](.*?)[)\]]|(%)")
 FOOTNOTE_MARKS = "*†‡⁰¹²³⁴⁵⁶⁷⁸⁹"
 
 _SYMBOLS = {"€": "eur", "$": "usd", "£": "gbp", "¥": "jpy", "₹": "inr", "₩": "krw", "₽": "rub"}
-_CODES = "aud brl cad chf cny czk dkk hkd huf mxn nok nzd pln sek sgd zar"
+_CODES = "aud bgn brl cad chf cny czk dkk hkd hrk huf ils mxn nok nzd pln ron sek sgd twd zar"
 CURRENCIES = (
     _SYMBOLS
     | {code: code for code in (*_SYMBOLS.values(), *_CODES.split())}

@@ -39,6 +39,17 @@ def as_lines(grid: Grid) -> list[str]:
     return [separator.join(filter(None, row)) for row in grid.cells]
 
 
+def spread(labels: np.ndarray) -> np.ndarray:
+    """Each label also in the empty cells after it, as a merged cell is."""
+    return labels[np.maximum.accumulate(np.where(labels != "", np.arange(len(labels)), 0))]
+
+
+def unmerged(labels: np.ndarray) -> np.ndarray:
+    """The same for a column that names each group of rows once, at its top; else unchanged."""
+    given = labels[labels != ""]
+    return spread(labels) if len(set(given)) == len(given) <= len(labels) / 2 else labels
+
+
 def split_footnotes(grid: Grid) -> tuple[Grid, list[str]]:
     """The rows above the footnotes, and their text.
 
@@ -108,7 +119,8 @@ def take_apart(grid: Grid, schema: Schema) -> Sheet | None:
         above -= 1
     while below < top + 4 and absorb(below):
         below += 1
-    body, footnotes = split_footnotes(grid.take(slice(below, None)))
+    again = (grid.cells[below:] == grid.cells[top]).all(axis=1)  # as in files that were joined
+    body, footnotes = split_footnotes(grid.take(below + np.flatnonzero(~again)))
     if grid.widths is not None:
         _check_lengths(body, headings, int(grid.widths[top:below].max()), schema)
     return Sheet(headings, remarks, body, as_lines(grid.take(slice(above + 1))) + footnotes)

@@ -1,7 +1,8 @@
 """Tables that repeat their rows for several reporting dates, and the choice among those."""
 
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 from typing import Any
@@ -9,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import dates, numbers
 from jaxgreeks.io.cells.notes import squeeze
+from jaxgreeks.io.layouts.header import unmerged
 from jaxgreeks.io.layouts.schema import HEADER_WITHIN, is_heading
 from jaxgreeks.io.layouts.table import Table
 from jaxgreeks.io.layouts.totals import says_total
@@ -26,28 +29,32 @@ def shelf_life(days: np.ndarray, owners: Any = 0) -> np.timedelta64:
     return max(np.timedelta64(int(0.9 * gaps.median()), "D"), _WEEK) if len(gaps) else _YEAR
 
 
-def _date_cells(table: Table, repeats: bool) -> tuple[str, np.ndarray] | None:
+def _date_cells(table: Table, labels: pd.DataFrame) -> tuple[str, np.ndarray] | None:
     """The heading and cells of the reporting dates. If rows repeat, any column of dates will do."""
     cells, own = table.grid.cells, table.dialect.columns.get("date")
     free = [k for k in range(cells.shape[1]) if k not in table.columns.values()]
-    words = {squeeze(table.headings[k]): k for k in free}
+    words, repeats = {squeeze(table.headings[k]): k for k in free}, labels.duplicated().any()
     if own is not None:
         found = [k for k in free if is_heading(own, table.headings[k])]
+    elif parts := dates.from_parts(table.headings, cells):
+        return table.headings[parts[0][-1]], parts[1]
     else:
         found = [k for word, k in words.items() if dates.HEADING.fullmatch(word)]
-        for part in {"quarter", "month"} & set(words) if "year" in words else ():
-            within = pd.Series(cells[:, words[part]]).str.upper().str.removeprefix(part[0].upper())
-            if within.str.fullmatch(r"\d\d?").all():
-                return part, (cells[:, words["year"]] + part[0] + within).to_numpy(object)
         if repeats and not found:
             head = table.grid.take(slice(HEADER_WITHIN))
-            sure = (pd.DataFrame(head.cells).map(len) == 8).to_numpy() | ~numbers.is_number(head)
+            sure = pd.DataFrame(head.cells).map(len).isin((6, 8)) | ~numbers.is_number(head)
             dated = [cells.all() for cells in dates.are_dates(np.where(sure, head.cells, "")).T]
             found = [k for word, k in words.items() if dated[k] and not _NOT_REPORTING.search(word)]
     if not found:
         return None
-    finest = max(found, key=lambda k: len(set(cells[:, k])))
-    return table.headings[finest], cells[:, finest]
+
+    def merit(k: int) -> tuple[bool, bool, int]:
+        """It tells the rows apart, is no time of export, and is the finest."""
+        apart = not labels.assign(date=cells[:, k]).duplicated().any()
+        return apart, "time" not in table.headings[k].lower(), len(set(cells[:, k]))
+
+    best = max(found, key=merit) if found[1:] else found[0]
+    return table.headings[best], cells[:, best]
 
 
 @dataclass(frozen=True)
@@ -71,23 +78,42 @@ class Panel:
             )
         return self.dates[self.dates <= day][-1]
 
+    def point_out_leaps(self, column: str) -> None:
+        """Give a notice if a firm's figure moves between two reports as if its unit had changed."""
+        table = self.table
+        if len(self.dates) > 1 and column in table:
+            with suppress(ValueError):  # reported if and when the column is used
+                size = pd.Series(table.written(column, may_be_empty=True)[0])
+                size = size.groupby([table.text("name"), self.days]).sum().loc[lambda x: x > 0]
+                ratio = size / size.groupby(level=0).shift()
+                for (firm, day), x in ratio[np.abs(np.log10(ratio)) > 1.7].head(1).items():
+                    notice(
+                        f"{table.grid.source}: {table.heading(column)!r} of {firm!r} moves by a "
+                        f"factor of {max(x, 1 / x):,.0f} on {day:%Y-%m-%d}, and is read as it "
+                        "stands; check for a change of unit"
+                    )
+
 
 def as_panel(table: Table, *keys: str) -> Panel:
     """``table`` with its dates. ``keys`` are the columns that identify a row within one date."""
     labels = pd.DataFrame({key: table.text(key) for key in keys if key in table})
     repeats = bool(labels.duplicated().any())
-    if not len(table) or (found := _date_cells(table, repeats)) is None:
+    if not len(table) or (found := _date_cells(table, labels)) is None:
         return Panel(table)
     heading, cells = found
     totals = [k for k in np.flatnonzero(cells == "") if says_total(" ".join(labels.iloc[k]))]
     kept = np.delete(np.arange(len(table)), totals)
     dated = table.take(kept)
+    if keys[0] in dated and repeats:
+        filled, first = dated.grid.cells.copy(), dated.columns[keys[0]]
+        filled[:, first] = unmerged(filled[:, first])
+        dated = replace(dated, grid=replace(dated.grid, cells=filled))
 
     def where(row: int) -> str:
         return f"{table.grid.source}, row {dated.grid.rows[row]}, column {heading!r}"
 
     try:
-        days = dates.parse_dates(cells[kept], where, table.dialect.day_first)
+        days = dates.parse_dates(unmerged(cells[kept]), where, table.dialect.day_first)
     except ValueError as error:
         if len(set(cells[kept])) < 2 or (keys[0] == "name" and not repeats):
             return Panel(table)  # there is nothing to choose

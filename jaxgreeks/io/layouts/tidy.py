@@ -9,7 +9,7 @@ date. There are two, and either may be transposed:
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -18,14 +18,15 @@ from jaxgreeks._base.messages import notice, some
 from jaxgreeks.io.cells import dates, names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
 from jaxgreeks.io.cells.notes import Note, clauses, merged, read_note, squeeze
-from jaxgreeks.io.layouts.header import as_lines, split_footnotes
+from jaxgreeks.io.layouts.header import as_lines, split_footnotes, spread, unmerged
 from jaxgreeks.io.layouts.schema import HEADER_WITHIN, is_heading
 
 _MISSING = r"(?i)#?n\.?/?a\.?( .*)?|nan|null|none|\.|#value!|delisted|suspended"
 _OTHER_FIELDS = (
-    r"(px|adj(usted)?)?(open|high|low|bid|ask)(price|prc)?|(px)?vol(ume)?|vo|ret(urns?)?x?"
+    r"(px|price|adj(usted)?)?(open(ing)?|high|low|bid|ask)(price|prc)?|(px)?vol(ume)?|vo|ret(urns?)?x?"
     r"|change|dividends?|stocksplits|shrout|shares(outstanding)?|nosh"
 )
+_UNIT = re.compile(r"currency|ccy|curcdd?|units?")
 _LEAST_RISING = 10  # whole numbers in strict order that show a column to be dates
 
 
@@ -45,7 +46,7 @@ class Quantity:
         """Lower is better. It is infinite for another quantity."""
         if own := dialect.columns.get(self.part):
             return 0 if is_heading(own, field) else np.inf
-        word = squeeze(field)
+        word = squeeze(re.sub(r"^\d\. ", "", field))
         found = (k for k, pattern in enumerate(self.fields) if re.fullmatch(pattern, word))
         return next(found, np.inf if re.fullmatch(_OTHER_FIELDS, word) else len(self.fields))
 
@@ -118,7 +119,11 @@ def _long(
     others = np.setdiff1d(np.arange(width), [*dated, -1 if name is None else name])
     numeric = numbers.has_numbers(sample) | list(map(quantity.is_field, headings))
     rows = pd.DataFrame({"at": start + np.arange(len(body.rows)), "dated": dated[np.argmax(spans)]})
-    rows["name"] = quantity.part if name is None else names.matched(body.cells[:, name], firms)
+    rows["name"] = (
+        quantity.part if name is None else names.matched(unmerged(body.cells[:, name]), firms)
+    )
+    stated = [k for k in others if _UNIT.fullmatch(squeeze(headings[k]))]
+    rows["unit"] = (" " + body.cells[:, stated]).sum(axis=1, initial="")
     labels = [k for k in others if any(map(quantity.is_field, set(sample.cells[:, k])))]
     values = [k for k in others if numeric[k] and k not in labels]
     columns = pd.DataFrame(
@@ -126,30 +131,35 @@ def _long(
     )
     cells = rows[rows["name"] != ""].merge(columns, how="cross")
     field = grid.cells[cells["at"], labels[0]] if labels and len(values) == 1 else cells["heading"]
-    return max(start - 1, 0), cells.assign(field=field, remark=cells["heading"])
-
-
-def _spread(row: np.ndarray) -> np.ndarray:
-    """Each label also in the empty cells to its right, as a merged cell is."""
-    return row[np.maximum.accumulate(np.where(row != "", np.arange(len(row)), 0))]
+    return max(start - 1, 0), cells.assign(field=field, remark=cells["heading"] + cells["unit"])
 
 
 def _split(label: str, firms: set[str], quantity: Quantity) -> tuple[str, str]:
-    """The name and the field in a heading such as "ASH.Close" or "Close (ASH)"."""
-    if names.clean(label) not in firms:
-        for gap in re.finditer(r"[\s._:|/(,-]+", label[:100]):
-            left, right = label[: gap.start()], label[gap.end() :].rstrip(")")
+    """The name and the field in a heading such as "ASH.Close". ``firms`` are in lower case."""
+    if names.clean(label).casefold() not in firms:
+        for gap in re.finditer(r"[\s._:|/(,'-]+", label[:100]):
+            left, right = label[: gap.start()].lstrip("('"), label[gap.end() :].rstrip("')")
             for name, field in ((left, right), (right, left)):
-                if name in firms and (quantity.is_field(field) or read_note(field).is_unit):
+                if name.casefold() in firms and (
+                    quantity.is_field(field) or read_note(field).is_unit or squeeze(field) == "date"
+                ):
                     return name, field
     return label, ""
+
+
+def _own_dates(dated: np.ndarray, labels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The column of dates for each column of values: the one of its name, else that beside it."""
+    after = values[0] < dated[0] and values[-1] < dated[-1]
+    beside = dated[np.maximum(np.searchsorted(dated, values) - (not after), 0)]
+    named = dict(zip(labels[dated], dated, strict=True))
+    return np.array([named.get(x, k) for x, k in zip(labels[values], beside, strict=True)])
 
 
 def _wide(
     grid: Grid, dated: np.ndarray, top: int, firms: Sequence[str], quantity: Quantity
 ) -> tuple[int, pd.DataFrame]:
     """The first row of the header, and the cells of a table with names in row ``top``."""
-    start, known = _first_dated(grid, dated, top), set(firms)
+    start, known = _first_dated(grid, dated, top), set(map(str.casefold, firms))
     labels, fields = np.array([_split(x, known, quantity) for x in grid.cells[top]], object).T
     remarks, described = fields.copy(), np.zeros(len(labels), bool)
     above = top
@@ -161,11 +171,11 @@ def _wide(
             remarks = remarks + " " + row
             says = np.array([bool(cell) and not read_note(cell).is_unit for cell in row])
             described |= says
-            row = _spread(row) if k < top else np.where(says, row, "")
+            row = spread(row) if k < top else np.where(says, row, "")
             settled = np.array([quantity.is_field(field) for field in fields]) | (row == "")
             fields = np.where(settled, fields, row)
     described[dated[dated + 1 < len(labels)] + 1] = True  # a name may head its column of dates
-    headings = np.where(described, _spread(labels), labels)
+    headings = np.where(described, spread(labels), labels)
     found = names.matched(headings, firms)
     found[dated] = ""
     values = np.flatnonzero(found != "")
@@ -173,11 +183,12 @@ def _wide(
         notice(f"{grid.source}, row {grid.rows[top + 1]}: skipped what is above the first date")
     body, _ = split_footnotes(grid.take(slice(start - 1, None)))
     columns = pd.DataFrame({"name": found, "field": fields, "heading": headings, "remark": remarks})
-    columns = columns.iloc[values].assign(
-        column=values, dated=dated[np.maximum(np.searchsorted(dated, values) - 1, 0)]
-    )
-    rows = pd.DataFrame({"at": start + np.arange(len(body.rows) - 1)})
-    return above, rows.merge(columns, how="cross")
+    own = _own_dates(dated, labels, values) if values.size else values
+    rows = pd.DataFrame({"at": start + np.flatnonzero((body.cells[1:] != grid.cells[top]).any(1))})
+    cells = rows.merge(columns.iloc[values].assign(column=values, dated=own), how="cross")
+    for k in np.flatnonzero([quantity.is_field(x) for x in grid.cells[start]])[:1]:
+        cells["field"] = grid.cells[cells["at"], k]  # a row for each date and field
+    return above, cells
 
 
 def _count(found: np.ndarray) -> int:
@@ -192,7 +203,7 @@ def _arrangement(
         return None
     if firms is None:
         return dated, False, None
-    head, known = grid.take(slice(HEADER_WITHIN)), set(firms)
+    head, known = grid.take(slice(HEADER_WITHIN)), set(map(str.casefold, firms))
     header = np.flatnonzero(~dates.are_dates(head.cells[:, dated]).any(axis=1))
     rows = (
         np.array([_split(x, known, quantity)[0] for x in head.cells[k]], object) for k in header
@@ -240,12 +251,36 @@ def _trading_days(frame: pd.DataFrame, stamps: np.ndarray, source: str) -> pd.Se
     return frame["date"] + pd.to_timedelta(1 * early, "D")
 
 
+def add_unit(units: dict[str, Note], firm: str, unit: Note, source: str) -> None:
+    """Record the unit of a firm's values. It must have only one."""
+    if units.setdefault(firm, unit).differs_in_unit(unit):
+        raise ValueError(
+            f"{source}: for {firm!r}, {units[firm].text!r} and {unit.text!r} differ in unit; "
+            "convert its values to one"
+        )
+
+
+def _with_whole_dates(grid: Grid) -> Grid:
+    """One column of dates in place of those for the year, the month and the day."""
+    for top, row in enumerate(grid.cells[:HEADER_WITHIN]):
+        if found := dates.from_parts(row[:HEADER_WITHIN], grid.cells[top + 1 :]):
+            cells = grid.cells.copy()
+            cells[top:, found[0]] = ""
+            cells[top:, min(found[0])] = ["date", *found[1]]
+            return replace(
+                grid, cells=cells, stored=np.where(cells == grid.cells, grid.stored, np.nan)
+            )
+    return grid
+
+
 def _parsed(grid: Grid, top: int, cells: pd.DataFrame, dialect: Dialect) -> Tidy:
     """Read the dates, numbers and units of ``cells``. The rows above ``top`` are titles."""
     at, column = cells["at"].to_numpy(), cells["column"].to_numpy()
     texts = pd.Series(grid.cells[at, column], dtype="str")
     missing = texts.str.fullmatch(_MISSING).to_numpy(bool) | texts.isin(numbers.DASHES).to_numpy()
     stamps = grid.cells[at, cells["dated"]]
+    if cells["dated"].nunique() == 1 and cells["column"].nunique() == 1:  # a list
+        stamps = unmerged(grid.cells[at[0] :, cells["dated"].iloc[0]])[at - at[0]]
     kept = ~missing | (stamps != "")  # a firm's own column of dates may end early
     cells, at, column, stamps = cells[kept].reset_index(), at[kept], column[kept], stamps[kept]
     place = (at[:, None], column[:, None])
@@ -267,11 +302,9 @@ def _parsed(grid: Grid, top: int, cells: pd.DataFrame, dialect: Dialect) -> Tidy
     )
     frame["date"] = _trading_days(frame, stamps, grid.source)
     titles = clauses(as_lines(grid.take(slice(top))))
-    firsts = cells.drop_duplicates("name")
-    units = {
-        x.name: merged([read_note(str(x.remark).replace("_", " ")), *titles])
-        for x in firsts.itertuples()
-    }
+    units: dict[str, Note] = {}
+    for name, remark in cells[["name", "remark"]].drop_duplicates().itertuples(index=False):
+        add_unit(units, name, merged([read_note(remark.replace("_", " ")), *titles]), grid.source)
     return Tidy(grid.source, frame, units)
 
 
@@ -281,7 +314,7 @@ def read_tidy(
     """The values of ``firms``, or with ``None`` one series. Other firms are passed over."""
 
     def arranged(grid: Grid) -> tuple[Grid, np.ndarray, bool, int | None] | None:
-        if found := _arrangement(grid, firms, quantity):
+        if found := _arrangement(grid := _with_whole_dates(grid), firms, quantity):
             return grid, *found
         if (grid.cells[:, 1:] != "").any():
             found = _arrangement(grid := grid.transposed(), firms, quantity)
