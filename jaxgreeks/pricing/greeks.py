@@ -1,6 +1,5 @@
 """First-order Greeks with standard errors: autodiff of the prices, for each group of paths."""
 
-import warnings
 from functools import partial
 from typing import Any, Unpack
 
@@ -16,8 +15,8 @@ from jaxgreeks.estimators.totals import total_gradients
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Greeks
-from jaxgreeks.pricing import fields
-from jaxgreeks.pricing.doubts import doubt
+from jaxgreeks.pricing import assembly
+from jaxgreeks.pricing.reliability import warn_if_unreliable
 from jaxgreeks.pricing.request import Progress, Request, make_request, make_target
 from jaxgreeks.pricing.simulation import Job, simulate
 from jaxgreeks.sampling.draws import REPLICATES
@@ -34,21 +33,21 @@ def _job(name: str, sample: Any, full: bool, **parts: Any) -> Job:
     def in_fixed_network(setting: Setting, paths: Paths, _: None) -> Any:
         return sample(fix_network(setting, NETWORK_DERIVATIVE), paths)
 
-    return Job(in_fixed_network, partial(fields.as_greeks, full), order=1, name=name, **parts)
+    return Job(in_fixed_network, partial(assembly.as_greeks, full), order=1, name=name, **parts)
 
 
 _TOTALS = _job(
-    "totals", partial(sensitivities.sample, total_gradients), False, combine=fields.of_sample
+    "totals", partial(sensitivities.sample, total_gradients), False, combine=assembly.of_sample
 )
 _FULL = _job(
     "matrices",
     partial(sensitivities.sample, full_jacobians),
     True,
-    combine=fields.of_sample,
+    combine=assembly.of_sample,
     in_place=True,
 )
-_PLAIN_TOTALS = _job("plain totals", fields.of_plain_totals, False)
-_POOLED = _job("pooled matrices", fields.of_plain_matrices, True, in_place=True)
+_PLAIN_TOTALS = _job("plain totals", assembly.of_plain_totals, False)
+_POOLED = _job("pooled matrices", assembly.of_plain_matrices, True, in_place=True)
 
 
 def _largest_error(result: Greeks) -> float:
@@ -72,8 +71,8 @@ def _run(
     result, paths = simulate(
         job, request, numbers_per_path=numbers_per_path, target=target, progress=progress
     )
-    if not is_traced(result.default_probability) and (message := doubt(request, paths)):
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    if not is_traced(result.default_probability):
+        warn_if_unreliable(request, paths, result)
     # The result is ours alone so far, and rebuilding a module would take a tenth of a short run.
     object.__setattr__(result, "paths", paths)
     return result

@@ -1,6 +1,5 @@
 """Gamma, vanna and volga with standard errors: forward mode over the total Greeks."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -20,9 +19,9 @@ from jaxgreeks.estimators.totals import total_gradients
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network, per_asset
 from jaxgreeks.model.results import SecondOrderGreeks
-from jaxgreeks.pricing.doubts import doubt
-from jaxgreeks.pricing.fields import as_claims, rounding
+from jaxgreeks.pricing.assembly import as_claims, rounding
 from jaxgreeks.pricing.greeks import NETWORK_DERIVATIVE
+from jaxgreeks.pricing.reliability import warn_if_unreliable
 from jaxgreeks.pricing.request import make_request
 from jaxgreeks.pricing.simulation import Job, simulate
 from jaxgreeks.sampling.draws import REPLICATES
@@ -127,6 +126,6 @@ def second_order_greeks(
         direction = per_asset(direction, "direction", network)
     directions = np.eye(assets) if direction is None else direction[None]
     result, paths = simulate(_JOB, request, extra=directions, numbers_per_path=8 * size)
-    if not is_traced(result) and (message := doubt(request, paths)):
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    if not is_traced(result):
+        warn_if_unreliable(request, paths)
     return result if direction is None else jax.tree.map(lambda x: x[..., 0], result)

@@ -5,7 +5,6 @@ they are one planned primitive. With known arguments a short run is one call, an
 returns to Python between chunks of paths, to report progress, meet a target or be interrupted.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,6 +16,7 @@ from jaxgreeks._base import devices, guards, native, planner, programs
 from jaxgreeks._base.arrays import count_numbers, is_traced, standard_promotion
 from jaxgreeks._base.batching import planned
 from jaxgreeks._base.causes import Explainer
+from jaxgreeks._base.messages import caution
 from jaxgreeks.assets.market import guard_derivatives, singularities
 from jaxgreeks.clearing.faults import FAILED_SOLVE
 from jaxgreeks.clearing.system import Inputs, unpack
@@ -167,10 +167,8 @@ def _in_chunks(
 def _should_stop(target: Target, result: Any, done: int, limit: int) -> bool:
     error = target.error(result)
     if error > target.level and done >= limit:
-        warnings.warn(
+        caution(
             f"the target error of {target.level:g} was not met: the largest standard error is "
-            f"{error:.3g} at the limit of {done:,} paths. Raise the limit or the target",
-            RuntimeWarning,
-            stacklevel=9,
+            f"{error:.3g} at the limit of {done:,} paths. Raise the limit or the target"
         )
     return not error > target.level or done >= limit

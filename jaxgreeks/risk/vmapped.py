@@ -11,6 +11,9 @@ from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Greeks
 from jaxgreeks.pricing.greeks import total_greeks
+from jaxgreeks.pricing.reliability import warn_if_unreliable
+from jaxgreeks.pricing.request import make_request
+from jaxgreeks.sampling.options import SamplingOptions
 
 CHUNK = 8  # members in one call; one width, so that any number of them shares one program
 
@@ -82,7 +85,11 @@ class GreeksBatch:
 
     def __getitem__(self, k: int) -> Greeks:
         k = self._first[k]
-        if k not in self._results:
+        if k in self._results:
+            result, known = self._results[k], SamplingOptions.__optional_keys__
+            sampling: Any = {key: x for key, x in self._options.items() if key in known}
+            warn_if_unreliable(make_request(*self._pairs[k], sampling), result.paths, result)
+        else:
             result = total_greeks(*self._pairs[k], progress=self._advance, **self._options)
             self._results[k] = jax.device_get(result)
         return self._results[k]

@@ -7,10 +7,11 @@ import scipy.sparse
 from scipy.stats import binom
 
 import jaxgreeks as jg
-from benchmarks import coverage, networks
+from benchmarks import coverage, networks, random_networks
+from benchmarks.coverage import RUNS
 from tests.cases import KEY, assert_within_errors
 
-RUNS, PATHS = 40, 1024
+PATHS = 1024
 SPOT, LENT = np.array([0.8, 0.9]), np.array([0.4, 0.3])
 
 
@@ -18,6 +19,7 @@ def assert_honest(entries):
     """No entry does worse than a true coverage of 90% would once in 10,000 times."""
     worst = min(entries)
     assert worst.coverage >= binom.ppf(1e-4, RUNS, 0.9) / RUNS, worst
+    assert worst.warned <= 0.1
     assert np.median([entry.width for entry in entries]) < 1.6
 
 
@@ -26,7 +28,7 @@ def assert_honest(entries):
 )
 @pytest.mark.parametrize("function", [jg.greeks, jg.second_order_greeks])
 def test_intervals_cover(function, kind):
-    assert_honest(coverage.measure(function, networks.draw(kind, 0), RUNS, PATHS, longer=32))
+    assert_honest(coverage.measure(function, networks.draw(kind, 0), PATHS, longer=32))
 
 
 @pytest.mark.slow
@@ -34,7 +36,28 @@ def test_intervals_cover(function, kind):
     "kind", ["long maturity, equity held", "unequal sizes, default costs", "one asset"]
 )
 def test_intervals_cover_with_equity_costs_and_shared_assets(kind):
-    assert_honest(coverage.measure(jg.greeks, networks.draw(kind, 0), RUNS, longer=32))
+    assert_honest(coverage.measure(jg.greeks, networks.draw(kind, 0), longer=32))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [18, 19])
+def test_intervals_cover_knock_on_defaults_through_a_third_firm(seed):
+    assert_honest(coverage.measure(jg.greeks, random_networks.draw(seed)))
+
+
+@pytest.mark.slow
+def test_a_cascade_that_few_paths_meet_gets_a_warning():
+    with pytest.warns(RuntimeWarning, match="few rare paths carry the Delta of firm.*65,536"):
+        jg.greeks(*random_networks.draw(31), key=KEY)
+
+
+def test_intervals_cover_defaults_by_several_small_jumps():
+    network, _ = networks.draw("moderate", 0)
+    jumps = jg.Jumps(0.1, -0.06, 0.02)
+    market = jg.Market(
+        1.25 * network.debt - network.debt_holdings @ network.debt, 0.03, jumps=jumps
+    )
+    assert_honest(coverage.measure(jg.total_greeks, (network, market), PATHS, longer=32))
 
 
 def test_what_no_path_reaches_gets_a_bound():
