@@ -5,7 +5,9 @@ import gc
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import wraps
 from importlib import import_module
 from itertools import pairwise
@@ -24,6 +26,7 @@ from jaxgreeks.cli.option_groups import with_groups
 from jaxgreeks.report import notices
 
 _SLOW_SECONDS = 10
+_MOST_ALIKE = 3  # warnings of one kind in a terminal
 
 
 class _Command(TyperCommand):
@@ -40,8 +43,24 @@ class _Command(TyperCommand):
         return super().parse_args(ctx, args)
 
 
-def _show_warning(message: Warning | str, *_: Any) -> None:
-    if not cache.drop_if_damaged(str(message)):
+@contextmanager
+def _warnings_shown(every: bool) -> Iterator[None]:
+    """Print warnings, and keep them for JSON and HTML. Those of a kind end in the same advice."""
+    kinds = Counter[str]()
+
+    def show(message: Warning | str, *_: Any) -> None:
+        if not cache.drop_if_damaged(str(message)):
+            kinds[kind := str(message)[-40:]] += not every
+            if kinds[kind] <= _MOST_ALIKE:
+                print(f"warning: {message}", file=sys.stderr)
+
+    with notices.recorded(show) as found:
+        output.WARNINGS.set(found)
+        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("always", RuntimeWarning)
+        yield
+    if hidden := sum(max(count - _MOST_ALIKE, 0) for count in kinds.values()):
+        message = f"and {hidden:,} more like those; --all, JSON and the report list every one"
         print(f"warning: {message}", file=sys.stderr)
 
 
@@ -68,12 +87,12 @@ def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     def run(**arguments: Any) -> None:
         import jax
 
+        from jaxgreeks.report.text import amounts_in
+
         jax.config.update("jax_enable_x64", True)
         slow = threading.Timer(_SLOW_SECONDS, _explain_slowness)
-        with notices.recorded(_show_warning) as found:
-            output.WARNINGS.set(found)
-            warnings.simplefilter("always", UserWarning)
-            warnings.simplefilter("always", RuntimeWarning)
+        every = arguments.get("all_rows") or "firms" not in arguments
+        with _warnings_shown(every), amounts_in(arguments.get("unit")):
             try:
                 slow.start()
                 cache.enable()

@@ -12,7 +12,7 @@ import typer
 
 from jaxgreeks.cli import output
 from jaxgreeks.cli.options import Discounting, FirmsFile, Recoveries
-from jaxgreeks.cli.shocks import Sales, Shares, shares
+from jaxgreeks.cli.shocks import Sales, Shares, Shocks, shares
 from jaxgreeks.report import notices
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ class Case:
     Attributes:
         key: Its ``date`` and ``scenario``, of those that a command has several of.
         law: The command's options for the market, of which a scenario may have replaced some.
+        shock: The shares of ``shocks``, or those of a scenario.
         label: What messages call it.
     """
 
@@ -40,7 +41,7 @@ class Case:
     law: Any
     costs: Recoveries
     shock: Shares = field(default_factory=dict)
-    selling: Sales = field(default_factory=Sales)
+    shocks: Shocks = field(default_factory=Shocks)
     label: str = ""
 
     @cached_property
@@ -77,16 +78,34 @@ class Case:
     def drift(self) -> Any:
         return self.law.growth(self.sheets)
 
+    @property
+    def falls(self) -> Shares:
+        """The part of the shock that is for single markets."""
+        return {market: share for market, share in self.shock.items() if market}
+
     @cached_property
     def lost(self) -> Any:
         """What each firm loses in the shock."""
-        assets, markets = self.sheets.external_assets, {k: x for k, x in self.shock.items() if k}
-        lost = self.shock.get("", 0) * assets + self.selling.losses(self.sheets, markets)
+        assets = self.sheets.external_assets
+        lost = self.shock.get("", 0) * assets + self.shocks.losses(self.sheets, self.falls)
         for firm in (lost > assets * (1 + 1e-12)).nonzero()[0][:1]:
             raise ValueError(
                 f"the shocks take more than the external assets of {self.sheets.names[firm]!r}"
             )
         return lost.clip(max=assets)
+
+    @property
+    def shock_in_words(self) -> str:
+        from jaxgreeks.report.views.assumptions import span
+
+        parts = [f"{span(100 * share)}% on {market}" for market, share in self.falls.items()]
+        if "" in self.shock or not parts:
+            parts.insert(0, f"{span(100 * self.shock.get('', 0))}% of external assets")
+        return " and ".join(parts)
+
+    @property
+    def after_shock(self) -> str:
+        return f"All figures are after a loss of {self.shock_in_words}." * bool(self.shock)
 
     @cached_property
     def shocked(self) -> "Market":
@@ -163,20 +182,23 @@ def read(
     files: FirmsFile,
     law: Discounting,
     costs: Recoveries,
-    shock: Sequence[str] | None = None,
+    shocks: Shocks | None = None,
     scenarios: Path | None = None,
-    selling: Sales | None = None,
     **more: Any,
 ) -> list[Case]:
-    """The cases, by date and then by scenario. With ``selling``, the column ``shock`` counts."""
-    given = shares(shock)
+    """The cases, by date and then by scenario. With ``Sales``, the column ``shock`` counts."""
+    shocks = shocks or Shocks()
+    given = shares(shocks.shock)
     dated = files.read(rates=law.rate if isinstance(law.rate, Path) else None, **more)
     cases = []
     for date, sheets in dated.items():
         key = {"date": date.isoformat()} if len(dated) > 1 else {}
-        cases.append(Case(key, sheets, law, costs, given, selling or Sales(), key.get("date", "")))
-    cases = cases if selling is None else each(cases, _with_shock_column)
-    return cases if scenarios is None else in_scenarios(cases, scenarios, files)
+        cases.append(Case(key, sheets, law, costs, given, shocks, key.get("date", "")))
+    cases = each(cases, _with_shock_column) if isinstance(shocks, Sales) else cases
+    cases = cases if scenarios is None else in_scenarios(cases, scenarios, files)
+    if shocks.securities and not isinstance(shocks, Sales) and not any(x.falls for x in cases):
+        raise ValueError("--securities needs a shock to one of its markets, as in --shock IT=20%")
+    return cases
 
 
 def in_scenarios(cases: Sequence[Case], source: Path, files: FirmsFile) -> list[Case]:

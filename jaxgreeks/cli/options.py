@@ -88,7 +88,7 @@ Scenarios = Annotated[
     Path | None,
     file_option(
         "Run each row as one scenario: columns scenario, and any of shock, volatility, "
-        "correlation, rate, maturity, recovery and name. Over 50 have 1024 --paths by default."
+        "correlation, rate, maturity, recovery and name. Over 50 have fewer --paths by default."
     ),
 ]
 Level = Annotated[float, number_option("The confidence level of the expected shortfall.")]
@@ -106,7 +106,7 @@ class _UsualPaths(int):
     """The default, which can be told from the same number given on purpose."""
 
 
-_USUAL_PATHS, _MANY_SCENARIOS = _UsualPaths(4096), 50
+_USUAL_PATHS = _UsualPaths(4096)
 
 
 def _paths(text: Any) -> int:
@@ -130,9 +130,9 @@ class Simulation:
     ] = "sobol"
 
     def for_scenarios(self, count: int) -> "Simulation":
-        """A long table of scenarios has a quarter of the paths, unless they were given."""
-        fewer = count > _MANY_SCENARIOS and isinstance(self.paths, _UsualPaths)
-        return replace(self, paths=self.paths // 4) if fewer else self
+        """A long table of scenarios has fewer paths, unless they were given."""
+        fewer = count > 50 and isinstance(self.paths, _UsualPaths)
+        return replace(self, paths=512 if count > 100 else 1024) if fewer else self
 
     @property
     def options(self) -> dict[str, Any]:

@@ -76,7 +76,7 @@ def emit(to: Destination, view: "View") -> None:
     from jaxgreeks.report import text
     from jaxgreeks.report.formats import data, terminal
 
-    with text.amounts_in(to.unit), text.limited(to.rows):
+    with text.limited(to.rows):
         if to.format == "table":
             write(terminal.render(view, to.details or to.all_rows), to.out)
         elif to.format == "json":

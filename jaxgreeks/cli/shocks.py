@@ -19,15 +19,6 @@ if TYPE_CHECKING:
 Shares = dict[str, float]
 """The share lost in each market of the securities, and under ``""`` of all external assets."""
 
-ShockTexts = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="[MARKET=]X",
-        help="The share of external assets that is lost, such as 5%, in place of the column "
-        "'shock'; or of one market of --securities, as in IT=20%. Repeatable: the losses add.",
-    ),
-]
-
 
 def shares(texts: Iterable[str] | None) -> Shares:
     """The values of ``--shock``."""
@@ -54,13 +45,39 @@ def _securities(path: Path, sheets: "BalanceSheets") -> Any:
 
 
 @dataclass(frozen=True)
-class Sales:
-    """The securities that firms hold, and sell when their leverage is too high."""
+class Shocks:
+    """What the firms lose, of all external assets and of the securities in some markets."""
 
+    shock: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[MARKET=]X",
+            help="The share of external assets that is lost, such as 5%, in place of any column "
+            "'shock'; or of one market of --securities, as in IT=20%. Repeatable: the losses add.",
+        ),
+    ] = None
     securities: Annotated[
         Path | None,
         file_option("Each firm's securities, with a column for each market."),
     ] = None
+
+    def losses(self, sheets: "BalanceSheets", falls: Shares) -> Any:
+        """What each firm loses as the prices in some markets fall by these shares."""
+        if not falls:
+            return 0
+        if self.securities is None:
+            raise ValueError(f"a shock to {next(iter(falls))!r} needs --securities")
+        held = _securities(self.securities, sheets)
+        for market in (market for market in falls if market not in held):
+            known = ", ".join(map(repr, held))
+            raise ValueError(f"--shock: unknown market {market!r}; {self.securities} has {known}")
+        return held[list(falls)].to_numpy() @ list(falls.values())
+
+
+@dataclass(frozen=True)
+class Sales(Shocks):
+    """The same, with the sales of securities by firms whose leverage is too high."""
+
     markets: Annotated[
         Path | None,
         file_option("For fire sales: market, daily_volatility and daily_volume."),
@@ -84,25 +101,12 @@ class Sales:
         ),
     ] = None
 
-    def losses(self, sheets: "BalanceSheets", falls: Shares) -> Any:
-        """What each firm loses as the prices in some markets fall by these shares."""
-        if not falls:
-            return 0
-        if self.securities is None:
-            raise ValueError(
-                f"a shock to {next(iter(falls))!r} needs --securities in stress or report"
-            )
-        held = _securities(self.securities, sheets)
-        for market in (market for market in falls if market not in held):
-            known = ", ".join(map(repr, held))
-            raise ValueError(f"--shock: unknown market {market!r}; {self.securities} has {known}")
-        return held[list(falls)].to_numpy() @ list(falls.values())
-
     def read(self, sheets: "BalanceSheets", shocked: bool) -> "FireSales | None":
         """The fire sales, if their options are given. Securities alone may be ``shocked``."""
         from jaxgreeks.io import read_fire_sales
 
         given: dict[str, Any] = {key: x for key, x in vars(self).items() if x is not None}
+        given.pop("shock", None)
         if not given or (shocked and list(given) == ["securities"]):
             return None
         if missing := [f"--{key}" for key in ("securities", "markets") if key not in given]:

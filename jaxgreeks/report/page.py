@@ -32,7 +32,7 @@ from jaxgreeks.risk.transmission import transmitted_losses
 from jaxgreeks.sampling.options import SamplingOptions
 from jaxgreeks.stress import FireSales, shocked, stress_test
 from jaxgreeks.stress.contagion import due_now
-from jaxgreeks.stress.fire_sales import in_order_of
+from jaxgreeks.stress.fire_sales import in_order_of, marked_down
 
 MOST_FIRMS = 1000
 _TOP, _LEADERS = 25, 10
@@ -143,6 +143,7 @@ def analyse(
     network: Network,
     market: Market,
     shock: Any,
+    falls: Mapping[str, float],
     sales: FireSales | None,
     drift: Any,
     level: float,
@@ -151,7 +152,7 @@ def analyse(
     advance: Callable[[int, int], None],
     **options: Any,
 ) -> Page:
-    """The page of one system; see :func:`html_report`."""
+    """The page of one system; see :func:`html_report`. The shock includes markets' ``falls``."""
     n, names = network.n_firms, network.names
     if n > MOST_FIRMS:
         raise ValueError(f"the report is limited to {MOST_FIRMS:,} firms, not {n:,}; use greeks")
@@ -167,7 +168,8 @@ def analyse(
     spot = np.broadcast_to(market.spot, (n,))
     lost, now = spot - np.asarray(later.spot), due_now(network, market.rate, market.maturity)
     sales = None if sales is None else in_order_of(network, sales)
-    result = stress_test(now, spot, lost, settlement(now), fire_sales=sales)
+    left = marked_down(sales, falls)
+    result = stress_test(now, spot, lost, settlement(now), fire_sales=left)
     failures = stress.stress(now, spot, result)
     tail, shortfall = defaults.contributions(network, market, drift, level, sort, **options)
     advance(1, _STAGES)
@@ -188,11 +190,11 @@ def analyse(
             max(_LEADERS, result.defaulted.sum().item()),
         ),
     ]
-    if sales is not None:
+    if left is not None:
         remarks = [
-            f"{x[0].upper()}{x[1:]}." for x in stress.remarks(result, sales, now.debt, "best")
+            f"{x[0].upper()}{x[1:]}." for x in stress.remarks(result, left, now.debt, "best")
         ]
-        blocks = stress.fire_sales(result, sales, firms.index).blocks()
+        blocks = stress.fire_sales(result, left, firms.index).blocks()
         blocks = [replace(x, detail=False) if isinstance(x, Listing) else x for x in blocks]
         sections.append(
             Section("Fire sales", [*blocks, *remarks, "The Greeks leave them out."], _TOP)
@@ -304,5 +306,5 @@ def html_report(
     """
     rest = drift, level, sort, notes or {}, progress or (lambda *_: None)
     with notices.recorded() as found, text.amounts_in(unit):
-        page = analyse(network, market, shock, fire_sales, *rest, **options)
+        page = analyse(network, market, shock, {}, fire_sales, *rest, **options)
         return html.render(title, page, found)

@@ -98,6 +98,11 @@ class View:
         )
 
 
+def as_details(blocks: Iterable[Block]) -> list[Block]:
+    """The same with every table an option away."""
+    return [replace(x, detail=True) if isinstance(x, Listing) else x for x in blocks]
+
+
 def paired(rows: pd.DataFrame, first: str, between: str, second: str) -> pd.DataFrame:
     """``rows`` with two of its columns as the labels, such as ``lender -> borrower``."""
     return rows.set_axis(

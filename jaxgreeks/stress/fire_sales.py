@@ -4,7 +4,7 @@ The model is that of Breuer, Summer and Urošević: a firm whose leverage is too
 to repay debt, the sales depress prices, and every holder marks its securities down.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -165,6 +165,14 @@ def _read_impact(impact: Impact, count: int, markets: Names | None) -> Impact:
             f"the impact has {len(coefficient)} coefficients, but securities has {count} markets"
         )
     return _Impact(impact.curve, coefficient)
+
+
+def marked_down(sales: FireSales | None, falls: Mapping[str, float]) -> FireSales | None:
+    """The same with the securities of the named markets cheaper by these shares."""
+    if sales is None or not falls:
+        return sales
+    left = np.array([1 - falls.get(market, 0) for market in sales.markets or ()])
+    return eqx.tree_at(lambda x: x.securities, sales, sales.securities * left)
 
 
 def in_order_of(network: Network, sales: FireSales) -> FireSales:

@@ -48,6 +48,20 @@ def test_a_market_is_shocked_with_or_without_fire_sales(run):
         firms = document(run(f"{line} {shocks} {sales}"))[1]
         np.testing.assert_allclose(firms["first_round_loss"], expected)
         assert ("fire_sale_loss" in firms) == bool(sales)
+    written_off = f"{line} --markets markets.csv --shock Covered=1 --shock 5% --no-greeks"
+    firms = document(run(f"{written_off} --format json"))[1]
+    assert firms["sold_Government"].any() and not firms["sold_Covered"].any()
+    assert "5% of external assets and 100% on Covered" in " ".join(run(written_off).split())
+    one = "--securities securities.csv --shock Covered=20% --format json"
+    banks = pd.read_csv("banks.csv")
+    banks.assign(external_assets=banks["external_assets"] - 0.2 * held["Covered"]).to_csv(
+        "poorer.csv", index=False
+    )
+    for command in ("clear", f"greeks {QUICK}"):
+        direct = document(run(f"{command} poorer.csv --holdings loans.csv --format json"))[1]
+        shocked = document(run(f"{command} {SYSTEM} {one}"))[1]
+        np.testing.assert_allclose(shocked["equity"], direct["equity"])
+    assert "needs a shock to" in run(f"clear {SYSTEM} --securities securities.csv", status=2)
     assert "'Government', 'Covered', 'Corporate'" in run(f"{line} --shock IT=20%", status=2)
     assert "needs --securities" in run(f"stress {SYSTEM} --shock IT=20%", status=2)
     assert "more than the external" in run(f"{line} --shock 1 --shock Covered=1", status=2)
@@ -93,6 +107,8 @@ def test_one_firm_depends_on_others_as_a_fall_in_their_assets_shows(run):
         "Birch", "Alder"
     ] == pytest.approx(lent["Birch", "Alder"])
     assert all("Birch" in (x["holder"], x["issuer"]) for x in parsed["links"])
+    finding = json.loads(run(f"{line} --firm Birch --unit EURm"))["finding"]
+    assert finding.count("EURm") == 2
     assert "did you mean 'Birch'" in run(f"{line} --firm Brich", status=2)
 
 
@@ -113,6 +129,24 @@ def test_warnings_reach_json_and_name_their_scenario(run, monkeypatch):
     Path("table.csv").write_text("scenario,shock\ncalm,0\nstorm,9%")
     (warning,) = json.loads(run(f"clear {SYSTEM} --scenarios table.csv --format json"))["warnings"]
     assert warning.endswith("(scenario 'storm'): the errors are unreliable")
+
+
+def test_a_terminal_gets_a_few_warnings_of_each_kind_and_json_all(run, monkeypatch, capsys):
+    def doubtful(network, assets, clear=clearing.clear):
+        advice = "use more paths before you rely on the small entries"
+        warnings.warn(f"{assets[0]} is unreliable; {advice}", RuntimeWarning, stacklevel=1)
+        warnings.warn("a doubt of another kind", RuntimeWarning, stacklevel=1)
+        return clear(network, assets)
+
+    monkeypatch.setattr(clearing, "clear", doubtful)
+    Path("table.csv").write_text("scenario,shock\n" + "".join(f"s{k},{k}%\n" for k in range(9)))
+    for option, lines in (("", 5), ("--all", 10)):
+        with pytest.raises(SystemExit):
+            main(f"clear {SYSTEM} --scenarios table.csv --format json {option}".split())
+        printed = capsys.readouterr()
+        assert len(json.loads(printed.out)["warnings"]) == 10 and "another kind" in printed.err
+        assert len(printed.err.splitlines()) == lines
+        assert ("and 6 more like those" in printed.err) != bool(option)
 
 
 @pytest.mark.parametrize(("reason", "notes"), [("it was not built", 1), ("JAXGREEKS_SOLVER is", 0)])

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxgreeks.cli import cases, options, output
-from jaxgreeks.cli.shocks import ShockTexts
+from jaxgreeks.cli.shocks import Shocks
 
 
 def command(
@@ -11,7 +11,7 @@ def command(
     terms: options.Discounting,
     costs: options.Recoveries,
     to: options.Destination,
-    shock: ShockTexts = None,
+    shocks: Shocks,
     scenarios: options.Scenarios = None,
     by: options.By = None,
 ) -> None:
@@ -20,6 +20,6 @@ def command(
 
     def run(case: cases.Case) -> Any:
         view = clearing(case.network, case.sheets.external_assets - case.lost, **case.terms)
-        return case.grouped(view, by)
+        return case.grouped(view, by).adding(case.after_shock)
 
-    output.emit(to, cases.joined(cases.read(files, terms, costs, shock, scenarios), run))
+    output.emit(to, cases.joined(cases.read(files, terms, costs, shocks, scenarios), run))

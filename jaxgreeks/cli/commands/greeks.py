@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxgreeks.cli import cases, options, output
-from jaxgreeks.cli.shocks import ShockTexts
+from jaxgreeks.cli.shocks import Shocks
 
 
 def command(
@@ -14,13 +14,13 @@ def command(
     costs: options.Recoveries,
     to: options.Destination,
     draws: options.Simulation,
+    shocks: Shocks,
     sort: options.Sort = None,
     by: options.By = None,
     firm: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="Show whom this firm depends on, and who on it."),
     ] = None,
-    shock: ShockTexts = None,
     scenarios: options.Scenarios = None,
     full: Annotated[
         bool, typer.Option("--full", help="Add each firm's Greeks in every firm's assets.")
@@ -45,9 +45,9 @@ def command(
     if firm is not None and by is not None:
         raise ValueError("give --firm or --by, not both")
     firm = None if firm is None else clean(firm)
-    runs = cases.with_firm(cases.read(files, law, costs, shock, scenarios), firm)
+    runs = cases.with_firm(cases.read(files, law, costs, shocks, scenarios), firm)
     draws = draws.for_scenarios(len(runs) if scenarios else 0)
-    market = "shocked" if shock or scenarios else "market"
+    market = "shocked" if shocks.shock or scenarios else "market"
     run: Any = draws.options | {"target_error": target_error, "max_paths": max_paths}
 
     def matrices(case: cases.Case) -> Any:
@@ -66,7 +66,7 @@ def command(
             result = cross_greeks.one_firm(result, priced, each, place, held)
         if full:
             result = cross_greeks.with_matrices(result, priced, each, to.format == "json")
-        return case.grouped(result, by, {"": priced}, **same)
+        return case.grouped(result, by, {"": priced}, **same).adding(case.after_shock)
 
     results = cases.each(runs, matrices), cases.priced(runs, market, **run)
     output.emit(to, cases.joined(runs, view, *results).adding(**draws.stated))

@@ -10,7 +10,7 @@ import typer
 from jaxgreeks.cli import cases, options, output
 from jaxgreeks.cli.commands.stress import stress_view
 from jaxgreeks.cli.commands.term_structure import Monitoring, curves_view
-from jaxgreeks.cli.shocks import Sales, ShockTexts
+from jaxgreeks.cli.shocks import Sales
 
 
 def command(
@@ -27,7 +27,6 @@ def command(
         str, typer.Option(metavar="TEXT", help="Its heading.")
     ] = "Systemic risk report",
     unit: options.Unit = None,
-    shock: ShockTexts = None,
     scenarios: options.Scenarios = None,
     by: options.By = None,
     sort: Annotated[
@@ -47,11 +46,11 @@ def command(
     It compares today with a shock, by default of 5%. With several dates it plots the risk through
     time, and analyses the last. With --monitor or a column 'due', it adds credit curves.
     """
-    from jaxgreeks.report import page, text
+    from jaxgreeks.report import page
     from jaxgreeks.report.formats import html
     from jaxgreeks.report.views.greeks import greeks
 
-    dates = cases.read(files, law, costs, shock, selling=selling)
+    dates = cases.read(files, law, costs, selling)
     last = replace(dates[-1], key={}, label="")
     trials = [] if scenarios is None else cases.in_scenarios([last], scenarios, files)
     notes = {"Seed": str(draws.seed), "Firms": files.firms.name}
@@ -61,27 +60,32 @@ def command(
         notes["Fire sales"] = (
             f"{selling.securities.name}, {selling.markets.name}; {selling.assumptions}"
         )
-    sales = selling.read(last.sheets, any(market for x in (last, *trials) for market in x.shock))
-    system = last.network, last.market, last.lost if last.shock else None, sales, last.drift
+    sales = selling.read(last.sheets, any(x.falls for x in (last, *trials)))
+    notes |= {"Shock": last.shock_in_words} if last.shock else {}
+    system = (
+        last.network,
+        last.market,
+        last.lost if last.shock else None,
+        last.falls,
+        sales,
+        last.drift,
+    )
     network, schedule = tests.read(last)
-    with text.amounts_in(unit):
-        networks = cases.each(trials, lambda case: case.network)
-        tried = trials and stress_view(trials, draws, page.settlement(*networks))
-        with output.progress_bar("stages") as progress:
-            content = page.analyse(*system, level, sort, notes, progress, **draws.options)
-        if by is not None or len(dates) > 1:
-            priced = [today for (today,) in cases.priced(dates, "market", **draws.options)]
-        if len(dates) > 1:
-            content = page.through_time(
-                content, cases.joined(dates, lambda _, x: greeks(x), priced)
-            )
-        if by is not None:
-            view = last.grouped(greeks(priced[-1]), by, {"": priced[-1]}, **draws.options)
-            content = page.led_by(content, f"By {by}", view)
-        if len(schedule.dates) > 1:
-            curves = curves_view(last, network, schedule, "curves", greeks=False, **draws.options)
-            content = page.with_curves(content, curves)
-        if tried:
-            content = page.led_by(content, "Scenarios", tried)
-        output.write(html.render(title, content, output.WARNINGS.get()), out)
+    networks = cases.each(trials, lambda case: case.network)
+    tried = trials and stress_view(trials, selling, draws, page.settlement(*networks))
+    with output.progress_bar("stages") as progress:
+        content = page.analyse(*system, level, sort, notes, progress, **draws.options)
+    if by is not None or len(dates) > 1:
+        priced = [today for (today,) in cases.priced(dates, "market", **draws.options)]
+    if len(dates) > 1:
+        content = page.through_time(content, cases.joined(dates, lambda _, x: greeks(x), priced))
+    if by is not None:
+        view = last.grouped(greeks(priced[-1]), by, {"": priced[-1]}, **draws.options)
+        content = page.led_by(content, f"By {by}", view)
+    if len(schedule.dates) > 1:
+        curves = curves_view(last, network, schedule, "curves", greeks=False, **draws.options)
+        content = page.with_curves(content, curves)
+    if tried:
+        content = page.led_by(content, "Scenarios", tried)
+    output.write(html.render(title, content, output.WARNINGS.get()), out)
     print(f"wrote {out}", file=sys.stderr)

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jaxgreeks.cli import cases, options, output
-from jaxgreeks.cli.shocks import Sales, ShockTexts
+from jaxgreeks.cli.shocks import Sales
 
 
 def _recovery_in_words(model: str, network: Any, recovery: Any) -> str:
@@ -27,7 +27,9 @@ def _test(case: cases.Case, model: str, equilibrium: Any, sales: Any, sort: str 
     from jaxgreeks.report.views import assumptions as said
     from jaxgreeks.report.views import stress
     from jaxgreeks.stress.contagion import due_now, stress_test
+    from jaxgreeks.stress.fire_sales import marked_down
 
+    sales = marked_down(sales, case.falls)
     assets, network, terms = case.sheets.external_assets, due_now(case.network, **case.terms), {}
     if model.startswith("exante"):
         terms = {"volatility": case.volatility, "maturity": case.terms["maturity"]}
@@ -42,14 +44,13 @@ def _test(case: cases.Case, model: str, equilibrium: Any, sales: Any, sort: str 
     )
     view = stress.stress(network, assets, result, sort)
     recovered = _recovery_in_words(model, network, terms.get("recovery"))
-    stated = [f"Model {model}; a shock of {said.shock_span(assets, case.lost)}{recovered}."]
+    stated = [f"Model {model}; a loss of {case.shock_in_words}{recovered}."]
     stated += [
         said.present_value(**case.terms),
         "This is the worst equilibrium." * (equilibrium == "worst"),
     ]
     if sales is not None:
         view = stress.with_fire_sales(view, stress.fire_sales(result, sales, case.sheets.names))
-        stated.append(f"Fire sales have {case.selling.assumptions}, and are not in any Greeks.")
         for remark in stress.remarks(result, sales, network.debt, equilibrium):
             advice = "; choose with --equilibrium" * ("equilibria" in remark)
             warnings.warn(remark + advice, stacklevel=2)
@@ -66,6 +67,7 @@ def _has_greeks(case: cases.Case) -> bool:
 
 def stress_view(
     runs: Sequence[cases.Case],
+    selling: Sales,
     draws: options.Simulation,
     model: str,
     equilibrium: str = "best",
@@ -78,8 +80,8 @@ def stress_view(
     from jaxgreeks.report.views import stress
 
     draws = draws.for_scenarios(len(runs) * ("scenario" in runs[0].key))
-    shocked = any(market for case in runs for market in case.shock)
-    sales = cache(lambda sheets: runs[0].selling.read(sheets, shocked))
+    shocked = any(case.falls for case in runs)
+    sales = cache(lambda sheets: selling.read(sheets, shocked))
     name = "name" if sort == "name" else None
     views = cases.each(runs, lambda x: _test(x, model, equilibrium, sales(x.sheets), name))
     if all(cases.each(runs, _has_greeks)) if greeks is None else greeks:
@@ -97,10 +99,10 @@ def stress_view(
             both, by, dict(zip(("before", "after"), states, strict=False)), **draws.options
         )
 
-    order = "Failed firms come first, then the largest losses beyond the shock."
-    order = f"In order of {order_in_words(sort)}." if sort else order
+    sold = f"Fire sales have {selling.assumptions}, and are not in any Greeks."
+    order = f"In order of {order_in_words(sort)}." if sort else ""
     return cases.joined(runs, view, views, priced).adding(
-        order, model=model, equilibrium=equilibrium
+        sold * bool(selling.markets), order, model=model, equilibrium=equilibrium
     )
 
 
@@ -111,7 +113,6 @@ def command(
     to: options.Destination,
     selling: Sales,
     draws: options.Simulation,
-    shock: ShockTexts = None,
     scenarios: options.Scenarios = None,
     sort: options.Sort = None,
     by: options.By = None,
@@ -137,7 +138,7 @@ def command(
     ] = None,
 ) -> None:
     """Shock the external assets, and show who fails through the network and fire sales."""
-    runs = cases.read(files, law, costs, shock, scenarios, selling)
+    runs = cases.read(files, law, costs, selling, scenarios)
     if not any(case.shock for case in runs) and scenarios is None:
         runs[0].sheets.column("shock")  # says how to give one
-    output.emit(to, stress_view(runs, draws, model, equilibrium, greeks, sort, by))
+    output.emit(to, stress_view(runs, selling, draws, model, equilibrium, greeks, sort, by))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, cells, in_states, only, present, ranked
-from jaxgreeks.report.view import Block, Listing, View
+from jaxgreeks.report.view import Block, Listing, View, as_details
 from jaxgreeks.report.views import greeks
 from jaxgreeks.risk.groups import group_errors
 
@@ -80,7 +80,7 @@ def grouped(
         )
         yield Listing(order, shown, str(labels.name))
         yield finding
-        yield from (replace(x, detail=True) if isinstance(x, Listing) else x for x in rest)
+        yield from as_details(rest)
 
     tables, fields = {**view.tables, "groups": rows}, {**fields, **view.fields}
     return replace(view, tables=tables, fields=fields, blocks=blocks).adding(by=labels.name)

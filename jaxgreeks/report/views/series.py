@@ -8,7 +8,7 @@ import pandas as pd
 from jaxgreeks.io.writing import flat
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import KEYS, Field, cells, present
-from jaxgreeks.report.view import Block, Listing, View
+from jaxgreeks.report.view import Block, Listing, View, as_details
 
 HEADLINE = {
     "defaults": Field("Defaults", "the firms that fail at once", ""),
@@ -67,10 +67,11 @@ def series(keys: Sequence[Mapping[str, str]], views: Sequence[View]) -> View:
 
     def blocks() -> Iterator[Block]:
         yield _finding(lines, scenarios, size)
+        finding, *rest = views[chosen].blocks()
         if present(lines, HEADLINE):
             heading = ", ".join(KEYS[name].label for name in keys[0])
             yield Listing(lines.iloc[order], HEADLINE, heading, share=None)
-        finding, *rest = views[chosen].blocks()
+            rest = as_details(rest)
         yield f"{'In' if scenarios else 'At'} {lines.index[chosen]}: {finding}"
         yield from rest
 

@@ -26,7 +26,7 @@ FIELDS = {
         ("network_loss", "Network", "the loss on its claims on other firms"),
         ("fire_sale_loss", "Fire sales", "the loss on its securities as their prices fall"),
         ("net_worth", "After", "the net worth that is left; negative is a deficit"),
-        ("sold", "Sold", "the securities sold, at today's prices"),
+        ("sold", "Sold", "the securities sold, at their prices before any sale"),
     )
 } | {
     "cause": Field(
@@ -36,7 +36,7 @@ FIELDS = {
     )
 }
 _MARKETS = {
-    "held": Field("Held", "the firms' securities in the market, at today's prices"),
+    "held": Field("Held", "the firms' securities in the market, before any sale"),
     **only(FIELDS, "sold"),
     "discount": Field("Discount", "the fall in the market's price", "%", 3),
 }
@@ -69,12 +69,10 @@ def who_fails(frame: pd.DataFrame) -> str:
         "both", "contagion and fire sales"
     )
     named = "; ".join(f"{name} ({cause})" for name, cause in failed.iloc[:_NAMED].items())
-    return (
-        f"{len(failed):,} of {len(frame):,} firms default at once"
-        + f", {(failed == 'shock').sum():,} of them from the shock alone: {named}" * bool(named)
-        + f"; and {len(failed) - _NAMED:,} more" * (len(failed) > _NAMED)
-        + "."
-    )
+    if len(rest := failed.iloc[_NAMED:]):
+        causes = ", ".join(f"{count:,} {cause}" for cause, count in rest.value_counts().items())
+        named += f"; and {len(rest):,} more ({causes})"
+    return f"{len(failed):,} of {len(frame):,} firms default at once{': ' * bool(named)}{named}."
 
 
 def stress(network: Network, assets: Any, result: StressResult, sort: str | None = None) -> View:
