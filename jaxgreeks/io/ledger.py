@@ -53,10 +53,13 @@ def _unlisted(table: Table, column: str, listed: np.ndarray, counts_as: str) -> 
     over = rest < 0
     table.refuse(column, over, f"is less than the {listed[np.argmax(over)]:.10g} in the holdings")
     if rest.any():
-        notice(
-            f"{table.grid.source}: the holdings leave {rest.sum():,.10g} of {column!r} without a "
-            f"counterparty; it counts as {counts_as}"
+        amount = f"{rest.sum():,.0f}" if rest.sum() >= 1e4 else f"{rest.sum():.6g}"
+        cause = (
+            f"the holdings leave {amount} of {column!r} without a counterparty; it counts"
+            if listed.any()
+            else f"no loans are given, so all {amount} of {column!r} count"
         )
+        notice(f"{table.grid.source}: {cause} as {counts_as}")
     return rest
 
 

@@ -212,6 +212,7 @@ def test_local_midnights_in_utc_are_trading_days():
         "Year,Month,Day,Ash,Oak\n2006,1,2,1.5,20\n2006,2,3,2.5,\n2006,3,24,3.5,40\n",
         "Date,ASH.L,OAK US Equity\n{0},1.5,20\nDate,ASH.L,OAK US Equity\n{1},2.5,\n{2},3.5,40\n",
         "name,date,price\nAsh,{0},1.5\n,{1},2.5\n,{2},3.5\nOak,{0},20\n,{2},40\n",
+        "date,name,price\n,,EUR\n{0},ASH,1.5\n{1},Ash.,2.5\n{2},Ash,3.5\n{0},Oak,20\n{2},Oak,40\n",
         "date,name,price\n{0},Ash,1.5\n,Oak,20\n{1},Ash,2.5\n,Oak,\n{2},Ash,3.5\n,Oak,40\n",
     ],
 )

@@ -34,7 +34,7 @@ def test_a_loan_with_a_date_leaves_the_rest_of_the_debt():
 def test_a_firm_has_a_row_for_each_due_date(column, debt, held):
     firms = f"name,external_assets,{column},due (months)\nAsh,99,50,24\nOak,99,30,6\nOak,,60,24\n"
     network, schedule = read(firms)
-    assert schedule.dates == (0.5, 1, 2) and schedule.due == (0.5, 2)
+    assert schedule.dates == schedule.due == (0.5, 2)
     np.testing.assert_allclose(network.debt[:, 1], debt)
     np.testing.assert_allclose(network.debt_holdings[:, 0, 1] * network.debt[:, 1], held)
     with pytest.warns(UserWarning, match="only the term structure reads 'due'"):

@@ -35,20 +35,22 @@ def are_known(labels: np.ndarray, firms: Sequence[str]) -> np.ndarray:
     return pd.Index(firms, dtype=object).get_indexer(pd.Index(labels, dtype=object)) >= 0
 
 
-def matched(labels: np.ndarray, firms: Sequence[str]) -> np.ndarray:
-    """The firm that each label names, or "".
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().removesuffix(".")
 
-    A firm that no label spells may differ in case, or have an exchange, as in "HSBA.L".
+
+def matched(labels: np.ndarray, firms: Sequence[str]) -> np.ndarray:
+    """The firm that each label names, in any case, or "".
+
+    A firm that no label spells may also have an exchange, as in "HSBA.L".
     """
     codes, distinct = pd.factorize(labels.ravel())
     cleaned, known = [clean(label) for label in distinct], set(firms)
-    others = {firm.casefold(): firm for firm in known.difference(cleaned)}
-    found = [
-        x
-        if x in known
-        else others.get(x.casefold(), others.get(_EXCHANGE.sub("", x).casefold(), ""))
-        for x in cleaned
-    ]
+    spelt = {_folded(x): x for x in (*firms, *sorted(known.difference(cleaned)))}
+    found = [x if x in known else spelt.get(_folded(x), "") for x in cleaned]
+    rest = {_folded(firm): firm for firm in known.difference(found)}
+    pairs = zip(found, cleaned, strict=True)
+    found = [firm or rest.get(_folded(_EXCHANGE.sub("", label)), "") for firm, label in pairs]
     return np.array(found, dtype=object)[codes].reshape(labels.shape)
 
 

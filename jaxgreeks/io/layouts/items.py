@@ -81,7 +81,7 @@ def _pivoted(grid: Grid, top: int, item: int, schema: Schema) -> Grid:
     dated = [] if periods else titled or written
     name = [k for k in named + loose if k not in dated][:1]
     for k in (item, *name, *dated):
-        body.cells[:, k] = unmerged(body.cells[:, k])
+        body.cells[:, k] = unmerged(names.clean_all(body.cells[:, k]))
     known = [x for x in pd.unique(body.cells[:, item]) if schema.column(x) in schema.numeric]
     body, _ = split_footnotes(body.take(names.are_known(body.cells[:, item], known)))
     for heading, cells in zip(headings, body.cells.T, strict=True):
@@ -96,7 +96,7 @@ def _pivoted(grid: Grid, top: int, item: int, schema: Schema) -> Grid:
     listed = pd.DataFrame({k: body.cells[:, k] for k in (*name, item, *dated)})
     listed = listed.assign(at=listed.index).merge(pd.DataFrame({"value": values}), how="cross")
     listed["heading"] = headings[listed["value"]]
-    keys: list = [*(name or ["heading"]), *(["heading"] if periods else dated)]
+    keys: list = [name[0] if name else "heading", *(["heading"] if periods else dated)]
     labels = [headings[named[0]] if named else "name"]
     labels += list(headings[dated]) if titled and not periods else ["date"] * (len(keys) - 1)
     for repeat in listed[listed.duplicated([*keys, item])].head(1).to_dict("records"):
@@ -111,7 +111,7 @@ def _pivoted(grid: Grid, top: int, item: int, schema: Schema) -> Grid:
     stored, where = np.full(cells.shape, np.nan), (listed["at"], listed["value"])
     cells[row, column], stored[row, column] = body.cells[where], body.stored[where]
     unit = "" if periods or not name else in_brackets(headings[values[0]])
-    header = [*labels, *(f"{names.clean(x)} ({unit})" if unit else x for x in titles)]
+    header = [*labels, *(f"{x} ({unit})" if unit else x for x in titles)]
     above = np.full((top, len(header)), "", object)
     above[:, 0] = [" ".join(line).strip() for line in grid.cells[:top]]
     cells = np.vstack([above, header, np.column_stack([np.array(list(records), object), cells])])

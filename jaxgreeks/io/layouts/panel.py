@@ -101,7 +101,8 @@ def as_panel(table: Table, *keys: str) -> Panel:
     if not len(table) or (found := _date_cells(table, labels)) is None:
         return Panel(table)
     heading, cells = found
-    totals = [k for k in np.flatnonzero(cells == "") if says_total(" ".join(labels.iloc[k]))]
+    undated = np.flatnonzero(~dates.are_dates(cells))
+    totals = [k for k in undated if says_total(cells[k] or " ".join(labels.iloc[k]))]
     kept = np.delete(np.arange(len(table)), totals)
     dated = table.take(kept)
     if keys[0] in dated and repeats:

@@ -114,7 +114,9 @@ def _long(
     start = _first_dated(grid, dated)
     body, _ = split_footnotes(grid.take(slice(start, None)))
     width, sample = body.cells.shape[1], body.take(slice(HEADER_WITHIN))
-    headings = grid.cells[start - 1] if start else np.full(width, "")
+    above = grid.cells[max(start - 2, 0) : start]  # a row of units may stand below the header
+    top = start - 1 - (len(above) > 1 and np.count_nonzero(above[0]) > np.count_nonzero(above[1]))
+    headings = grid.cells[top] if start else np.full(width, "")
     spans = [len(set(sample.cells[:, k])) for k in dated]  # of a year and a date, take the date
     others = np.setdiff1d(np.arange(width), [*dated, -1 if name is None else name])
     numeric = numbers.has_numbers(sample) | list(map(quantity.is_field, headings))
@@ -126,12 +128,15 @@ def _long(
     rows["unit"] = (" " + body.cells[:, stated]).sum(axis=1, initial="")
     labels = [k for k in others if any(map(quantity.is_field, set(sample.cells[:, k])))]
     values = [k for k in others if numeric[k] and k not in labels]
-    columns = pd.DataFrame(
-        {"column": values, "heading": [headings[k] or f"{k + 1}" for k in values]}
+    columns = pd.DataFrame({"column": values})
+    columns["heading"] = pd.Series([headings[k] or f"{k + 1}" for k in values], dtype=str)
+    columns["below"] = pd.Series(
+        [" ".join(grid.cells[top + 1 : start, k]) for k in values], dtype=str
     )
     cells = rows[rows["name"] != ""].merge(columns, how="cross")
     field = grid.cells[cells["at"], labels[0]] if labels and len(values) == 1 else cells["heading"]
-    return max(start - 1, 0), cells.assign(field=field, remark=cells["heading"] + cells["unit"])
+    remark = cells["heading"] + " " + cells["below"] + cells["unit"]
+    return max(int(top), 0), cells.assign(field=field, remark=remark)
 
 
 def _split(label: str, firms: set[str], quantity: Quantity) -> tuple[str, str]:
