@@ -1,123 +1,78 @@
-"""Time to a given error in total Delta, against release 0.1.0 and against Optimistix.
+"""Time to a given error in total Delta, against Optimistix with plain sampling."""
 
-Each release is measured in a process of its own, which runs this module with a case's number.
-"""
-
-import io
-import json
-import shutil
-import subprocess
-import sys
-import tarfile
-import tempfile
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxgreeks as jg
-from benchmarks.baselines import for_values, optimistix_greeks
+from benchmarks.baselines import for_values
 from benchmarks.common import NO_EBA, Rows, eba, paper_market, paper_network, race, seconds
 
-RELEASE = "7e65a31"  # 0.1.0
-ROOT = Path(__file__).parents[1]
-TARGET = 1e-4
+TARGET, BLOCK = 1e-4, 4096
+
+Estimate = Callable[[jax.Array], jax.Array]
 
 
-def _large() -> tuple[jg.Network, jg.Market]:
-    return paper_network(20_000, degree=5, sparse=True), jg.Market(0.7, 0.4, correlation=0.3)
+def _ours(network: jg.Network, market: jg.Market, paths: int) -> Estimate:
+    return lambda key: jg.total_greeks(network, market, key=key, paths=paths).delta.value
 
 
-# Each with its paths and its number of seeds.
-CASES: list[tuple[str, Callable[[], Any], int, int]] = [
-    ("Paper's network", lambda: (paper_network(), paper_market(0.7)), 4096, 100),
-    ("EBA banks", eba, 4096, 50),
-    ("EBA banks, external recovery 0.9", partial(eba, recovery_external=0.9), 1024, 16),
-    ("20,000 firms", _large, 1024, 3),
-]
+def _peer(network: jg.Network, market: jg.Market, correlation: float) -> Estimate:
+    """One block of paths, with each firm's amounts in units of its debt."""
+    debt, volatility, n = network.debt, market.volatility, network.n_firms
+    holdings = jnp.asarray(network.debt_holdings * debt / debt[:, None])
+
+    def value(spot: jax.Array, key: jax.Array) -> jax.Array:
+        z = jax.random.normal(key, (BLOCK, n + 1))
+        z = correlation**0.5 * z[:, :1] + (1 - correlation) ** 0.5 * z[:, 1:]
+        assets = spot / debt * jnp.exp(volatility * z - volatility**2 / 2)
+        return jnp.mean(jax.vmap(for_values, (None, 0))(holdings, assets).sum(axis=1) @ debt)
+
+    return partial(jax.jit(jax.grad(value)), market.spot)
 
 
-def _measure(number: int) -> None:
-    jax.config.update("jax_enable_x64", True)
-    _, case, paths, seeds = CASES[number]
-    estimate, deltas = partial(jg.total_greeks, *case(), paths=paths), []
-
-    def once(seed: int) -> None:
-        deltas.append(np.asarray(estimate(key=jax.random.key(seed)).delta.value))
-
-    times = [seconds(partial(once, seed)) for seed in range(seeds)]
-    print(json.dumps([np.median(times[1:]), np.var(deltas, axis=0, ddof=1).tolist()]))
+def _over_seeds(estimate: Estimate, seeds: int) -> tuple[np.ndarray, float]:
+    """The estimates, and their median warm time."""
+    found: list[np.ndarray] = []
+    keys = jax.random.split(jax.random.key(1), seeds)
+    times = [seconds(lambda key=key: found.append(np.asarray(estimate(key)))) for key in keys]
+    return np.array(found), float(np.median(times[1:]))
 
 
-def _in_folder(folder: Path, number: int) -> tuple[float, np.ndarray]:
-    command = [sys.executable, "-m", "benchmarks.efficiency", str(number)]
-    time, variance = json.loads(subprocess.check_output(command, cwd=folder))
-    return time, np.array(variance)
-
-
-def _against_release(folder: Path) -> Rows:
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "jaxgreeks"], cwd=ROOT, capture_output=True
-    )
-    if archive.returncode:
-        yield "Against release 0.1.0", "skipped: it needs the repository's history"
-        return
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    shutil.copytree(ROOT / "benchmarks", folder / "benchmarks")
-    for number, (label, case, paths, _) in enumerate(CASES):
-        if case() is None:
-            yield NO_EBA
-            continue
-        (then, before), (now, after) = (_in_folder(where, number) for where in (folder, ROOT))
-        ratio = before.sum() / after.sum()
-        yield (
-            f"{label}, {paths:,} paths",
-            f"time {now:.3g} s against {then:.3g} s; variance / {ratio:.3g}; "
-            f"**{ratio * then / now:.1f}** times better; "
-            f"{np.median(before / np.maximum(after, 1e-300)) * then / now:.1f} for the median firm",
-        )
-
-
-def _against_optimistix() -> Rows:
+def _against_optimistix(network: jg.Network, market: jg.Market, correlation: float) -> str:
     """The peer's time is that of one block, times the blocks that its variance calls for."""
-    network, market, block = paper_network(), paper_market(0.7), 4096
-    peer = optimistix_greeks(for_values, jnp.asarray(network.debt_holdings), totals=True)
-    parameters = (market.spot, market.volatility, market.rate, market.maturity)
+    key, peer = jax.random.key(0), _peer(network, market, correlation)
+    result = jg.total_greeks(network, market, key=key, target_error=TARGET, max_paths=2**22)
+    theirs, _ = _over_seeds(peer, 50)
+    assert np.allclose(theirs.mean(axis=0), result.delta.value, rtol=0, atol=theirs.std(0).max())
+    blocks = theirs.var(axis=0, ddof=1).max() / TARGET**2
+    runs = {"ours": partial(_ours(network, market, result.paths), key), "peer": partial(peer, key)}
+    times = race(runs, 2, warm=["peer"])
+    ours, peers = times["ours"], blocks * times["peer"]
+    return (
+        f"{ours:.2g} s with {result.paths:,} paths; Optimistix {peers:,.0f} s with "
+        f"{blocks * BLOCK:.2g}; **{peers / ours:,.0f}** times faster"
+    )
 
-    @jax.jit
-    def plain(key: jax.Array) -> jax.Array:
-        return peer(parameters, jax.random.normal(key, (block, network.n_assets)))[0].sum(axis=0)
 
-    def variance(estimate: Callable[[jax.Array], jax.Array], seeds: int) -> np.ndarray:
-        keys = jax.random.split(jax.random.key(1), seeds)
-        return np.var([estimate(key) for key in keys], axis=0, ddof=1)
-
-    def ours(paths: int, key: jax.Array) -> jax.Array:
-        return jg.total_greeks(network, market, key=key, paths=paths).delta.value
-
-    key, paths = jax.random.key(0), block
-    while jg.total_greeks(network, market, key=key, paths=paths).stderr.delta.value.max() > TARGET:
-        paths *= 2
-    blocks = variance(plain, 100).max() / TARGET**2
-    times = race({"ours": partial(ours, paths, key), "peer": partial(plain, key)}, 3)
-    now, theirs = times["ours"], blocks * times["peer"]
-    yield (
-        "Every total Delta of the paper's network to a standard error of 1e-4",
-        f"{now:.2g} s with {paths:,} paths; Optimistix {theirs:,.0f} s with {blocks * block:.2g}; "
-        f"**{theirs / now:,.0f}** times faster",
+def _alone(network: jg.Network, market: jg.Market, paths: int, seeds: int) -> str:
+    found, time = _over_seeds(_ours(network, market, paths), seeds)
+    variance = found.var(axis=0, ddof=1)
+    return (
+        f"{paths:,} paths in {time:.2g} s; scatter over {seeds} seeds {variance.mean() ** 0.5:.2g} "
+        f"in root mean square, {np.median(variance) ** 0.5:.2g} for the median firm"
     )
 
 
 def run() -> Rows:
-    with tempfile.TemporaryDirectory() as folder:
-        yield from _against_release(Path(folder))
-    yield from _against_optimistix()
-
-
-if __name__ == "__main__":
-    _measure(int(sys.argv[1]))
+    yield "Paper's network", _against_optimistix(paper_network(), paper_market(0.7), 0)
+    if (banks := eba()) and (costly := eba(recovery_external=0.9)):
+        yield "EBA banks", _against_optimistix(*banks, 0.5)
+        yield "EBA banks, external recovery 0.9", _alone(*costly, 1024, 16)
+    else:
+        yield NO_EBA
+    large = paper_network(20_000, degree=5, sparse=True)
+    yield "20,000 firms", _alone(large, jg.Market(0.7, 0.4, correlation=0.3), 1024, 3)

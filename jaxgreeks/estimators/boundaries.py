@@ -39,6 +39,7 @@ T = TypeVar("T")
 ALL_VISITED = 16  # up to this many firms, every path visits every boundary
 VISITS = 4  # for each path and component of a larger network
 FURTHER = 8  # and those that go to its most important firms
+_HEAVY_COST = 0.25  # of a firm's assets; from here on, all further visits are made
 
 
 @record
@@ -58,13 +59,16 @@ class _Turns:
     choice: Array
 
 
-def _further_chances(parts: Components, importance: ByFirm) -> ByFirm:
-    """Chances in proportion to ``importance`` but at most 1/2; ``FURTHER`` in each component."""
+def _further_chances(parts: Components, importance: ByFirm, recovery: Any) -> ByFirm:
+    """Chances in proportion to ``importance`` but at most 1/2, with up to ``FURTHER`` in each
+    component. The steps' variance grows with the square of the costs, and so does that number."""
+    cost = 1 - jnp.min(jax.lax.stop_gradient(jnp.stack(recovery)))
+    budget = jnp.ceil(FURTHER * jnp.minimum(cost / _HEAVY_COST, 1) ** 2)
     importance = jnp.where(parts.size > VISITS, importance, 0)
     chance = jnp.zeros_like(importance)
     for _ in range(4):
         full = chance >= 0.5
-        left = FURTHER - parts.of_firms(full.astype(chance.dtype)) / 2
+        left = budget - parts.of_firms(full.astype(chance.dtype)) / 2
         total = parts.of_firms(jnp.where(full, 0, importance))
         share = left * importance / jnp.where(total > 0, total, 1)
         chance = jnp.where(full, 0.5, jnp.minimum(share, 0.5))
@@ -83,7 +87,7 @@ def _turns(setting: Setting, paths: Paths) -> _Turns:
     rounds = [jnp.where(ordinary < VISITS, ordinary, -1)]
     visits = usual = jnp.minimum(VISITS / size, 1)
     if setting.pilot is not None:
-        chance = _further_chances(parts, setting.pilot.importance)
+        chance = _further_chances(parts, setting.pilot.importance, setting.system.recovery)
         begins = parts.before(chance) - turn
         further = VISITS + jnp.ceil(begins).astype(jnp.int32)
         rounds.append(jnp.where(jnp.ceil(begins) < begins + chance, further, -1))

@@ -106,17 +106,6 @@ def _over_slots(x: Array) -> Array:
     return x[..., 0] if x.shape[-1] == 1 else sum_last(x)
 
 
-def effective_count(deviations: Array) -> Array:
-    """How many paths carry the scatter of the replicates: ``(sum d^2)^3 / (sum d^3)^2``.
-
-    It is about ``k`` if ``k`` paths met a rare event, and large if the replicates are symmetric.
-    """
-    scaled = deviations / (
-        _over_slots(jnp.abs(deviations))[..., None] + jnp.finfo(deviations.dtype).tiny
-    )
-    return (_over_slots(scaled**2) ** 3 + 1e-20) / (_over_slots(scaled**3) ** 2 + 1e-30)
-
-
 def summarise(moments: Moments) -> tuple[Any, Any]:
     """Means and standard errors. The errors carry no derivative."""
     count, paths = moments.count, jnp.sum(moments.count)
@@ -125,7 +114,13 @@ def summarise(moments: Moments) -> tuple[Any, Any]:
     def between_slots(total: Array, mean: Array) -> Array:
         deviation = jax.lax.stop_gradient(total / jnp.maximum(count, 1) - mean[..., None])
         scatter = _over_slots(count * deviation**2)
-        return scatter * (1 + _POISSON / effective_count(deviation)) if replicated else scatter
+        if not replicated:
+            return scatter
+        # If k paths met a rare event, (sum d^3)^2 / (sum d^2)^3 is about 1 / k.
+        norm = jnp.sqrt(jnp.where(scatter > 0, scatter, 1))[..., None]
+        return scatter * (
+            1 + _POISSON * _over_slots((jnp.sqrt(count) * deviation / norm) ** 3) ** 2
+        )
 
     replicated = moments.scatter is None
     scatter = jax.tree.map(between_slots, moments.total, mean)
