@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent.parent
 README = ROOT / "README.md"
 MANUAL = sorted((ROOT / "docs").rglob("*.md"))
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+OPTIMISED = ("tutorial", "hedging")  # on the other pages, most of the time is compilation
 EXECUTE = (
     "import sys, nbclient, nbformat;"
     "nbclient.NotebookClient(nbformat.read(sys.argv[1], 4), timeout=900).execute()"
@@ -24,9 +25,10 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-def run(command, folder):
-    """Run with a user's settings, but for the compilation cache."""
-    environment = {k: v for k, v in os.environ.items() if k not in ("JAX_ENABLE_X64", "XLA_FLAGS")}
+def run(command, folder, optimised=True):
+    """Run with a user's settings, but for the compilation cache and perhaps XLA's optimiser."""
+    ours = ("JAX_ENABLE_X64", "XLA_FLAGS" * optimised)
+    environment = {k: v for k, v in os.environ.items() if k not in ours}
     environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -68,7 +70,9 @@ def test_docs(page, language, tmp_path):
     python = [sys.executable, "-W", "error::DeprecationWarning", "-c"]
     shell = ["bash", "-euo", "pipefail", "-c"]
     code = "\n".join(blocks(page, language))
-    printed = run([*(python if language == "python" else shell), code], tmp_path)
+    printed = run(
+        [*(python if language == "python" else shell), code], tmp_path, page.stem in OPTIMISED
+    )
     if page.stem == "tutorial":  # the conclusions that it draws
         for claim in (
             "Alder passes on the largest",

@@ -5,7 +5,6 @@ Both are functions of the external assets, ``[assets]``, and of the firms' claim
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from difflib import get_close_matches
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, broadcast, to_device
 from jaxgreeks.model import validation
-from jaxgreeks.model.labels import labels_of
+from jaxgreeks.model.labels import labels_of, suggestion
 from jaxgreeks.model.network import Network, asset_names
 
 Book = Callable[[Array, Any], Array]
@@ -41,10 +40,9 @@ def _locate(network: Network, kind: str, item: Any) -> tuple[int, ...]:
         return (names.index(item),)
     if isinstance(item, int | np.integer) and 0 <= item < shape[-1]:
         return (int(item),)
-    near = get_close_matches(str(item), names or (), n=1)
     known = "a name from the network or " if names else ""
-    advice = f"did you mean {near[0]!r}?" if near else f"use {known}an index below {shape[-1]}"
-    raise ValueError(f"{kind}: unknown instrument {item!r}; {advice}")
+    advice = suggestion(str(item), names or ()) or f"; use {known}an index below {shape[-1]}"
+    raise ValueError(f"{kind}: unknown instrument {item!r}{advice}")
 
 
 class Portfolio(eqx.Module):

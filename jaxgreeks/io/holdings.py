@@ -51,18 +51,8 @@ def _entries(
 
 
 def _claims(table: Table, ranks: int) -> np.ndarray:
-    claim = np.full(len(table), UNRANKED)
-    if "rank" in table:
-        written = table.text("rank")
-        allowed = {"": UNRANKED} | {
-            f"{rank}{end}": rank for rank in range(1, ranks + 1) for end in ("", ".0", ",0")
-        }
-        claim = np.array([allowed.get(cell, EQUITY) for cell in written], int)
-        table.refuse(
-            "rank",
-            claim == EQUITY,
-            f"is not a rank; the firms have {ranks} of them, numbered from 1, the most senior",
-        )
+    claim = table.ranks(ranks)
+    claim[claim == 0] = UNRANKED
     owning = _OWNING.intersection(squeeze(table.heading(column)) for column in table.columns)
     if owning and "kind" not in table:
         table.require("fraction", advice=f", and {min(owning)!r} suggests shares of equity")

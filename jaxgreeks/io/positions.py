@@ -66,19 +66,15 @@ def read_portfolio(
         )
 
     ranks = network.debt.size // network.n_firms
-    rank = table.text("rank") if "rank" in table else np.full(len(table), "")
-    rank = np.array([cell.removesuffix(".0") for cell in rank], dtype=object)
-    if "rank" in table:
-        numbers = [str(i + 1) for i in range(ranks)]
-        valid = (rank == "") | (np.isin(rank, numbers) & (kind == "debt"))
-        table.refuse("rank", ~valid, f"is not one of the {ranks} ranks of debt")
+    rank = table.ranks(ranks)
+    table.refuse("rank", (rank > 0) & (kind != "debt"), "is a rank, which only debt has")
     if len(set(zip(firm, kind, rank, strict=True))) < len(table):
         notice(f"{grid.source}: repeated positions are summed")
 
     def held(rows: np.ndarray) -> np.ndarray:
         return np.bincount(firm[rows], fraction[rows], network.n_firms)
 
-    debt = [held((kind == "debt") & ((rank == "") | (rank == str(i + 1)))) for i in range(ranks)]
+    debt = [held((kind == "debt") & np.isin(rank, (0, i + 1))) for i in range(ranks)]
     return Portfolio(
         network,
         equity=held(kind == "equity"),

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Source, read_grid
 from jaxgreeks.io.firms import FIRMS
@@ -24,7 +23,7 @@ _RANGES = {
 }
 _BY_FIRM = ("shock", "volatility", "recovery")
 _WITH_WORDS = ("shock", "correlation")  # as in IT=20%, or the name of a file
-_LIKELY_PERCENT = {"rate": 0.25, "volatility": 1}
+_LIKELY_PERCENT = {"rate": 0.249, "volatility": 0.999}
 _SCENARIOS = Schema({"scenario": (), "name": FIRMS.text["name"]}, dict.fromkeys(_RANGES, ()))
 
 
@@ -52,12 +51,7 @@ def _column(table: Table, column: str, one_firm: np.ndarray) -> list[Any]:
     plain, values = table.take(~words), np.full(len(table), np.nan)
     if len(plain):
         values[~words] = plain.numbers(column, *_RANGES[column], may_be_empty=True)
-        large = np.abs(values[~words]) >= _LIKELY_PERCENT.get(column, np.inf)
-        for row in np.flatnonzero(large & ~plain.written(column, True)[1])[:1].tolist():
-            notice(
-                f"{plain.where(column)(row)} is read as {values[~words][row]:.0%} a year; write a "
-                "percent sign if percent is meant"
-            )
+        plain.doubt_percent(column, _LIKELY_PERCENT.get(column, np.inf), "year")
     rows = zip(cells.cells[:, 0], words, values.tolist(), strict=True)
     return [cell if word else None if np.isnan(value) else value for cell, word, value in rows]
 

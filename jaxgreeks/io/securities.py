@@ -118,9 +118,8 @@ def _securities(
     if "market" in table:
         market = markets.get_indexer(given := table.text("market"))
         for row in np.flatnonzero(market < 0)[:1].tolist():
-            raise ValueError(
-                f"{table.where('market')(row)}: {_unknown_market(given[row], markets)}"
-            )
+            where = table.where("market")(row)
+            raise ValueError(f"{where}: {_unknown_market(given[row], markets)}")
         np.add.at(amounts, (firm, market), table.numbers("amount"))
         if len(set(zip(firm, market, strict=True))) < len(table):
             notice(f"{grid.source}: repeated holdings are summed")

@@ -6,6 +6,8 @@ sorted table, so they are matched only to names that are numbers too.
 """
 
 from collections import Counter
+from collections.abc import Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -125,6 +127,13 @@ def by_name(value: Any, argument: str, *names: Names | None, extra: bool = False
         order = order_of(labels_of(value, axis), names[axis], argument, extra=extra)
         array = array if order is None else array.take(order, axis)
     return array
+
+
+def suggestion(name: str, known: Sequence[str]) -> str:
+    """The end of a message about an unknown ``name``; empty if none of the ``known`` is near."""
+    spellings = {other.casefold()[:100]: other for other in known[:5000]}
+    close = get_close_matches(name.casefold()[:100], spellings, 1, 0.75)
+    return f"; did you mean {spellings[close[0]]!r}?" if close else ""
 
 
 def is_positional(value: Any) -> bool:

@@ -73,6 +73,7 @@ def test_the_firms_of_2006(shared):
     assert matched.sum() == 17 and not found.jump_intensity[~matched].any()
 
 
+@pytest.mark.slow
 def test_linked_firms_with_jumps_are_recovered_within_their_errors():
     network, market = system(5, 0)
     intensity = np.array([0.2, 0.1, 0.15, 0.3, 0.1])

@@ -32,6 +32,7 @@ def test_errors_are_the_scatter_around_the_truth(method):
     assert abs(np.mean(scores)) < 0.6 and 0.7 < np.std(scores) < 1.4
 
 
+@pytest.mark.slow
 def test_jumps_are_fitted_along_with_the_volatility():
     jumps, network = jg.Jumps(0.1, -0.3, 0.15), jg.Network(np.full(5, 88.0))
     history = falling(0, jumps, 88.0)

@@ -134,6 +134,7 @@ def test_delta_hedging_error_halves_with_four_times_the_steps():
     assert_within_errors(coarse.mean, 2 * fine.mean, coarse.stderr, 2 * fine.stderr)
 
 
+@pytest.mark.slow
 def test_without_a_network_both_deltas_agree_and_a_wide_band_never_trades():
     profits = [
         h.profit_and_loss(call(), policy, key=KEY, paths=16)
@@ -188,6 +189,7 @@ def test_a_diverging_loss_raises():
         h.static_hedge(call(), h.Variance(), key=KEY, paths=100, optimiser=optax.sgd(1e4))
 
 
+@pytest.mark.slow
 def test_optimal_capital_equalises_marginal_benefits():
     network, at = jg.Network(np.ones(2)), jg.Market([1.0, 1.1], 0.2)
     for risk in (h.ExpectedLoss(), h.ExpectedShortfall(0.9)):

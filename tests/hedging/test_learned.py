@@ -50,6 +50,7 @@ def test_learned_prices_follow_the_engine_and_end_in_clearing(pricer):
         pricer(assets, 2.0)
 
 
+@pytest.mark.slow
 def test_a_policy_trained_on_them_gains_nothing_at_the_engines_prices(problem, pricer):
     options = {"key": KEY, "iterations": 200, "paths": 256, "progress": False, "pricer": pricer}
     policy, _ = h.train(problem, h.NeuralPolicy(problem, key=KEY, width=8), SHORTFALL, **options)

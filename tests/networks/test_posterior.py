@@ -59,6 +59,7 @@ def test_the_density_is_met_with_ties_and_one_sided_banks(seed):
     assert len(np.unique(draws.reshape(100, -1) > 0, axis=0)) == 100
 
 
+@pytest.mark.slow
 def test_the_eba_banks(shared):
     totals = pd.read_csv(shared / "data/eba2020/balance_sheets.csv")["interbank_assets"].to_numpy()
     draws = bayesian(totals, totals, density=0.2, samples=5)

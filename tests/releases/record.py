@@ -171,6 +171,8 @@ def _save(name, content):
 
 
 def record(folder):
+    if folder.name != "v" + jg.__version__.replace(".", "_"):
+        sys.exit(f"this is release {jg.__version__}; set jaxgreeks/version.py, or rename {folder}")
     jax.config.update("jax_enable_x64", True)
     folder.mkdir(exist_ok=True)
     for name in ("banks.csv", "loans.csv", "balance_sheets.csv"):

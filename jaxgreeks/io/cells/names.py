@@ -1,6 +1,5 @@
 """Firms' names: one spelling for each, and matching across files."""
 
-import difflib
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks.io.cells.numbers import Where
+from jaxgreeks.model.labels import suggestion
 
 _HIDDEN = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\ufeff\u202a-\u202e]")
 _EXCHANGE = re.compile(r"\.[A-Z]{1,2}$| [A-Z]{2} (Equity|EQUITY)$")
@@ -72,8 +72,6 @@ def positions(names: np.ndarray, firms: Sequence[str], where: Where) -> np.ndarr
     name = names[unknown[0]]
     cause = "the cell is empty; it needs a name"
     if name:
-        spellings = {firm.casefold()[:100]: firm for firm in firms[:5000]}
-        close = difflib.get_close_matches(name.casefold()[:100], spellings, 1, 0.8)
-        advice = f"; did you mean {spellings[close[0]]!r}?" if close else ""
+        advice = suggestion(name, firms)
         cause = f"unknown firm {name[:100]!r}, which is not in the table of firms{advice}"
     raise ValueError(f"{where(int(unknown[0]))}: {cause}")

@@ -209,6 +209,15 @@ class Table:
         self.refuse(column, values > high, f"is more than {high:g}, that is {high:.0%}")
         return values
 
+    def ranks(self, count: int) -> np.ndarray:
+        """The column ``rank``, from 1 to ``count``; 0 where it is empty or absent."""
+        known = {f"{k}{end}": k for k in range(1, count + 1) for end in ("", ".0", ",0")} | {"": 0}
+        cells = self.text("rank") if "rank" in self else [""] * len(self)
+        rank = np.array([known.get(cell, -1) for cell in cells], int)
+        cause = f"is not a rank; the firms have {count} of them, numbered from 1, the most senior"
+        self.refuse("rank", rank < 0, cause)
+        return rank
+
     def doubt_percent(self, column: str, most: float, period: str) -> None:
         """Point out a number above ``most`` that probably lacks a percent sign."""
         values, percent = self.written(column, may_be_empty=True)
