@@ -194,7 +194,8 @@ def _terms(
     """The fields of :class:`Borrowers` that stay the same in every round."""
     costs = network.recovery_external is not None
     if valuation in (eisenberg_noe, furfine, linear_debtrank) and (costs or recovery is not None):
-        warnings.warn(f"{valuation.__name__} has no recovery, so it is not used", stacklevel=3)
+        message = f"{valuation.__name__} has no recovery, so it is not used; rogers_veraart has one"
+        warnings.warn(message, stacklevel=3)
     elif valuation in (exante_merton, exante_black_cox) and costs and recovery is None:
         message = f"{valuation.__name__} does not use the network's recoveries; give recovery"
         warnings.warn(message, stacklevel=3)

@@ -48,6 +48,14 @@ def test_overrides_get_a_notice_and_older_fitted_files_open(run):
     assert "does not state the terms" in said(run, "clear old.csv")
 
 
+def test_a_stress_test_takes_the_default_costs_of_the_fit(run):
+    run("calibrate listed.csv --recovery 0.6 --column cds_spread= --paths 256 --out fitted.csv")
+    line = "stress fitted.csv --shock 9% --no-greeks"
+    parsed = json.loads(run(f"{line} --format json"))
+    assert (parsed["model"], parsed["warnings"]) == ("rogers_veraart", [])
+    assert "has no recovery" in said(run, f"{line} --model eisenberg_noe")
+
+
 def test_firms_that_were_not_fitted_are_left_out(run):
     Path("listed.csv").write_text(Path("listed.csv").read_text().replace("59.65", ""))
     run("calibrate listed.csv --partial --column cds_spread= --out fitted.csv")
@@ -92,7 +100,7 @@ def test_each_output_goes_into_every_command_that_takes_it(run):
     np.testing.assert_allclose(losses["net_worth"], cleared["equity"])
     np.testing.assert_allclose(losses["after_equity"], prices["equity"])
     assert stressed["system"]["defaults"] == 0 and stressed["assumptions"] == priced["assumptions"]
-    deep = result("stress --shock 16% --model rogers_veraart --no-greeks")[1]
+    deep = result("stress --shock 16% --no-greeks")[1]
     assert deep["defaulted"].any()
     assert deep["defaulted"].equals(~result("clear --shock 16%")[1]["solvent"])
     counted = result("measures --show defaults --paths 1024")[0]

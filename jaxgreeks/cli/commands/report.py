@@ -62,14 +62,8 @@ def command(
         )
     sales = selling.read(last.sheets, any(x.falls for x in (last, *trials)))
     notes |= {"Shock": last.shock_in_words} if last.shock else {}
-    system = (
-        last.network,
-        last.market,
-        last.lost if last.shock else None,
-        last.falls,
-        sales,
-        last.drift,
-    )
+    lost = last.lost if last.shock else None
+    system = last.network, last.market, lost, last.falls, sales, last.drift
     network, schedule = tests.read(last)
     networks = cases.each(trials, lambda case: case.network)
     tried = trials and stress_view(trials, selling, draws, page.settlement(*networks))

@@ -11,6 +11,13 @@ from jaxgreeks.cli import cases, options, output
 from jaxgreeks.cli.shocks import Sales
 
 
+class _UsualModel(str):
+    """The default, which gives way to the default costs of a fitted file."""
+
+
+_USUAL_MODEL = _UsualModel("eisenberg_noe")
+
+
 def _recovery_in_words(model: str, network: Any, recovery: Any) -> str:
     from jaxgreeks.report.views.assumptions import span
 
@@ -119,11 +126,12 @@ def command(
     model: Annotated[
         str,
         typer.Option(
+            parser=lambda name: name,
             metavar="NAME",
             help="How loans are valued: eisenberg_noe, rogers_veraart, furfine, linear_debtrank, "
-            "exante_merton or exante_black_cox.",
+            "exante_merton or exante_black_cox. A file fitted with default costs takes the second.",
         ),
-    ] = "eisenberg_noe",
+    ] = _USUAL_MODEL,
     equilibrium: Annotated[
         Literal["best", "worst"],
         typer.Option(help="Of several equilibria, the one with the least losses or the most."),
@@ -141,4 +149,6 @@ def command(
     runs = cases.read(files, law, costs, selling, scenarios)
     if not any(case.shock for case in runs) and scenarios is None:
         runs[0].sheets.column("shock")  # says how to give one
+    costly = any("claims_held" in x.sheets and "recovery_external" in x.sheets for x in runs)
+    model = "rogers_veraart" if costly and model is _USUAL_MODEL else str(model)
     output.emit(to, stress_view(runs, selling, draws, model, equilibrium, greeks, sort, by))
