@@ -136,4 +136,5 @@ def log_density(law: Law, tilts: Tilts, shocks: Shocks) -> Float[Array, "tilts p
         slopes += [tilts.speeds[k] - tilts.sizes[k] ** 2 / 2, tilts.sizes[k]]
         draws += [shocks.counts[k], jnp.sqrt(shocks.counts[k]) * shocks.sizes[k]]
         constant += further.sum(axis=0)
-    return matmul(jnp.vstack(slopes).T, jnp.vstack(draws)) - constant[:, None]
+    by_tilt = jax.lax.optimization_barrier(jnp.vstack(slopes).T)  # or a batch gets a slow product
+    return matmul(by_tilt, jnp.vstack(draws)) - constant[:, None]

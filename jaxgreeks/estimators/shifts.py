@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgreeks._base.arrays import Block, matmul, record
+from jaxgreeks._base.arrays import Block, matmul, record, sum_first
 from jaxgreeks._base.guards import batch_max
 from jaxgreeks._base.planner import columns_within
 from jaxgreeks.assets.law import Law
@@ -97,7 +97,8 @@ def _single_events(system: System, law: Law, events: Int[Array, " events"]) -> t
     found = design_points(law, margin, events % system.firms, _SEARCH_STEPS, reach)
     points = found.normals.reshape(-1, STARTS, len(events))
     useful = (found.near & (jnp.abs(found.distance) > _RARE)).reshape(STARTS, -1)
-    same = jnp.sum((points[:, :, None] - points[:, None]) ** 2, axis=0) < 1
+    apart = (points[:, :, None] - points[:, None]).reshape(len(points), -1)
+    same = sum_first(apart**2).reshape(STARTS, STARTS, -1) < 1
     useful &= ~jnp.any(same & jnp.tri(STARTS, k=-1, dtype=bool)[..., None] & useful, axis=1)
     tilts = of_normals(law, found.normals)
     if law.jumps:
