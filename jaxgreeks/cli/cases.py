@@ -12,7 +12,7 @@ import typer
 
 from jaxgreeks.cli import output
 from jaxgreeks.cli.options import Discounting, FirmsFile, Recoveries
-from jaxgreeks.cli.shocks import Sales, Shares, Shocks, shares
+from jaxgreeks.cli.shocks import Sales, Shares, ShockOptions, shares
 from jaxgreeks.report import notices
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class Case:
     law: Any
     costs: Recoveries
     shock: Shares = field(default_factory=dict)
-    shocks: Shocks = field(default_factory=Shocks)
+    shocks: ShockOptions = field(default_factory=ShockOptions)
     label: str = ""
 
     @cached_property
@@ -182,12 +182,12 @@ def read(
     files: FirmsFile,
     law: Discounting,
     costs: Recoveries,
-    shocks: Shocks | None = None,
+    shocks: ShockOptions | None = None,
     scenarios: Path | None = None,
     **more: Any,
 ) -> list[Case]:
     """The cases, by date and then by scenario. With ``Sales``, the column ``shock`` counts."""
-    shocks = shocks or Shocks()
+    shocks = shocks or ShockOptions()
     given = shares(shocks.shock)
     dated = files.read(rates=law.rate if isinstance(law.rate, Path) else None, **more)
     cases = []

@@ -45,7 +45,7 @@ def _securities(path: Path, sheets: "BalanceSheets") -> Any:
 
 
 @dataclass(frozen=True)
-class Shocks:
+class ShockOptions:
     """What the firms lose, of all external assets and of the securities in some markets."""
 
     shock: Annotated[
@@ -75,7 +75,7 @@ class Shocks:
 
 
 @dataclass(frozen=True)
-class Sales(Shocks):
+class Sales(ShockOptions):
     """The same, with the sales of securities by firms whose leverage is too high."""
 
     markets: Annotated[

@@ -80,7 +80,7 @@ def test_each_firms_part_in_the_shortfall(measures):
     assert found.is_monotonic_decreasing
     assert found.sum() == pytest.approx(parsed["shortfall"]["total"])
     assert "In the worst 10% of outcomes" in " ".join(measures(*order).out.split())
-    assert "raise --paths" in measures(*order[2:], status=2).err
+    assert "use at least 500" in measures(*order[2:], status=2).err
     assert "is sorted by transmitted_loss" in measures("--show", "links", *order, status=2).err
 
 

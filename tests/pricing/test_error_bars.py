@@ -55,7 +55,7 @@ def test_intervals_cover_defaults_by_several_small_jumps():
     network, _ = networks.draw("moderate", 0)
     jumps = jg.Jumps(0.1, -0.06, 0.02)
     market = jg.Market(
-        1.25 * network.debt - network.debt_holdings @ network.debt, 0.03, jumps=jumps
+        1.12 * network.debt - network.debt_holdings @ network.debt, 0.03, jumps=jumps
     )
     assert_honest(coverage.measure(jg.total_greeks, (network, market), PATHS, longer=32))
 

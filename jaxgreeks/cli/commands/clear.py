@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxgreeks.cli import cases, options, output
-from jaxgreeks.cli.shocks import Shocks
+from jaxgreeks.cli.shocks import ShockOptions
 
 
 def command(
@@ -11,7 +11,7 @@ def command(
     terms: options.Discounting,
     costs: options.Recoveries,
     to: options.Destination,
-    shocks: Shocks,
+    shocks: ShockOptions,
     scenarios: options.Scenarios = None,
     by: options.By = None,
 ) -> None:

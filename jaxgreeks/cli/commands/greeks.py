@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxgreeks.cli import cases, options, output
-from jaxgreeks.cli.shocks import Shocks
+from jaxgreeks.cli.shocks import ShockOptions
 
 
 def command(
@@ -14,7 +14,7 @@ def command(
     costs: options.Recoveries,
     to: options.Destination,
     draws: options.Simulation,
-    shocks: Shocks,
+    shocks: ShockOptions,
     sort: options.Sort = None,
     by: options.By = None,
     firm: Annotated[
