@@ -45,7 +45,8 @@ def _over_seeds(estimate: Estimate, seeds: int) -> tuple[np.ndarray, float]:
 def _against_optimistix(network: jg.Network, market: jg.Market, correlation: float) -> str:
     """The peer's time is that of one block, times the blocks that its variance calls for."""
     key, peer = jax.random.key(0), _peer(network, market, correlation)
-    result = jg.total_greeks(network, market, key=key, target_error=TARGET, max_paths=2**22)
+    results = (jg.total_greeks(network, market, key=key, paths=BLOCK << k) for k in range(11))
+    result = next(x for x in results if x.stderr.delta.value.max() <= TARGET)
     theirs, _ = _over_seeds(peer, 50)
     assert np.allclose(theirs.mean(axis=0), result.delta.value, rtol=0, atol=theirs.std(0).max())
     blocks = theirs.var(axis=0, ddof=1).max() / TARGET**2
