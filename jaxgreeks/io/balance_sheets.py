@@ -128,7 +128,7 @@ class BalanceSheets:
     def _take(self, records: Records, day: Day, loan_rank: int | None) -> "BalanceSheets":
         self._records, self._day, self._loan_rank = records, day, loan_rank
         self._dialect, self._rows = records.dialect, records.firms_on(day)
-        self._table = fitted.without_unfitted(distinct_firms(self._rows))
+        self._table = fitted.usable(distinct_firms(self._rows))
         self._holdings = records.holdings_on(day, self._table)
         self.names: tuple[str, ...] = tuple(self._table.text("name"))
         self.date = None if day is None else datetime.date.fromisoformat(str(day))

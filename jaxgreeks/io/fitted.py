@@ -20,6 +20,8 @@ from jaxgreeks.model.market import jump_kinds
 from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.model.sparse import SparseMatrix
 
+FORMAT_VERSION = 1
+
 
 def _claims_held(network: Network) -> np.ndarray:
     """The sum of each firm's shares in others' claims, by which holdings are recognised."""
@@ -51,7 +53,7 @@ def fitted_frame(result: Any, network: Network, **given: Any) -> pd.DataFrame:
     if isinstance(correlation, Factors):
         given |= {f"loading_{k}": x for k, x in enumerate(np.asarray(correlation.loadings).T, 1)}
     given |= {"rate": market.rate, "maturity": market.maturity}
-    given["claims_held"] = _claims_held(network)
+    given |= {"claims_held": _claims_held(network), "fit_format": FORMAT_VERSION}
     if not isinstance(correlation, Factors):
         rows = enumerate(np.asarray(correlation), 1) if np.ndim(correlation) else ()
         given |= {f"correlation_{k}": row for k, row in rows} or {"correlation": correlation}
@@ -59,8 +61,13 @@ def fitted_frame(result: Any, network: Network, **given: Any) -> pd.DataFrame:
     return frame.join(pd.DataFrame(new, frame.index))
 
 
-def without_unfitted(table: Table) -> Table:
-    """``table`` without the firms that a partial fit left blank."""
+def usable(table: Table) -> Table:
+    """``table`` without the firms that a partial fit left blank, if its format is known."""
+    if (version := _stated(table, "fit_format")) not in (None, FORMAT_VERSION):
+        raise ValueError(
+            f"{table.grid.source} has format version {version:g}, and this release reads "
+            f"{FORMAT_VERSION}; upgrade jaxgreeks"
+        )
     if "fitted" not in table or "external_assets" not in table:
         return table
     unfitted = np.array([cell.lower() in ("false", "0") for cell in table.text("fitted")])

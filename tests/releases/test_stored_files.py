@@ -90,6 +90,9 @@ def test_a_fitted_table_carries_its_terms(release):
     sheets = jg.io.BalanceSheets("fitted.csv")
     equity = jg.analytic.merton(sheets.network().debt, sheets.market()).price.equity
     np.testing.assert_allclose(equity, pd.read_csv("observed.csv")["market_cap"], rtol=1e-6)
+    pd.read_csv("fitted.csv").assign(fit_format=99).to_csv("later.csv", index=False)
+    with pytest.raises(ValueError, match="format version 99"):
+        jg.io.BalanceSheets("later.csv")
 
 
 def test_learned_prices_load(release):

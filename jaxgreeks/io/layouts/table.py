@@ -16,7 +16,7 @@ from jaxgreeks.io.layouts.schema import Schema, mapping_advice
 from jaxgreeks.io.layouts.unused import check_unused
 
 _LAW = ("jump_", "crash_", "loading", "drift", "cds_spread", "default_probability")
-TERMS = ("rate", "maturity", "correlation", "loan_rank", "claims_held")
+TERMS = ("rate", "maturity", "correlation", "loan_rank", "claims_held", "fit_format")
 _SHARES = ("volatility", "recovery", "fraction", "shock", *_LAW, *TERMS)
 
 
