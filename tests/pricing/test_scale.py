@@ -71,7 +71,9 @@ def test_large_sparse_matrices_of_greeks_by_iteration():
     network = jg.Network(1.0, scipy.sparse.csr_array(shares(rng, n, 0.6, 3 / n)))
     at, normals = jg.Market(0.7, 0.4), rng.standard_normal((3, n))
     expected = jg.analytic.greeks(network, at, normals=normals)
-    assert_trees_close(jg.greeks(network, at, normals=normals).delta, expected.delta)
+    with pytest.warns(RuntimeWarning, match="a few rare paths"):
+        found = jg.greeks(network, at, normals=normals)
+    assert_trees_close(found.delta, expected.delta)
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def _plain(cell: str) -> str:
 
 def _texts(grid: Grid) -> tuple[pd.Series, np.ndarray]:
     """The cells as bare numbers, empty where the file stores one, and which are in percent."""
-    texts = pd.Series(grid.cells.ravel(), dtype="str")
+    texts = pd.Series(grid.cells.ravel(), dtype="str", copy=True)  # pandas 2 would share the cells
     unusual = texts.str.contains(_UNUSUAL).to_numpy(bool)
     if unusual.any():
         texts[unusual] = [_plain(cell) for cell in texts[unusual]]
