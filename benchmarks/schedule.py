@@ -1,8 +1,6 @@
 """Twelve monthly dates on the EBA banks, against the same model in plain NumPy."""
 
-import os
 import runpy
-import subprocess
 import sys
 from functools import partial
 
@@ -10,12 +8,11 @@ import jax
 import numpy as np
 
 import jaxgreeks as jg
-from benchmarks.common import EBA, NO_EBA, Rows, eba, race, seconds
+from benchmarks.common import EBA, NO_EBA, Rows, eba, in_new_process, race, seconds
 
 DATES = np.arange(1, 13) / 12
 BASELINE = EBA.parents[1] / "tools/schedule.py"
 RECOVERY = {"recovery_external": 0.9, "recovery_interbank": 0.9}
-_IN_JAX = "from benchmarks.schedule import microseconds; print(microseconds({}))"
 
 
 def _ours(paths: int) -> partial:
@@ -55,12 +52,9 @@ def run(paths: int = 8192) -> Rows:
         yield NO_EBA
         return
     theirs, variance = _baseline(paths // 4)
-    other = subprocess.check_output(
-        [sys.executable, "-c", _IN_JAX.format(paths)],
-        env=os.environ | {"JAXGREEKS_SOLVER": "jax", "JAX_ENABLE_X64": "1"},
-    )
+    (other,) = in_new_process(__name__, paths, JAXGREEKS_SOLVER="jax", JAX_ENABLE_X64="1")
     yield "EBA banks, 12 dates: plain NumPy, for each path", f"{theirs:,.0f} µs"
-    for solver, ours in (("default solver", microseconds(paths)), ("JAX solver", float(other))):
+    for solver, ours in (("default solver", microseconds(paths)), ("JAX solver", other)):
         yield (
             f"The same with total Greeks, {solver}",
             f"{ours:,.0f} µs, {theirs / ours:.1f} times faster",
@@ -70,3 +64,7 @@ def run(paths: int = 8192) -> Rows:
         "Variance for each path in the total Deltas",
         f"{np.median(ratio):,.0f} times less for the median bank; at least {ratio.min():,.0f}",
     )
+
+
+if __name__ == "__main__":
+    print([microseconds(int(sys.argv[1]))])

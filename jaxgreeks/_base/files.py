@@ -32,3 +32,8 @@ def discard_drafts() -> None:
     """Delete every draft that is being written, before the process ends without unwinding."""
     for draft in list(_drafts):
         draft.unlink(missing_ok=True)
+
+
+def last_use_file(entry: Path) -> Path:
+    """The twin of a cache entry that holds its time of last use, as JAX names it."""
+    return entry.with_name(entry.name.removesuffix("-cache") + "-atime")

@@ -21,7 +21,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxgreeks._base import library, native
-from jaxgreeks._base.files import replacing
+from jaxgreeks._base.files import last_use_file, replacing
 
 folder: Path | None = None
 """Where programs are kept. Only the command line sets it."""
@@ -58,8 +58,7 @@ def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
 
 def _mark_used(path: Path) -> None:
     """JAX's eviction reads the time of last use from a twin file, and fails without it."""
-    twin = path.with_name(path.name.removesuffix("-cache") + "-atime")
-    with replacing(twin) as draft:
+    with replacing(last_use_file(path)) as draft:
         draft.write_bytes(time.time_ns().to_bytes(8, "little"))
 
 

@@ -147,9 +147,8 @@ def guard_derivatives(
         return [kind.intensity for kind in jump_kinds(market)]
 
     def positive_only(intensity: Array) -> Array:
-        return undefined_derivative(
-            intensity, jnp.any(intensity == 0) * np.array([_NO_JUMPS_DRAWN, 0], np.int32), explain
-        )
+        fault = fault_if(jnp.any(intensity == 0), _NO_JUMPS_DRAWN)
+        return undefined_derivative(intensity, fault, explain)
 
     if plain and is_traced(intensities(market)):
         market = eqx.tree_at(intensities, market, list(map(positive_only, intensities(market))))

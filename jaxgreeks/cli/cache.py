@@ -2,9 +2,11 @@
 
 import os
 import re
-import warnings
 from contextlib import suppress
 from pathlib import Path
+
+from jaxgreeks._base.files import last_use_file
+from jaxgreeks._base.messages import notice
 
 MOST_BYTES = 256 * 2**20
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.+?)':")
@@ -35,10 +37,9 @@ def _prepare(folder: Path) -> bool:
         for path in _entries(folder) if planted else ():
             _delete(path)
     if exposed := _open_to_others(folder):
-        warnings.warn(
+        notice(
             f"the compilation cache {folder} is not used, since other users can write to it and "
-            "its entries get run; choose a folder of your own, with mode 700",
-            stacklevel=2,
+            "its entries get run; choose a folder of your own, with mode 700"
         )
     return not exposed
 
@@ -77,9 +78,8 @@ def _entries(folder: Path, program: str = "*") -> list[Path]:
 
 
 def _delete(entry: Path) -> None:
-    """With the twin file that holds its time of last use."""
     entry.unlink(missing_ok=True)
-    entry.with_name(entry.name.removesuffix("-cache") + "-atime").unlink(missing_ok=True)
+    last_use_file(entry).unlink(missing_ok=True)
 
 
 def trim() -> None:

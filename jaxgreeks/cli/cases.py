@@ -1,7 +1,6 @@
 """From the options to the runs of a command: one ``Case`` for each date and scenario."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import typer
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.cli import output
 from jaxgreeks.cli.options import Discounting, FirmsFile, Recoveries
 from jaxgreeks.cli.shocks import Sales, Shares, ShockOptions, shares
@@ -159,7 +159,7 @@ def _in_scenario(case: Case, scenario: "Scenario") -> Case:
     shock = shock | ({"": values.pop("shock")} if "shock" in values else {})
     costs = replace(case.costs, recovery=values.pop("recovery", case.costs.recovery))
     for name in [name for name in values if not hasattr(case.law, name)]:
-        warnings.warn(f"the scenarios' {name} plays no part in this command", stacklevel=2)
+        notice(f"the scenarios' {name} plays no part in this command")
         del values[name]
     key = case.key | {"scenario": scenario.name}
     return replace(case, key=key, law=replace(case.law, **values), costs=costs, shock=shock)
@@ -217,7 +217,7 @@ def with_firm(cases: list[Case], firm: str | None) -> list[Case]:
     kept = [case for case in cases if firm in case.sheets.names] or cases
     if missing := {x.sheets.date for x in cases} - {x.sheets.date for x in kept}:
         message = f"{firm!r} has no figures at {len(missing):,} of the dates, which are left out"
-        warnings.warn(message, stacklevel=2)
+        notice(message)
     return kept
 
 

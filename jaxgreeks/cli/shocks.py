@@ -1,6 +1,5 @@
 """The options for shocks and fire sales."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.cli.options import file_option, number, number_option
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def shares(texts: Iterable[str] | None) -> Shares:
         market, _, share = (part.strip() for part in text.rpartition("="))
         if market in found:
             message = f"--shock is given twice for {market or 'all assets'}; the last is used"
-            warnings.warn(message, stacklevel=2)
+            notice(message)
         found[market] = number(share)
         if not 0 <= found[market] <= 1:
             raise ValueError(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks.io.cells import dates, numbers
+from jaxgreeks.io.holdings import EQUITY
 from jaxgreeks.io.layouts.table import Table
 from jaxgreeks.io.ledger import as_loans
 from jaxgreeks.model.periods import DAYS_A_YEAR, years
@@ -55,13 +56,13 @@ def without_tranches(table: Table) -> Table:
     keys = pd.DataFrame({"name": table.text("name"), "due": table.text("due")})
     table.refuse("due", keys.duplicated().to_numpy(), "is given twice for this firm")
     firm, first = pd.factorize(keys["name"])[0], table.take(~repeated)
-    cells, stored = first.grid.cells.copy(), first.grid.stored.copy()
+    stored = first.grid.stored.copy()
     for column in set(table.numeric) - {owed}:
         own = table.grid.cells[:, table.columns[column]]
         cause = "differs from the firm's first row; repeat that value, or leave the cell empty"
         table.refuse(column, (own != "") & (own != own[~repeated][firm]), cause)
     stored[:, table.columns[owed]] = np.bincount(firm, table.numbers(owed))
-    return replace(first, grid=replace(first.grid, cells=cells, stored=stored))
+    return replace(first, grid=replace(first.grid, stored=stored))
 
 
 def _stated(
@@ -150,5 +151,5 @@ def by_class(
     spread = loans[loans["due"].isna()].drop(columns="due").merge(parts[[*keys, "due", "share"]])
     loans = pd.concat([loans.dropna(), spread.assign(size=spread["size"] * spread["share"])])
     loans = loans[loans["size"] > 0].merge(numbered)
-    held = pd.concat([entries[entries["claim"] == 0], loans.assign(claim=loans["number"])])
+    held = pd.concat([entries[entries["claim"] == EQUITY], loans.assign(claim=loans["number"])])
     return held, faces, classes

@@ -65,7 +65,7 @@ def read_scenarios(source: Source, firms: Sequence[str], **dialect: Any) -> list
         raise ValueError(
             f"{grid.source} needs a column 'scenario', any of {', '.join(_RANGES)}, and a row"
         )
-    for place in np.flatnonzero(numbers.is_number(table.grid).any(axis=0)):
+    for place in np.flatnonzero(numbers.has_numbers(table.grid)):
         if place not in table.columns.values():
             raise ValueError(
                 f"{grid.source}: a scenario cannot set {table.headings[place]!r}; the columns are "

@@ -8,7 +8,7 @@ from jaxgreeks.clearing.system import assemble, unpack
 from jaxgreeks.estimators.boundaries import VISITS
 from jaxgreeks.model.network import asset_names
 from jaxgreeks.model.results import Greeks
-from jaxgreeks.model.validation import firm_label
+from jaxgreeks.model.validation import firm_label, named_asset_label
 from jaxgreeks.pricing.request import Request
 from jaxgreeks.sampling.draws import REPLICATES
 
@@ -27,11 +27,11 @@ def _too_few_events(request: Request, paths: int, result: Greeks) -> str | None:
         return None
     network, (firm, asset) = request.network, np.unravel_index(excess.argmax(), excess.shape)
     whose = firm_label(network.names)(int(firm)) if result.delta.value.ndim == 2 else "the system"
-    names = asset_names(network)
+    which = named_asset_label(asset_names(network))(int(asset))
     return (
         f"some standard errors are unreliable: a few rare paths carry the Delta of {whose} in "
-        f"asset {asset if names is None else repr(names[asset])}, and like entries may have met "
-        f"none. Use more paths, such as {16 * paths:,}, before you rely on small entries"
+        f"{which}, and like entries may have met none. Use more paths, such as {16 * paths:,}, "
+        "before you rely on small entries"
     )
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.arrays import count_numbers
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.model.results import Estimate
@@ -62,7 +63,7 @@ def in_holdings(request: Request, weights: Float[Array, "claims firms"]) -> Esti
         return eqx.filter(unpack(network).holdings, eqx.is_inexact_array)
 
     held, as_network = eqx.filter_vjp(arrays, request.network)  # it only moves entries
-    size = 0 if request.sampler.sobol else sum(x.size for x in jax.tree.leaves(held))
+    size = 0 if request.sampler.sobol else count_numbers(held)
     extra = unpack(request.network), weights
     found = simulate(_IN_HOLDINGS, request, extra=extra, numbers_per_path=size)[0]
     return Estimate(*as_network(found.mean), *as_network(found.stderr))

@@ -1,11 +1,11 @@
 """``jaxgreeks hedge``."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.cli import cases, options, output
 
 Positions = Annotated[Path, options.file_option("The portfolio: columns name, kind and fraction.")]
@@ -49,10 +49,9 @@ def _risks(problem: Any, hedge: Any, **draws: Any) -> dict[str, dict[str, Any]]:
             estimate = hedging.evaluate(measure, profit)
             risk[side] |= {name: estimate.mean, f"{name}_stderr": estimate.stderr}
     if risk["before"]["standard_deviation"] < 1e-6 * hedge.risk_before:
-        warnings.warn(
+        notice(
             "the portfolio pays the same on every simulated path, so the risk held to maturity "
-            "misses its rare losses; raise --paths",
-            stacklevel=2,
+            "misses its rare losses; raise --paths"
         )
     return risk
 

@@ -1,12 +1,12 @@
 """``jaxgreeks stress``."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cache
 from typing import Annotated, Any, Literal
 
 import typer
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.cli import cases, options, output
 from jaxgreeks.cli.shocks import Sales
 
@@ -60,7 +60,7 @@ def _test(case: cases.Case, model: str, equilibrium: Any, sales: Any, sort: str 
         view = stress.with_fire_sales(view, stress.fire_sales(result, sales, case.sheets.names))
         for remark in stress.remarks(result, sales, network.debt, equilibrium):
             advice = "; choose with --equilibrium" * ("equilibria" in remark)
-            warnings.warn(remark + advice, stacklevel=2)
+            notice(remark + advice)
     return view.adding(*stated, discount_factor=case.discount)
 
 

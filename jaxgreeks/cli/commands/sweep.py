@@ -1,11 +1,11 @@
 """``jaxgreeks sweep``: a grid of parameters over ensembles of random networks."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.cli import cache, output
 
 Scheduler = Annotated[
@@ -34,5 +34,5 @@ def command(
     with output.progress_bar("cells") as progress:
         table = sweep.run(config, out, scheduler=scheduler, progress=progress)
     if missing:
-        warnings.warn(f"the folder {out.parent} did not exist, so it was created", stacklevel=2)
+        notice(f"the folder {out.parent} did not exist, so it was created")
     print(f"Wrote {len(table):,} {'row' if len(table) == 1 else 'rows'} to {out}")

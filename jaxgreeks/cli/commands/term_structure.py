@@ -1,11 +1,11 @@
 """``jaxgreeks term-structure``."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
 import typer
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.cli import cases, options, output
 
 
@@ -27,10 +27,9 @@ class Monitoring:
         terms = {"maturity": case.law.maturity, **case.costs.arguments}
         network, schedule = case.sheets.schedule(self.monitor, self.barrier, **terms)
         if len(schedule.dates) == 1 and (self.barrier != 1 or self.monitor is not None):
-            warnings.warn(
+            notice(
                 "no date comes before the maturity, so no firm fails early and the barrier plays "
-                "no part; give a --monitor that is shorter than the maturity",
-                stacklevel=2,
+                "no part; give a --monitor that is shorter than the maturity"
             )
         return network, schedule
 

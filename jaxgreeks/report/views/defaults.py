@@ -1,6 +1,5 @@
 """Defaults that come together, and the tail of losses. These take a drift."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks import risk
+from jaxgreeks._base.messages import notice
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Estimate
@@ -83,7 +83,7 @@ def contributions(
         return _shortfall(network, market, drift, level, **options)
     if sort == SHORTFALL:
         raise ValueError(f"the order by {sort} needs the expected shortfall, but {cause}")
-    warnings.warn(f"the expected shortfall is left out, because {cause}", stacklevel=2)
+    notice(f"the expected shortfall is left out, because {cause}")
     return with_errors(shortfall_contribution=None), None
 
 

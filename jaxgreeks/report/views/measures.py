@@ -1,6 +1,5 @@
 """The paper's measures of each firm, outside investors' portfolios, and local approximations."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks import risk
+from jaxgreeks._base.messages import notice
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Estimate
@@ -61,10 +61,9 @@ def firms(network: Network, market: Market, sort: str | None, level: float, **op
     (priced,) = greeks.price_all([(network, market, None)], **options)
     totals, size, costly = priced.totals, priced.size, network.recovery_external is not None
     if costly:
-        warnings.warn(
+        notice(
             "the impact index and the expected threat index are left out, because they would miss "
-            "the jumps that default costs cause",
-            stacklevel=2,
+            "the jumps that default costs cause"
         )
     found = with_errors(
         total_delta=Estimate(totals.delta.value, totals.stderr.delta.value),
