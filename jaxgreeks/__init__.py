@@ -3,6 +3,7 @@
 Names load on first use, so that the command line can show its help without importing JAX.
 """
 
+import sys as _sys
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
@@ -88,6 +89,10 @@ _HOMES = {
     "pricing.second_order": ("second_order_greeks",),
     "pricing.term_structure": ("term_structure",),
 }
+
+
+if "jax" in _sys.modules:
+    _import_module("jaxgreeks._base.contexts")  # it says why
 
 
 def __getattr__(name: str) -> object:

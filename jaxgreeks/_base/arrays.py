@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+import jaxgreeks._base.contexts  # noqa: F401  (it says why)
+
 T = TypeVar("T")
 P = ParamSpec("P")
 

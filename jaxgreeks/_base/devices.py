@@ -15,6 +15,8 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from jaxgreeks._base import contexts
+
 T = TypeVar("T")
 Devices = tuple[Any, ...] | None
 
@@ -22,7 +24,7 @@ _AXIS = "jaxgreeks"
 _NO_MESH = AbstractMesh((), ())
 WHOLE = PartitionSpec()
 # JAX looks for the axis of a collective in the mesh that is set, so a run borrows its axes.
-_callers_axes = jax.make_user_context(None)
+_callers_axes = contexts.callers_axes
 
 
 def _everywhere(devices: Sequence[Any]) -> NamedSharding:

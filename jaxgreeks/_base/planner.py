@@ -10,6 +10,7 @@ from functools import cache
 
 import jax
 
+from jaxgreeks._base import contexts
 from jaxgreeks._base.arrays import float_type
 from jaxgreeks._base.memory import device_memory
 
@@ -41,7 +42,7 @@ class Hardware:
         return int(self.memory / 4 / float_type().itemsize)
 
 
-target = jax.make_user_context(None)
+target = contexts.hardware
 """The hardware, while a program is traced for it. JAX keys its caches by this."""
 
 

@@ -11,9 +11,11 @@ import pickle
 import platform
 import time
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jaxlib
@@ -23,12 +25,32 @@ from jax.experimental import serialize_executable
 from jaxgreeks._base import library, native
 from jaxgreeks._base.files import last_use_file, replacing
 
+T = TypeVar("T")
+
 folder: Path | None = None
 """Where programs are kept. Only the command line sets it."""
 
 _in_memory: dict[Path, jax.stages.Compiled] = {}
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+
+
+@cache
+def _hasty_options() -> dict[str, int | bool]:
+    """They compile six times as fast for a CPU, into loops that are several times slower."""
+    unoptimised = {"xla_backend_optimization_level": 0}
+    quickest = unoptimised | {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(abs).lower(np.float32(0)).compile(dict(quickest))
+    except jax.errors.JaxRuntimeError:  # not every XLA has this quicker generator
+        return unoptimised
+    return quickest
+
+
+@cache
+def hasty(function: Callable[..., T]) -> Callable[..., T]:
+    """``function``, whose first argument is static, compiled in haste: for a small part of a long
+    run. It cannot be called under ``jit``."""
+    return jax.jit(function, static_argnums=0, compiler_options=_hasty_options())
 
 
 def _environment() -> list[Any]:
@@ -49,9 +71,7 @@ def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     usual = jax.config.values[_THRESHOLD]
     jax.config.update(_THRESHOLD, float("inf"))
     try:
-        with suppress(jax.errors.JaxRuntimeError):  # not every XLA has this quicker generator
-            return lowered.compile(_UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False})
-        return lowered.compile(dict(_UNOPTIMISED))
+        return lowered.compile(dict(_hasty_options()))
     finally:
         jax.config.update(_THRESHOLD, usual)
 

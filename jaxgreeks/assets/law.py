@@ -165,6 +165,11 @@ class Law:
         pull = self.correlation.precision_within(groups, move) * (deviation / self.deviation) ** 2
         return forward * jnp.exp(self.deviation * (move - pull)), deviation
 
+    def surprise(self, shocks: Shocks) -> Block:
+        """How many standard deviations each asset lies above its median, given the others."""
+        mean, width = self.correlation.given_others(shocks.normals)
+        return (self.correlation.correlate(shocks.normals) - mean) / width
+
     def along(self, shocks: Shocks, direction: Array, groups: Groups) -> tuple[Block, Array]:
         """The Gaussian law of ``t`` when a group's log assets move by ``t * direction``.
 

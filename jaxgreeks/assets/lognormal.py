@@ -38,11 +38,6 @@ def normal_density(x: Array) -> Array:
     return jnp.exp(-x * x / 2) * (2 * np.pi) ** -0.5
 
 
-def lognormal_density(forward: Array, deviation: Array, x: Array) -> Array:
-    """The density of the asset at ``x``, which must be positive."""
-    return normal_density(jnp.log(x / forward) / deviation + deviation / 2) / (deviation * x)
-
-
 def certain_put(asset: Array, strike: Array) -> Put:
     """The same for an asset whose value is known."""
     below = (strike > 0) & (asset <= strike)
@@ -110,3 +105,21 @@ def _tails_rule(primals: Any, tangents: Any) -> Any:
 def lognormal_put(forward: Block, deviation: Block, strike: Block) -> Put:
     """The put. Each argument is a block, or one column for all paths."""
     return Put(*_tails(forward, deviation, strike)[:2])
+
+
+def given_above(
+    forward: Block, deviation: Block, level: Block, above: Array
+) -> tuple[Block, Block]:
+    """``1 / P(asset > level)``, and the hazard rate: the density at ``level`` times that.
+
+    Both are 0 except where the asset is ``above`` the level. So their means over the asset are 1
+    and the density.
+    """
+    # With the forward and the level swapped, the second tail is this one, with all its digits.
+    _, _, survival, height, _ = _tails(level, deviation, forward)
+    survival = jnp.where(level > 0, survival, 1)
+    # Its derivative divides by its square, which must not underflow.
+    above &= survival > jnp.finfo(survival.dtype).tiny ** 0.45
+    weight = jnp.where(above, 1 / jnp.where(above, survival, 1), 0)
+    level = _positive(level)
+    return weight, weight * height * (forward / level) / (_positive(deviation) * level)

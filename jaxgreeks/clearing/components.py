@@ -19,11 +19,18 @@ class Connected:
 
     of_assets = for_assets = for_firms = of_firms
 
+    def shares(self, x: Block) -> Block:
+        return _shares(x, self.of_firms(x))
+
     def before(self, x: Block) -> Block:
         return _sum_before(x)
 
     def groups(self, assets: int) -> Labels:
         return jnp.zeros(assets, int)
+
+
+def _shares(x: Block, total: Block) -> Block:
+    return x / jnp.where(total > 0, total, 1)
 
 
 def _sum_before(x: Block) -> Block:
@@ -68,6 +75,10 @@ class Components:
         """For each firm, the sum over the assets."""
         return self._total(x, self.assets, self.firms)
 
+    def shares(self, x: Block) -> Block:
+        """Each firm's part in its component's sum of ``x``, which is not negative."""
+        return _shares(x, self.of_firms(x))
+
     def before(self, x: Block) -> Block:
         """For each firm, the sum over the firms that come before it in its component."""
         running = _sum_before(jnp.zeros_like(x).at[self.position].set(x, unique_indices=True))
@@ -77,6 +88,9 @@ class Components:
         """For each asset, the first asset of its component."""
         first = jnp.full(len(self.firms) + 1, assets).at[self.assets].min(jnp.arange(assets))
         return first[self.assets]
+
+
+Parts = Components | Connected
 
 
 def find_components(system: System, assets: int) -> Components:

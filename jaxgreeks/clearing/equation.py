@@ -24,21 +24,23 @@ def _reaches(value: Block, level: Array) -> Bool[Array, "firms paths"]:
 
 def pays_in_full(system: System, value: Block) -> Bool[Array, "firms paths"]:
     """Whether firms that hold ``value`` pay all their debt, and so bear no default costs."""
-    margin = 0 if system.forced is None else jnp.where(system.forced < 0, epsilon() ** 0.5, 0)
-    return _reaches(value, system.total_debt * (1 + margin))
+    return _reaches(value, system.total_debt)
+
+
+def solvency_margin(system: System, value: Block) -> Block:
+    """How much firms that hold ``value`` can lose and still pay in full; negative if they cannot."""
+    return value - system.total_debt * (1 - 8 * epsilon())
 
 
 def distributable(
     system: System, external: Block, value: Block, ceiling: Block | None = None
 ) -> Block:
     """What is left for the claim holders after default costs (Rogers and Veraart, 2013)."""
-    if system.recovery is not None:
-        alpha, beta = system.recovery
-        whole = pays_in_full(system, value if ceiling is None else jnp.maximum(value, ceiling))
-        value = jnp.where(whole, value, alpha * external + beta * (value - external))
-    if system.forced is None:
+    if system.recovery is None:
         return value
-    return jnp.where(system.forced > 0, system.total_debt, value)
+    alpha, beta = system.recovery
+    whole = pays_in_full(system, value if ceiling is None else jnp.maximum(value, ceiling))
+    return jnp.where(whole, value, alpha * external + beta * (value - external))
 
 
 def waterfall(system: System, funds: Block, ceiling: Block | None = None) -> list[Block]:

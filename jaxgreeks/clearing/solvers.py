@@ -4,7 +4,6 @@ Neither result carries a derivative; ``implicit`` adds it.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,15 +18,14 @@ from jaxgreeks.clearing.system import System
 def solve_values(system: System, external: Block) -> Block:
     """The greatest fixed point of the clearing equation, or NaN where the solve fails."""
 
-    def on_kernel(system: System, blocks: Any) -> list[Array]:
+    def on_kernel(system: System, external: Block) -> list[Array]:
         network = system.for_kernel(system.tolerances[0])
-        return native.call("solve_values", blocks[:1], *network, *blocks)
+        return native.call("solve_values", [external], *network, external)
 
-    def in_jax(system: System, blocks: Any) -> list[Array]:
-        return [values.solve(replace(system, forced=blocks[1]), blocks[0])]
+    def in_jax(system: System, external: Block) -> list[Array]:
+        return [values.solve(system, external)]
 
-    blocks = (external, system.forced)
-    return native.either(on_kernel, in_jax, replace(system, forced=None), blocks)[0]
+    return native.either(on_kernel, in_jax, system, external)[0]
 
 
 def solve_linear(system: System, slopes: Sequence[Block], transpose: bool, b: Block) -> Block:
@@ -41,4 +39,4 @@ def solve_linear(system: System, slopes: Sequence[Block], transpose: bool, b: Bl
         return [linear.solve(system, blocks[1:], transpose, blocks[0])]
 
     blocks = (b, *(jnp.broadcast_to(slope, b.shape) for slope in system.held_only(slopes)))
-    return native.either(on_kernel, in_jax, replace(system, forced=None), blocks)[0]
+    return native.either(on_kernel, in_jax, system, blocks)[0]

@@ -55,8 +55,6 @@ class System:
         tolerances: The relative steps at which values, and derivatives, have converged.
         held: The claims that have a holdings matrix.
         order: In which the native kernel sweeps over the firms.
-        forced: 1 for a firm that is pinned at its default boundary, paying its debt and no more;
-            -1 for one that bears default costs at its boundary too; otherwise 0.
     """
 
     debt: Float[Array, "ranks firms 1"]
@@ -70,11 +68,14 @@ class System:
     tolerances: Float[Array, "2"]
     held: tuple[int, ...] = field(metadata=STATIC)
     order: Array | None = None
-    forced: Block | None = None
 
     @property
     def firms(self) -> int:
         return self.debt.shape[1]
+
+    @property
+    def equity_is_held(self) -> bool:
+        return 0 in self.held
 
     @property
     def total_debt(self) -> ByFirm:

@@ -6,205 +6,153 @@ missing term is::
 
     density at that point * step in every payoff, cascade included * speed of the boundary
 
-A *visit* moves a path to that point (``crossing``). Firms in different components of the network
-cannot affect each other, so one solve visits a firm in each. In a large component the firms take
-turns, and a visit counts for the paths in between. The firms whose default costs most get further
-visits, since their steps make most of the system's risk.
+A *visit* moves a path to that point. ``visits`` picks the firms, ``crossing`` finds the density and
+the step, ``knock_on`` samples rare cascades, and ``speeds`` has the last factor. Firms in different
+components of the network cannot affect each other, so one round visits a firm in each.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
-from jaxgreeks._base.arrays import Block, record, standard_promotion
+from jaxgreeks._base.arrays import Block, record
 from jaxgreeks._base.guards import batch_max
 from jaxgreeks.assets.law import Law
+from jaxgreeks.clearing.cascade import Marked
 from jaxgreeks.clearing.clear import Settlement
-from jaxgreeks.clearing.components import Components
-from jaxgreeks.clearing.holdings import Matrix
-from jaxgreeks.clearing.implicit import differentiable
-from jaxgreeks.clearing.system import ByFirm
-from jaxgreeks.estimators.crossing import Crossing, OwnLine, along_all_assets, own_assets
-from jaxgreeks.estimators.knock_on import knock_on, second_visit
-from jaxgreeks.estimators.payoffs import Payoffs
+from jaxgreeks.estimators.crossing import Crossing, OwnLine, along_all_assets, own_assets, own_line
+from jaxgreeks.estimators.knock_on import knock_on, second_start
+from jaxgreeks.estimators.payoffs import Payoffs, step_in_payoffs
+from jaxgreeks.estimators.pilot import has_many_boundaries
 from jaxgreeks.estimators.setting import Paths, Setting
+from jaxgreeks.estimators.speeds import all_speeds, shares_the_paths_solve, speed
+from jaxgreeks.estimators.visits import Visits, choose_visits, sequence
 
 T = TypeVar("T")
 
-ALL_VISITED = 16  # up to this many firms, every path visits every boundary
-VISITS = 4  # for each path and component of a larger network
-FURTHER = 8  # and those that go to its most important firms
-_HEAVY_COST = 0.25  # of a firm's assets; from here on, all further visits are made
+_Visit = tuple[Crossing, Block]
 
 
 @record
-class _Turns:
-    """Which firms a block's paths visit.
+class Boundaries:
+    """The default boundaries of a cleared block of paths, and the visits to them.
 
     Attributes:
-        rounds: The round of each firm's ordinary visit, and of its further one; -1 for none.
-        weight: 1 / the visits that it gets on average.
-        ordinary: The part of them that are ordinary.
-        choice: A uniform number that is independent of the ordinary visits.
+        own_lines: Whether every firm has an asset of its own, so that ``line`` serves.
+        path_weight: The weight of each path.
     """
 
-    rounds: Int[Array, "kinds firms paths"]
-    weight: Array | float
-    ordinary: Array
-    choice: Array
+    line: OwnLine
+    own_lines: Array
+    visits: Visits
+    path_weight: Array
+
+    def _on_own_assets(self, visited: Marked, second: Array, chance: Block) -> _Visit:
+        line, visits = self.line, self.visits
+        if not line.system.held:
+            return line.cross(visited, line.on_path()), chance
+        start, ratio = jax.lax.cond(
+            second,
+            lambda: second_start(line, visited, chance, visits.choice),
+            lambda: (line.on_path(), jnp.zeros_like(chance)),
+        )
+        crossing = line.cross(visited, start)
+        weights = knock_on(line, crossing, visits.twice)
+        later = jnp.where(second, line.parts.of_firms(ratio * weights.second), weights.first)
+        return crossing.weighted(~second, later), weights.chance
+
+    def _visit(self, turn: Array, second: Array, chance: Block) -> _Visit:
+        """The first or ``second`` visit of one round. The first finds the ``chance`` of each firm
+        in the second. They share one program, which then compiles in half the time."""
+        line, visited = self.line, self.visits.round == turn
+
+        def on_all_assets() -> _Visit:
+            crossing = along_all_assets(line.system, line.law, line.parts, line.shocks, visited)
+            return crossing.weighted(~second, ~second), chance
+
+        on_own_assets = partial(self._on_own_assets, visited, second, chance)
+        if line.own is None:
+            crossing, chance = on_own_assets()
+        else:
+            crossing, chance = jax.lax.cond(self.own_lines, on_own_assets, on_all_assets)
+        weight = self.path_weight * line.parts.of_firms(visited * self.visits.weight)
+        return crossing.weighted(weight, weight), chance
+
+    def over_visits(self, term: Callable[[Crossing], T]) -> T:
+        """The sum of ``term`` over all visits."""
+        line, (turns, seconds) = self.line, sequence(self.line.system)
+        last, any_seconds = batch_max(self.visits.round.max()), batch_max(self.own_lines)
+
+        @jax.jit
+        def visit(turn: Array, second: Array, chance: Block) -> tuple[T, Block]:
+            crossing, chance = self._visit(turn, second, chance)
+            return term(crossing), chance
+
+        def step(state: tuple[T, Block], which: tuple[Array, Array]) -> tuple[tuple, None]:
+            def add_visit() -> tuple[T, Block]:
+                found, chance = visit(*which, state[1])
+                return jax.tree.map(jnp.add, state[0], found), chance
+
+            if line.own is None and not has_many_boundaries(line.system):
+                return add_visit(), None
+            # Small components leave rounds empty, and shared assets may have no second visits.
+            needed = (which[0] <= last) & (~which[1] | any_seconds)
+            return jax.lax.cond(needed, add_visit, lambda: state), None
+
+        nothing = jax.tree.map(jnp.zeros_like, visit.eval_shape(turns[0], seconds[0], line.margin))
+        return jax.lax.scan(step, nothing, (turns, seconds))[0][0]
 
 
-def _further_chances(parts: Components, importance: ByFirm, recovery: Any) -> ByFirm:
-    """Chances in proportion to ``importance`` but at most 1/2, with up to ``FURTHER`` in each
-    component. The steps' variance grows with the square of the costs, and so does that number."""
-    cost = 1 - jnp.min(jax.lax.stop_gradient(jnp.stack(recovery)))
-    budget = jnp.ceil(FURTHER * jnp.minimum(cost / _HEAVY_COST, 1) ** 2)
-    importance = jnp.where(parts.size > VISITS, importance, 0)
-    chance = jnp.zeros_like(importance)
-    for _ in range(4):
-        full = chance >= 0.5
-        left = budget - parts.of_firms(full.astype(chance.dtype)) / 2
-        total = parts.of_firms(jnp.where(full, 0, importance))
-        share = left * importance / jnp.where(total > 0, total, 1)
-        chance = jnp.where(full, 0.5, jnp.minimum(share, 0.5))
-    return jnp.floor(256 * chance) / 256  # exact sums, so that no round gets two firms
+def find_boundaries(setting: Setting, held: Law, paths: Paths, cleared: Settlement) -> Boundaries:
+    """The boundaries, with their densities under ``held``, the law by which ``paths`` are held."""
+    system, cleared = jax.lax.stop_gradient((setting.system, cleared))
+    own, own_lines = own_assets(system, jax.lax.stop_gradient(held))
+    line = own_line(system, held, setting.components, paths.shocks, own, cleared)
+    weight = paths.weight_under(held) * jnp.where(held.degenerate, jnp.nan, 1)
+    return Boundaries(line, own_lines, choose_visits(line, own_lines, paths.choices), weight)
 
 
-def _turns(setting: Setting, paths: Paths) -> _Turns:
-    """Both kinds of visit are systematic samples of the firms of each component."""
-    parts, turn = setting.components, paths.turn
-    if not isinstance(parts, Components):
-        own = jnp.arange(setting.system.firms)[:, None] + jnp.zeros(turn.shape, int)
-        return _Turns(own[None], 1.0, jnp.ones((), turn.dtype), turn)
-    size = parts.size.astype(turn.dtype)
-    first, rest = jnp.divmod(turn * size, 1)
-    ordinary = (parts.place - first.astype(jnp.int32)) % parts.size
-    rounds = [jnp.where(ordinary < VISITS, ordinary, -1)]
-    visits = usual = jnp.minimum(VISITS / size, 1)
-    if setting.pilot is not None:
-        chance = _further_chances(parts, setting.pilot.importance, setting.system.recovery)
-        begins = parts.before(chance) - turn
-        further = VISITS + jnp.ceil(begins).astype(jnp.int32)
-        rounds.append(jnp.where(jnp.ceil(begins) < begins + chance, further, -1))
-        visits += chance
-    return _Turns(jnp.stack(rounds), 1 / visits, usual / visits, rest)
-
-
-def oversampling(setting: Setting, paths: Paths) -> Block | None:
-    """The weight of each firm's visits, less its mean of 1; ``None`` if all are always visited."""
-    if not isinstance(setting.components, Components):
-        return None
-    turns = _turns(setting, paths)
-    return jnp.sum(turns.rounds >= 0, axis=0, dtype=paths.turn.dtype) * turns.weight - 1
-
-
-def over_visits(setting: Setting, law: Law, paths: Paths, term: Callable[[Crossing], T]) -> T:
-    """The sum of ``term`` over all visits, under the density of ``law``."""
-    system, parts = jax.lax.stop_gradient(setting.system), setting.components
-    turns = _turns(setting, paths)
-    weight = turns.weight * paths.weight_under(setting.law) * jnp.where(law.degenerate, jnp.nan, 1)
-    own, usable = own_assets(system, jax.lax.stop_gradient(law))
-    ordinary = VISITS if isinstance(parts, Components) else system.firms
-
-    def add(a: T, b: T) -> T:
-        return jax.tree.map(jnp.add, a, b)
-
-    def weighted(crossing: Crossing) -> T:
-        return term(replace(crossing, density=crossing.density * weight))
-
-    def on_own_assets(visited: Array, k: Array) -> T:
-        line = OwnLine(system, law, parts, paths.shocks, own)
-        plain = line.cross(visited)
-        if not system.held:
-            return weighted(plain)
-
-        weights = knock_on(line, plain, parts.of_firms(visited * turns.ordinary))
-        first = weighted(weights.first_visit)
-
-        def with_second() -> T:
-            return add(first, weighted(second_visit(line, weights, turns.choice)))
-
-        if len(turns.rounds) == 1:
-            return with_second()
-        # A large firm's creditors often fall with it, so its further visits are made once.
-        return jax.lax.cond(k < ordinary, with_second, lambda: first)
-
-    def on_all_assets(visited: Array, _: Array) -> T:
-        return weighted(along_all_assets(system, law, parts, paths.shocks, visited))
-
-    @jax.jit
-    def visit(k: Array) -> T:
-        visited = jnp.any(turns.rounds == k, axis=0)
-        if own is None:
-            return on_own_assets(visited, k)
-        return jax.lax.cond(usable, on_own_assets, on_all_assets, visited, k)
-
-    nothing = jax.tree.map(jnp.zeros_like, visit.eval_shape(jnp.int32(0)))
-
-    def add_round(total: T, k: Array) -> tuple[T, None]:
-        if not isinstance(parts, Components):
-            return add(total, visit(k)), None
-        needed = batch_max(jnp.any(turns.rounds == k))
-        return add(total, jax.lax.cond(needed, visit, lambda _: nothing, k)), None
-
-    rounds = jnp.arange(ordinary + FURTHER * (len(turns.rounds) - 1), dtype=jnp.int32)
-    return jax.lax.scan(add_round, nothing, rounds)[0]
-
-
-@eqx.filter_custom_jvp
-def _links_between(
-    matrices: list[Matrix], labels: list[tuple[Array, Array]], gaps: list[Block]
-) -> Block:
-    """Zero, but with the derivative of ``matrices @ gaps`` in the entries that join components."""
-    return jnp.zeros((len(labels[0][0]), gaps[0].shape[1]), gaps[0].dtype)
-
-
-@_links_between.def_jvp
-@standard_promotion
-def _links_between_rule(primals: Any, tangents: Any) -> tuple[Block, Block]:
-    def product(matrices: list[Matrix]) -> Block:
-        parts = zip(matrices, *primals[1:], strict=True)
-        return sum(matrix.between(*labels) @ gap for matrix, labels, gap in parts)  # type: ignore[return-value]
-
-    return _links_between(*primals), eqx.filter_jvp(product, primals[:1], tangents[:1])[1]
-
-
-def speed(setting: Setting, paths: Paths, cleared: Settlement, crossing: Crossing) -> Block:
-    """Each visited firm's value less its debt.
-
-    It is zero, but its derivative is the speed at which the firm leaves its boundary.
-    """
-    system, law, parts, above = setting.system, setting.law, setting.components, crossing.above
-    start = law.assets(paths.shocks)
-    assets = start * jnp.exp(law.deviation * crossing.move)
-    external = system.external(assets)
-    external = above.external + (external - jax.lax.stop_gradient(external))
-    if isinstance(parts, Components) and (system.held or system.exposure is not None):
-        # A new link to another component would bring that one as it was before its own visit.
-        changes = [cleared.equity - above.equity, *(cleared.debt - above.debt)]
-        matrices, gaps = list(system.holdings), list(system.held_only(changes))
-        labels = [(parts.firms, parts.firms)] * len(gaps)
-        if system.exposure is not None:
-            matrices, gaps = [*matrices, system.exposure], [*gaps, start - assets]
-            labels.append((parts.firms, parts.assets))
-        external += _links_between(matrices, labels, jax.lax.stop_gradient(gaps))
-    value = differentiable(replace(system, forced=crossing.forced), external, above.gross)
-    margin = jnp.where(crossing.visited, value - system.total_debt, 0)
-    return margin - jax.lax.stop_gradient(margin)
-
-
-def boundary_term(setting: Setting, law: Law, paths: Paths, cleared: Settlement) -> Payoffs:
+def boundary_term(
+    setting: Setting, paths: Paths, cleared: Settlement, boundaries: Boundaries
+) -> Payoffs:
     """Zero for each group, with the derivative in ``setting`` that the steps in payoffs add."""
+    shared = None
+    if shares_the_paths_solve(setting.system):
+        shared = all_speeds(setting, cleared, boundaries.line.move)
 
     def term(crossing: Crossing) -> Payoffs:
-        moving = crossing.density * speed(setting, paths, cleared, crossing)
-        crossed = setting.components.of_firms(moving)
-        return paths.fold(crossing.step * crossed)
+        if shared is None:
+            speeds = speed(setting, paths, cleared, crossing.edge)
+        else:
+            speeds = jnp.where(crossing.edge.visited, shared, 0)
+        return paths.fold(crossing.step(step_in_payoffs) * setting.components.of_firms(speeds))
 
-    total = over_visits(setting, law, paths, term)
+    total = boundaries.over_visits(term)
     return replace(total, default=jnp.zeros_like(total.default))
+
+
+def total_boundary_term(
+    setting: Setting, paths: Paths, cleared: Settlement, boundaries: Boundaries
+) -> list[Block]:
+    """The same for each claim's total over the firms: terms on each path that add up to it."""
+
+    def total_steps(crossing: Crossing) -> list[Block]:
+        steps = crossing.step(lambda lost: step_in_payoffs(lost).claims())
+        return [setting.components.of_firms(step) for step in steps]
+
+    def with_own_speeds(crossing: Crossing) -> list[Block]:
+        speeds = speed(setting, paths, cleared, crossing.edge)
+        return [step * speeds for step in total_steps(crossing)]
+
+    def on_visited(crossing: Crossing) -> list[Block]:
+        return [jnp.where(crossing.edge.visited, step, 0) for step in total_steps(crossing)]
+
+    if not shares_the_paths_solve(setting.system):
+        return boundaries.over_visits(with_own_speeds)
+    speeds = all_speeds(setting, cleared, boundaries.line.move)
+    return [step * speeds for step in boundaries.over_visits(on_visited)]

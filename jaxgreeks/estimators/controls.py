@@ -21,10 +21,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgreeks._base.arrays import Block
-from jaxgreeks.assets.lognormal import Put, certain_put, lognormal_put
+from jaxgreeks.assets.lognormal import Put, certain_put, given_above, lognormal_put
 from jaxgreeks.clearing.equation import payouts, waterfall
 from jaxgreeks.clearing.holdings import Dense
 from jaxgreeks.clearing.system import System
+from jaxgreeks.estimators.boundaries import Boundaries
 from jaxgreeks.estimators.payoffs import Payoffs
 from jaxgreeks.estimators.setting import Paths, Setting
 
@@ -79,14 +80,25 @@ def control_mean(setting: Setting) -> tuple[Payoffs, Array | bool]:
     return merton(system, lambda strike: law.put(strike)[0], median) * exact, exact
 
 
+def oversampling(boundaries: Boundaries | None, income: Block | None) -> Block | None:
+    """How much more than its mean of 1 the weight of a visit would be, if each firm had ``income``:
+    a boundary is visited only from its solvent side, and in a large network only by chance."""
+    if boundaries is None or income is None:
+        return None
+    line = boundaries.line
+    boundary = line.system.total_debt - jax.lax.stop_gradient(income)
+    weight, _ = given_above(line.forward, line.deviation, boundary, line.amount >= boundary)
+    return weight * boundaries.visits.weight - 1
+
+
 def sampled_control(
     setting: Setting, paths: Paths, income: Block, oversampled: Block | None
 ) -> Payoffs:
     """The control on each path. Each firm's entry moves only with its own asset.
 
     Args:
-        oversampled: How much more than its share each firm's default boundary is visited on this
-            path. It has mean 0, and so has this multiple of the stand-alone boundary term.
+        oversampled: From :func:`oversampling`. It has mean 0, and so has this multiple of the
+            stand-alone boundary term.
     """
     assert setting.pilot is not None
     system, law = setting.system, setting.law

@@ -15,12 +15,9 @@ import jax
 
 from jaxgreeks._base.arrays import standard_promotion
 from jaxgreeks._base.guards import refuse_derivative
-from jaxgreeks.assets.law import Law
-from jaxgreeks.clearing.clear import Settlement
-from jaxgreeks.estimators.boundaries import boundary_term, oversampling
-from jaxgreeks.estimators.payoffs import Payoffs
+from jaxgreeks.estimators.boundaries import boundary_term, find_boundaries
 from jaxgreeks.estimators.setting import Paths, Setting
-from jaxgreeks.estimators.sums import Sums, block_sums, clear_paths, payoff_sums
+from jaxgreeks.estimators.sums import Sums, block_sums, clear_paths
 
 _SECOND_ORDER = (
     "a second derivative whose outer step moves the network (debts, holdings or recoveries) cannot "
@@ -40,19 +37,6 @@ def likelihood_ratio_sums(setting: Setting, paths: Paths) -> Sums:
     return block_sums(setting, paths, jax.lax.stop_gradient(clear_paths(setting, paths)))
 
 
-def pathwise_sums(setting: Setting, held: Law, paths: Paths) -> tuple[Payoffs, Settlement]:
-    """A block's payoffs, with an unbiased first derivative in ``setting``.
-
-    Args:
-        held: The same law, by which ``paths`` are held. Derivatives in it are of second order.
-    """
-    cleared = clear_paths(setting, paths)
-    payoffs = payoff_sums(setting, paths, cleared)
-    if setting.system.recovery is not None:
-        payoffs += boundary_term(setting, held, paths, cleared)
-    return payoffs, cleared
-
-
 @eqx.filter_custom_jvp
 def price_sums(setting: Setting, paths: Paths) -> Sums:
     """A block's sums, whose prices are differentiable to any order."""
@@ -67,14 +51,17 @@ def _price_sums_rule(primals: tuple[Setting, Paths], tangents: Any) -> tuple[Sum
         raise NotImplementedError("prices have no derivative in normals; use clear on the paths")
 
     def first_order(setting: Setting) -> Sums:
-        held = base.law
-        if setting.system.recovery is not None:
-            # Correlation ties the components together, so it cannot use their separate visits.
-            held = replace(held, correlation=setting.law.correlation)
+        if setting.system.recovery is None:
+            paths = drawn.held(base.law)
+            return block_sums(setting, paths, clear_paths(setting, paths))
+        # Correlation ties the components together, so it cannot use their separate visits.
+        held = replace(base.law, correlation=setting.law.correlation)
         paths = drawn.held(held)
-        payoffs, cleared = pathwise_sums(setting, held, paths)
-        sums = block_sums(setting, paths, cleared, oversampling(setting, paths))
-        return replace(sums, payoffs=payoffs)
+        cleared = clear_paths(setting, paths)
+        boundaries = find_boundaries(setting, held, paths, cleared)
+        sums = block_sums(setting, paths, cleared, boundaries)
+        steps = boundary_term(setting, paths, cleared, boundaries)
+        return replace(sums, payoffs=sums.payoffs + steps)
 
     tangent = eqx.filter_jvp(first_order, (base,), (tangents[0],))[1]
     value = price_sums(*primals)

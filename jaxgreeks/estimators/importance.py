@@ -18,9 +18,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgreeks._base.arrays import Block, matmul
-from jaxgreeks._base.guards import batch_max
 from jaxgreeks.assets.law import Law, Shocks
-from jaxgreeks.assets.tilts import Tilts, log_density, tilted_shocks
+from jaxgreeks.assets.tilts import log_density, tilted_shocks
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.shifts import Shifts
 from jaxgreeks.sampling.draws import Batch
@@ -34,14 +33,14 @@ def _tilted(law: Law, shifts: Shifts, batch: Batch) -> tuple[Shocks, Array]:
     choice = batch.choices[0] / jnp.where(batch.tail, 1, shifts.ordinary)
     tilted = choice < 1
 
-    def chosen() -> Tilts:
-        ends = jnp.cumsum(shifts.shares)
-        index = jnp.searchsorted(ends, choice * ends[-1], "right", method="compare_all")
-        return jax.tree.map(lambda x: jnp.where(tilted, x.T[index].T, 0), shifts.tilts)
-
-    none = jax.tree.map(lambda x: jnp.zeros((len(x), len(choice)), x.dtype), shifts.tilts)
-    tilts = jax.lax.cond(batch_max(tilted.any()), chosen, lambda: none)
-    return tilted_shocks(law, batch.normals, tilts), tilted
+    ends = jnp.cumsum(shifts.shares)
+    index = jnp.searchsorted(ends, choice * ends[-1], "right", method="compare_all")
+    tilts = jax.tree.map(lambda x: jnp.where(tilted, x.T[index].T, 0), shifts.tilts)
+    shocks = tilted_shocks(law, batch.normals, tilts)
+    if shifts.focus is None:
+        return shocks, tilted
+    narrowed = jnp.where(tilted & (index == 0), shifts.focus.narrowed(shocks.normals), 0)
+    return replace(shocks, normals=shocks.normals + narrowed), tilted
 
 
 def _with_extra_jump(law: Law, shocks: Shocks, choice: Array) -> tuple[Shocks, Array]:
@@ -68,15 +67,18 @@ def weighted_paths(setting: Setting, batch: Batch, tail_ratio: int, smoothed: bo
     """
     law = jax.lax.stop_gradient(setting.law)
     if setting.pilot is None:
-        return Paths(law.shocks(batch.normals), batch.real, batch.count, batch.choices[2])
+        return Paths(law.shocks(batch.normals), batch.real, batch.count, batch.choices[2:])
     assert batch.tail is not None and batch.jitter is not None
     shifts, density = setting.pilot.shifts, jnp.ones_like(batch.real)
     shocks, tilted = _tilted(law, shifts, batch)
     if law.jumps:
         shocks, density = _with_extra_jump(law, shocks, batch.choices[1] + tilted)
-    mixture = matmul(
-        shifts.shares, jnp.exp(jnp.minimum(log_density(law, shifts.tilts, shocks), 80))
-    )
+    logs = log_density(law, shifts.tilts, shocks)
+    if shifts.focus is not None:
+        logs += jnp.where(
+            jnp.arange(len(logs))[:, None], 0, shifts.focus.log_density(shocks.normals)
+        )
+    mixture = matmul(shifts.shares, jnp.exp(jnp.minimum(logs, 80)))  # float32 overflows at 88
     weight = batch.real / (
         (1 - shifts.ordinary) * density + (shifts.ordinary + 1 / tail_ratio) * mixture
     )
@@ -84,4 +86,4 @@ def weighted_paths(setting: Setting, batch: Batch, tail_ratio: int, smoothed: bo
     if not smoothed:
         normals, ratio = _jittered(shocks.normals, batch.jitter[: law.diffusions])
         shocks, weight = replace(shocks, normals=normals), weight * ratio
-    return Paths(shocks, weight, batch.count, batch.choices[2])
+    return Paths(shocks, weight, batch.count, batch.choices[2:])

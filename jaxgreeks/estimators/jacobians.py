@@ -18,11 +18,12 @@ from jaxgreeks._base.arrays import matmul
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.components import Components
 from jaxgreeks.clearing.response import piece_of, pool_jacobians, sum_jacobians
-from jaxgreeks.estimators.boundaries import over_visits, speed
+from jaxgreeks.estimators.boundaries import Boundaries, find_boundaries
 from jaxgreeks.estimators.crossing import Crossing
-from jaxgreeks.estimators.payoffs import Payoffs
+from jaxgreeks.estimators.payoffs import step_in_payoffs
 from jaxgreeks.estimators.setting import Paths, Setting
-from jaxgreeks.estimators.sums import clear_paths, payoff_sums
+from jaxgreeks.estimators.speeds import speed
+from jaxgreeks.estimators.sums import Cleared, clear_paths, payoff_sums
 from jaxgreeks.sampling.moments import Powers
 
 Matrices = Float[Array, "2 claims firms assets groups"]
@@ -34,7 +35,9 @@ def _growth(setting: Setting, paths: Paths) -> Float[Array, "2 assets paths"]:
     return growth * paths.weight_under(setting.law)
 
 
-def _boundary_matrices(setting: Setting, paths: Paths, cleared: Settlement) -> Matrices:
+def _boundary_matrices(
+    setting: Setting, paths: Paths, cleared: Settlement, boundaries: Boundaries
+) -> Matrices:
     """For each visit, the outer product of its step and the gradient of its speed."""
     copies, parts = setting.law.copies(len(paths.weight)), setting.components
 
@@ -44,27 +47,28 @@ def _boundary_matrices(setting: Setting, paths: Paths, cleared: Settlement) -> M
     def outer(crossing: Crossing) -> Array:
         def total_speed(spot: Array, volatility: Array) -> Array:
             moved = replace(setting, law=replace(copies, spot=spot, volatility=volatility))
-            return jnp.sum(crossing.density * speed(moved, paths, cleared, crossing))
+            return jnp.sum(speed(moved, paths, cleared, crossing.edge))
 
         gradient = jnp.stack(jax.grad(total_speed, (0, 1))(copies.spot, copies.volatility))
-        step = jnp.stack(crossing.step.claims())
+        step = jnp.stack(crossing.step(step_in_payoffs).claims())
         return matmul(by_group(step)[:, None], by_group(gradient).mT[:, :, None])
 
-    total = over_visits(setting, setting.law, paths, outer)
+    total = boundaries.over_visits(outer)
     if isinstance(parts, Components):
         total = jnp.where(parts.firms[:, None] == parts.assets, total, 0)
     return jnp.moveaxis(total, 0, -1)
 
 
-def full_jacobians(setting: Setting, paths: Paths) -> tuple[Payoffs, Settlement, Matrices]:
-    """The block's sums, and each group's Jacobians."""
+def full_jacobians(setting: Setting, paths: Paths) -> tuple[Cleared, Matrices]:
+    """The block, and each group's Jacobians."""
     cleared = clear_paths(setting, paths)
     piece = piece_of(setting.system, cleared)
     total = sum_jacobians(len(paths.count), piece, _growth(setting, paths))
-    matrices = jnp.moveaxis(total, 0, -1)
+    matrices, boundaries = jnp.moveaxis(total, 0, -1), None
     if setting.system.recovery is not None:
-        matrices += _boundary_matrices(setting, paths, cleared)
-    return payoff_sums(setting, paths, cleared), cleared, matrices
+        boundaries = find_boundaries(setting, setting.law, paths, cleared)
+        matrices += _boundary_matrices(setting, paths, cleared, boundaries)
+    return Cleared(cleared, payoff_sums(setting, paths, cleared), boundaries), matrices
 
 
 def pooled_jacobians(

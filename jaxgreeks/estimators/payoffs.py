@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgreeks._base.arrays import Block, record
+from jaxgreeks.clearing.cascade import Losses
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.system import System
 
@@ -40,6 +41,11 @@ def realised(system: System, cleared: Settlement) -> Payoffs:
     default = jnp.where(jnp.isnan(cleared.gross), cleared.gross, ~cleared.solvent)
     deadweight = None if system.recovery is None else cleared.gross - cleared.value
     return Payoffs(cleared.equity, system.debt - cleared.debt, default, deadweight)
+
+
+def step_in_payoffs(lost: Losses) -> Payoffs:
+    """The payoffs before a cascade, less those after it."""
+    return Payoffs(lost.equity, -lost.debt, -lost.defaults.astype(lost.costs.dtype), -lost.costs)
 
 
 def margins(system: System, cleared: Settlement) -> Array:

@@ -14,9 +14,16 @@ from jaxgreeks.assets.lognormal import normal_cdf
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.clearing.system import ByFirm, System
 from jaxgreeks.estimators.payoffs import Payoffs, margins, realised
-from jaxgreeks.estimators.shifts import Shifts, find_shifts
+from jaxgreeks.estimators.shifts import Shifts, find_shifts, with_focus
+from jaxgreeks.estimators.tipping import find_focus, trial_normals
 
 _LADDER = np.array([-9, -7, -6, -5, -4, -3, -2, 2, 3, 4, 5, 6, 7, 9.0])  # standard deviations
+ALL_VISITED = 16  # up to this many firms, every path visits every default boundary
+
+
+def has_many_boundaries(system: System) -> bool:
+    """Whether there are default costs, and too many firms for a path to visit them all."""
+    return system.recovery is not None and system.firms > ALL_VISITED
 
 
 @record
@@ -29,7 +36,6 @@ class Pilot:
         payoffs: What it pays then.
         marginal: For each claim, roughly the chance that it gets the firm's next unit of funds.
         bounds: Upper bounds on the probability that a rank takes a loss, and that it takes none.
-        importance: Of each firm's default boundary, if there are default costs.
     """
 
     external: ByFirm
@@ -37,7 +43,6 @@ class Pilot:
     payoffs: Payoffs
     marginal: Float[Array, "claims firms 1"]
     bounds: Float[Array, "2 ranks firms"]
-    importance: ByFirm
     shifts: Shifts
 
     def median_income(self, system: System) -> ByFirm:
@@ -65,24 +70,15 @@ def _marginal(system: System, distance: Array) -> Array:
     return jnp.concatenate([1 - debt.sum(axis=0, keepdims=True), debt])
 
 
-def _importance(system: System, distance: Array) -> ByFirm:
-    """The square of a rough size of each boundary's term: the firm's part in all debt and in the
-    debt that other firms hold, times a density that is flattened for the sake of contagion."""
-    pairs = zip(system.held, system.share_held, strict=True)
-    held = sum(
-        (share * system.debt[claim - 1] for claim, share in pairs if claim), 0 * system.total_debt
-    )
-    size = sum(x / jnp.maximum(x.sum(), 1e-30) for x in (system.total_debt, held))
-    near = jnp.minimum(jnp.abs(distance[-1]), 8)[:, None] ** 2
-    return size**2 * jnp.exp((near.min() - near) / 6)
-
-
 def run_pilot(system: System, law: Law) -> Pilot:
     """Clear the median scenario, a boom, and a ladder of moves of all assets at once."""
     system, law = jax.lax.stop_gradient((system, law))
     column = np.arange(2 + len(_LADDER))
     # The variance of a lognormal asset comes from draws two of its own deviations up.
     x = jnp.where(column == 1, 2 * law.deviation, np.r_[0, 0, _LADDER].astype(law.spot.dtype))
+    focused = has_many_boundaries(system)
+    if focused:
+        x = jnp.hstack([x, trial_normals(law, max(system.firms, law.diffusions))])
     cleared = settle(system, law.scenario(x))
     external, income = cleared.external[:, :2], (cleared.gross - cleared.external)[:, :2]
 
@@ -97,12 +93,16 @@ def run_pilot(system: System, law: Law) -> Pilot:
     # An error in an unbounded amount belongs to the claim that is marginal when it is large.
     owns_equity = system.income([jnp.ones_like(forward), *(0 * system.debt)]) > 0
     unbounded = owns_equity[:, 0] | (system.exposure is not None)
+    shifts = find_shifts(system, law, jnp.where(system.debt[..., 0] > 0, median, 0))
+    if focused:
+        sound = cleared.external + income[:, :1] >= system.total_debt
+        contagion = jnp.where(sound, cleared.gross - cleared.value, 0)[:, len(column) :]
+        shifts = with_focus(law, shifts, *find_focus(law, contagion))
     return Pilot(
         external=external[:, :1],
         income_gap=income[:, :1] - system.nominal_income(),
         payoffs=jax.tree.map(lambda x: x[..., :1], realised(system, cleared)),
         marginal=_marginal(system, jnp.where(unbounded, boom, median)),
-        bounds=_bounds(law, margins(system, cleared)[..., 2:]),
-        importance=_importance(system, median),
-        shifts=find_shifts(system, law, jnp.where(system.debt[..., 0] > 0, median, 0)),
+        bounds=_bounds(law, margins(system, cleared)[..., 2 : len(column)]),
+        shifts=shifts,
     )

@@ -15,15 +15,22 @@ from jaxtyping import Array
 from jaxgreeks._base.arrays import record
 from jaxgreeks.assets.law import Law
 from jaxgreeks.clearing.clear import Settlement
-from jaxgreeks.estimators.boundaries import oversampling
 from jaxgreeks.estimators.conservation import Controls, corrections, errors, known_means
+from jaxgreeks.estimators.controls import oversampling
 from jaxgreeks.estimators.jacobians import Matrices
 from jaxgreeks.estimators.payoffs import Payoffs
 from jaxgreeks.estimators.rare_events import Encounters, encounters, with_pseudo_events
 from jaxgreeks.estimators.setting import Paths, Setting
-from jaxgreeks.estimators.sums import Sums, assumed_income, block_sums, control_sums, estimate
+from jaxgreeks.estimators.sums import (
+    Cleared,
+    Sums,
+    assumed_income,
+    block_sums,
+    control_sums,
+    estimate,
+)
 
-Differentiate = Callable[[Setting, Paths], tuple[Payoffs, Settlement, Matrices]]
+Differentiate = Callable[[Setting, Paths], tuple[Cleared, Matrices]]
 
 
 @record
@@ -57,8 +64,10 @@ def activity_sums(setting: Setting, paths: Paths, cleared: Settlement) -> Sums |
 def sample(differentiate: Differentiate, setting: Setting, paths: Paths) -> Sample:
     """Everything that Greeks need from one block."""
     paths = paths.held(setting.law)
-    payoffs, cleared, jacobians = differentiate(setting, paths)
-    income, oversampled = assumed_income(setting, cleared), oversampling(setting, paths)
+    block, jacobians = differentiate(setting, paths)
+    payoffs, cleared = block.payoffs, block.settlement
+    income = assumed_income(setting, cleared)
+    oversampled = oversampling(block.boundaries, income)
     controls, slopes = setting.law.own_derivatives(
         lambda law: control_sums(replace(setting, law=law), paths, income, oversampled)
     )

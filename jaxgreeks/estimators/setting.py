@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import STATIC, record
 from jaxgreeks.assets.law import Law, Shocks
-from jaxgreeks.clearing.components import Components, Connected
+from jaxgreeks.clearing.components import Parts
 from jaxgreeks.clearing.system import System
 from jaxgreeks.estimators.pilot import Pilot
 from jaxgreeks.sampling.draws import fold
@@ -23,14 +23,14 @@ class Setting:
 
     Attributes:
         pilot: Present with the variance reduction of the default estimator.
-        components: Found only if default boundaries have to be visited in turns.
+        components: Found only if a path cannot visit every default boundary.
         ranked: Whether results keep a rank axis.
     """
 
     system: System
     law: Law
     pilot: Pilot | None
-    components: Components | Connected
+    components: Parts
     ranked: bool = field(metadata=STATIC)
 
     @property
@@ -53,13 +53,13 @@ class Paths:
     Attributes:
         weight: The importance weight; 0 for padding.
         count: What the weights of each group add up to on average.
-        turn: A uniform number that is independent of the shocks.
+        choices: Uniform numbers, independent of the shocks, that pick the boundaries to visit.
     """
 
     shocks: Shocks
     weight: Float[Array, " paths"]
     count: Float[Array, " groups"]
-    turn: Float[Array, " paths"]
+    choices: Float[Array, "2 paths"]
 
     def fold(self, tree: T, weight: Array | None = None) -> T:
         """Sum the paths of each group, for every array of ``tree``."""

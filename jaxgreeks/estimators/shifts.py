@@ -30,11 +30,14 @@ from jaxgreeks.clearing.clear import settle
 from jaxgreeks.clearing.system import System
 from jaxgreeks.estimators.payoffs import margins
 from jaxgreeks.estimators.search import STARTS, design_points
+from jaxgreeks.estimators.tipping import Focus
 
 _RARE = 2.0  # standard deviations: a probability of 2%
 _FARTHEST = 8.5  # a probability of 1e-17
 _JUMP_REACH = 60.0  # standard deviations of the diffusion, which jumps can cover
 _QUIET = 0.1  # events on an ordinary path; with fewer, half of those paths are tilted too
+# These leave the law itself 15% of all paths, so that no weight exceeds about 3.
+_FOCUSED, _ORDINARY_IF_FOCUSED = 0.6, 0.7
 _MOST_SHIFTS = 120
 _SEARCH_STEPS = 5
 
@@ -45,11 +48,13 @@ class Shifts:
 
     Attributes:
         ordinary: The part of the ordinary paths that is tilted too.
+        focus: If given, the first tilt goes to its centre and also has its width.
     """
 
     tilts: Tilts
     shares: Float[Array, " tilts"]
     ordinary: Float[Array, ""]
+    focus: Focus | None = None
 
     @property
     def in_use(self) -> Bool[Array, ""]:
@@ -75,6 +80,14 @@ def _evenly(tilts: Tilts, used: Array) -> Shifts:
     tilts = jax.tree.map(lambda x: jnp.where(used, jnp.round(32 * x) / 32, 0), tilts)
     shares = used.astype(tilts.normals.dtype) / jnp.maximum(used.sum(), 1)
     return Shifts(tilts, shares, 0 * shares[0])
+
+
+def with_focus(law: Law, shifts: Shifts, focus: Focus, used: Array) -> Shifts:
+    """If ``used``, most of the mixture goes to ``focus``, and most ordinary paths to the mixture."""
+    share = used[None].astype(focus.width.dtype)
+    focused = Shifts(of_normals(law, focus.centre * focus.direction), share, 0 * share[0])
+    ordinary = jnp.where(used, _ORDINARY_IF_FOCUSED, shifts.ordinary)
+    return replace(mixed(focused, shifts, _FOCUSED, ordinary), focus=focus)
 
 
 def crashes(law: Law, weights: Float[Array, "assets 1"], depths: Array) -> Shifts:

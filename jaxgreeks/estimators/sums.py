@@ -14,8 +14,9 @@ from jaxtyping import Array
 
 from jaxgreeks._base.arrays import Block, record
 from jaxgreeks.clearing.clear import Settlement, settle
+from jaxgreeks.estimators.boundaries import Boundaries
 from jaxgreeks.estimators.conservation import Controls, corrections, errors, known_means, with_step
-from jaxgreeks.estimators.controls import first_round_income, sampled_control
+from jaxgreeks.estimators.controls import first_round_income, oversampling, sampled_control
 from jaxgreeks.estimators.payoffs import Payoffs, realised
 from jaxgreeks.estimators.setting import Paths, Setting
 
@@ -26,6 +27,15 @@ class Sums:
 
     payoffs: Payoffs
     controls: Controls | None
+
+
+@record
+class Cleared:
+    """A cleared block: its sums of payoffs, and with default costs the visits to its boundaries."""
+
+    settlement: Settlement
+    payoffs: Payoffs
+    boundaries: Boundaries | None
 
 
 def clear_paths(setting: Setting, paths: Paths) -> Settlement:
@@ -55,10 +65,11 @@ def control_sums(
 
 
 def block_sums(
-    setting: Setting, paths: Paths, cleared: Settlement, oversampled: Block | None = None
+    setting: Setting, paths: Paths, cleared: Settlement, boundaries: Boundaries | None = None
 ) -> Sums:
     """The sums of the payoffs and of the controls."""
-    controls = control_sums(setting, paths, assumed_income(setting, cleared), oversampled)
+    income = assumed_income(setting, cleared)
+    controls = control_sums(setting, paths, income, oversampling(boundaries, income))
     return Sums(payoff_sums(setting, paths, cleared), controls)
 
 

@@ -93,6 +93,32 @@ class DenseColumns {
   Index count_ = 0;
 };
 
+// The firms' debts and recoveries, with the lanes along the firms.
+template <class T>
+struct DenseTerms {
+  using X = typename DenseColumns<T>::X;
+
+  std::vector<Firm<X>> firms;    // [width]
+  std::vector<Claim<X>> claims;  // [held claims, width]
+
+  DenseTerms(const Network<T>& network, Index width)
+      : firms(width, {0, 0, 0}), claims(network.held.size() * width, {0, 0}) {
+    for (Index i = 0; i < network.firms; ++i) {
+      const Index lane = i % X::kSize;
+      Index part = i / X::kSize;
+      const Firm<T> firm = firm_of(network, i);
+      firms[part].debt.set(lane, firm.debt);
+      firms[part].external_recovery.set(lane, firm.external_recovery);
+      firms[part].interbank_recovery.set(lane, firm.interbank_recovery);
+      for (const auto& held : network.held) {
+        claims[part].ahead.set(lane, debt_ahead(network, held.claim, i));
+        claims[part].nominal.set(lane, nominal(network, held.claim, i));
+        part += width;
+      }
+    }
+  }
+};
+
 template <class T>
 class DenseValues {
   using X = typename DenseColumns<T>::X;
@@ -105,36 +131,25 @@ class DenseValues {
       : network_(network),
         problem_(problem),
         holdings_(network, false),
-        terms_(holdings_.width, {0, 0, 0}),
-        claims_(network.held.size() * holdings_.width, {0, 0}),
-        first_paid_(claims_.size(), X(0)) {
-    value_ = external_ = forced_ = nominal_income_ = holdings_.blank();
-    values_ = externals_ = forceds_ = holdings_.blank_tile();
+        terms_(network, holdings_.width),
+        first_paid_(terms_.claims.size(), X(0)) {
+    value_ = external_ = nominal_income_ = holdings_.blank();
+    values_ = externals_ = holdings_.blank_tile();
     const std::vector<T> income = nominal_income(network);
-    for (Index i = 0; i < network.firms; ++i) {
-      const Index lane = i % X::kSize;
-      Index part = i / X::kSize;
-      const Firm<T> firm = firm_of(network, i);
-      nominal_income_[part].set(lane, income[i]);
-      terms_[part].debt.set(lane, firm.debt);
-      terms_[part].external_recovery.set(lane, firm.external_recovery);
-      terms_[part].interbank_recovery.set(lane, firm.interbank_recovery);
-      for (const auto& held : network.held) {
-        claims_[part].ahead.set(lane, debt_ahead(network, held.claim, i));
-        claims_[part].nominal.set(lane, nominal(network, held.claim, i));
-        first_paid_[part].set(lane, first_payout(network, held.claim, i));
-        part += holdings_.width;
+    std::copy(income.begin(), income.end(), numbers(nominal_income_.data()));
+    for (std::size_t h = 0; h < network.held.size(); ++h) {
+      T* paid = numbers(&first_paid_[h * holdings_.width]);
+      for (Index i = 0; i < network.firms; ++i) {
+        paid[i] = first_payout(network, network.held[h].claim, i);
       }
     }
   }
 
   void solve(Index first) {
     holdings_.load(problem_.external, problem_.paths, first, externals_);
-    holdings_.load(problem_.forced, problem_.paths, first, forceds_);
     std::vector<Index> slow;
     for (Index p = 0; p < std::min(kPaths, problem_.paths - first); ++p) {
       external_.swap(externals_[p]);
-      forced_.swap(forceds_[p]);
       if (!solve_path()) slow.push_back(first + p);
       value_.swap(values_[p]);
     }
@@ -158,13 +173,14 @@ class DenseValues {
     const Index width = holdings_.width, claims = network_.held.size();
     for (int round = 0; round < sweep_limit(network_.firms); ++round) {
       for (Index c = 0; c < width; ++c) {
-        X funds = all_debt_paid ? max(value_[c], terms_[c].debt) : value_[c];
+        const Firm<X>& firm = terms_.firms[c];
+        X funds = all_debt_paid ? max(value_[c], firm.debt) : value_[c];
         if (network_.recovery) {
-          const X trigger = all_debt_paid ? funds : terms_[c].template trigger<T>(forced_[c]);
-          funds = terms_[c].funds(external_[c], funds, forced_[c], trigger);
+          const X trigger = all_debt_paid ? funds : firm.template trigger<T, X>();
+          funds = firm.funds(external_[c], funds, trigger);
         }
         for (Index h = 0; h < claims; ++h) {
-          const Claim<X>& claim = claims_[h * width + c];
+          const Claim<X>& claim = terms_.claims[h * width + c];
           const X payout = claim.payout(funds),
                   allowed = (payout + claim.ahead) * network_.tolerance;
           holdings_.note(h, c, payout, allowed, paid_[h * width + c]);
@@ -195,11 +211,10 @@ class DenseValues {
   const Network<T>& network_;
   const ValueProblem<T>& problem_;
   DenseColumns<T> holdings_;
-  std::vector<Firm<X>> terms_;
-  std::vector<Claim<X>> claims_;  // these three are [held claims, width]
-  Row first_paid_, paid_;
-  Row value_, external_, forced_, nominal_income_;
-  std::vector<Row> values_, externals_, forceds_;  // for each path of the tile
+  const DenseTerms<T> terms_;
+  Row first_paid_, paid_;  // [held claims, width]
+  Row value_, external_, nominal_income_;
+  std::vector<Row> values_, externals_;  // for each path of the tile
 };
 
 // The tangent is x = b + sum(holdings @ (slope * x)), and the adjoint x = b + sum(slope *

@@ -10,11 +10,11 @@ namespace jaxgreeks::INSTRUCTIONS {
 using Vector = std::vector<double>;
 using Slopes = std::vector<Vector>;  // [held claims][firms]
 
-// One path of a block; zeros if there is no block.
+// One path of a block.
 template <class T>
 Vector column_of(const T* block, Index rows, Index paths, Index path) {
   Vector column(rows);
-  for (Index i = 0; block && i < rows; ++i) column[i] = block[i * paths + path];
+  for (Index i = 0; i < rows; ++i) column[i] = block[i * paths + path];
   return column;
 }
 

@@ -43,23 +43,22 @@ struct Claim {
   }
 };
 
-// A firm's debt and recoveries, likewise. `forced` is as in ValueProblem.
+// A firm's debt and recoveries, likewise.
 template <class P>
 struct Firm {
   P debt, external_recovery, interbank_recovery;
 
   // The value below which default costs set in. Rounding must not set them off.
   template <class T, class X>
-  X trigger(const X& forced) const {
-    const X usual = X(debt) * X(1 - 8 * kEpsilon<T>);
-    return if_greater(X(0), forced, usual * X(1 + std::sqrt(kEpsilon<T>)), usual);
+  X trigger() const {
+    return X(debt) * X(1 - 8 * kEpsilon<T>);
   }
 
   // What is left for the claim holders.
   template <class X>
-  X funds(const X& external, const X& value, const X& forced, const X& trigger) const {
+  X funds(const X& external, const X& value, const X& trigger) const {
     const X rest = X(external_recovery) * external + X(interbank_recovery) * (value - external);
-    return if_greater(forced, X(0), X(debt), if_greater(trigger, value, rest, value));
+    return if_greater(trigger, value, rest, value);
   }
 };
 

@@ -148,9 +148,17 @@ void sweep_order(Call<T>& call) {
 template <class T>
 void solve_values(Call<T>& call) {
   const Network<T> network = call.next_network();
-  const ValueProblem<T> problem{call.result(0).size(1), call.next_data(), call.next_data(),
-                                call.result_data(0)};
+  const ValueProblem<T> problem{call.result(0).size(1), call.next_data(), call.result_data(0)};
   kernels<T>().values(network, problem, call.parallel);
+}
+
+template <class T>
+void cascade(Call<T>& call) {
+  const Network<T> network = call.next_network();
+  const CascadeProblem<T> problem{call.result(0).size(1), call.next_data(), call.next_data(),
+                                  call.next_data(),       call.next_data(), call.result_data(0),
+                                  call.result_data(1)};
+  kernels<T>().cascade(network, problem, call.parallel);
 }
 
 template <class T>
@@ -220,6 +228,8 @@ ffi::Error run(std::string_view name, Call<T> call) {
     sweep_order(call);
   } else if (name == "solve_values") {
     solve_values(call);
+  } else if (name == "cascade") {
+    cascade(call);
   } else if (name == "solve_tangent" || name == "solve_adjoint") {
     solve_linear(call, name == "solve_adjoint");
   } else if (name == "sum_jacobians") {

@@ -2,6 +2,7 @@
 // namespace of everything included here.
 #include "kernels.h"
 
+#include "cascade.h"
 #include "dense.h"
 #include "linear.h"
 #include "matrices.h"
@@ -38,6 +39,7 @@ void solve(const Network<T>& network, const Problem& problem, const Parallel& pa
 template <class T>
 Kernels<T> kernels() {
   return {solve<ValueTile, DenseValues<T>>,
+          solve<CascadeTile, DenseCascade<T>>,
           solve<LinearTile, DenseLinear<T>>,
           sum_matrices<T>,
           sobol_normals<T>,

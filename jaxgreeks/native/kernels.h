@@ -51,8 +51,16 @@ template <class T>
 struct ValueProblem {
   Index paths;
   const T* external;
-  const T* forced;  // 1 for a firm pinned at its default boundary, -1 just below it; may be null
   T* value;
+};
+
+// The income that firms lose after a shock, as in clearing/cascade.py.
+template <class T>
+struct CascadeProblem {
+  Index paths;
+  const T *external, *margin;
+  const T *drop, *tipped;  // either may be null
+  T *first_round, *income;
 };
 
 // The solution of (I - B) x = b or its transpose, with B = sum(holdings @ diag(slope)).
@@ -131,6 +139,7 @@ using Parallel = std::function<void(Index tasks, Index work, const std::function
 template <class T>
 struct Kernels {
   void (*values)(const Network<T>&, const ValueProblem<T>&, const Parallel&);
+  void (*cascade)(const Network<T>&, const CascadeProblem<T>&, const Parallel&);
   void (*linear)(const Network<T>&, const LinearProblem<T>&, const Parallel&);
   void (*matrices)(const Network<T>&, const MatrixProblem<T>&, const Parallel&);
   void (*sobol)(const SobolProblem<T>&, const Parallel&);

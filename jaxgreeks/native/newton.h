@@ -12,8 +12,8 @@ namespace jaxgreeks::INSTRUCTIONS {
 template <class T>
 class Newton {
  public:
-  Newton(const Network<T>& network, const Vector& external, const Vector& forced)
-      : network_(network), external_(external), forced_(forced) {}
+  Newton(const Network<T>& network, const Vector& external)
+      : network_(network), external_(external) {}
 
   // Unless equity is held, `value` must be an upper bound. It becomes the solution, or NaN.
   void solve(Vector& value) {
@@ -31,16 +31,14 @@ class Newton {
  private:
   double funds(Index i, double value, bool whole) const {
     if (!network_.recovery) return value;
-    return firm_of(network_, i)
-        .funds(external_[i], value, forced_[i], whole ? -HUGE_VAL : HUGE_VAL);
+    return firm_of(network_, i).funds(external_[i], value, whole ? -HUGE_VAL : HUGE_VAL);
   }
 
   // For each firm, how many ranks it can pay in full; one more if it bears no default costs.
   std::vector<int> paid_in_full(const Vector& value) const {
     std::vector<int> ranks(network_.firms, network_.ranks + 1);
     for (Index i = 0; i < network_.firms; ++i) {
-      if (forced_[i] > 0 || value[i] >= firm_of(network_, i).template trigger<T>(forced_[i]))
-        continue;
+      if (value[i] >= firm_of(network_, i).template trigger<T, double>()) continue;
       const double left = funds(i, value[i], false) / (1 - 8 * kEpsilon<T>);
       int& paid = ranks[i] = 0;
       for (double level = 0; paid < network_.ranks; ++paid) {
@@ -63,7 +61,7 @@ class Newton {
             claim ? frozen[j] == claim - 1 && (left > 0 || ahead == 0) : whole && left > 0;
         const bool full = claim && frozen[j] >= claim;
         const double kept = whole ? 1 : firm_of(network_, j).interbank_recovery;
-        slopes[h][j] = marginal && forced_[j] <= 0 ? kept : 0;
+        slopes[h][j] = marginal ? kept : 0;
         const double paid = full ? nominal(network_, claim, j) : marginal ? left : 0;
         pay_holders(network_.held[h], j, paid, residual.data());
       }
@@ -99,7 +97,7 @@ class Newton {
   }
 
   const Network<T>& network_;
-  const Vector &external_, &forced_;
+  const Vector& external_;
 };
 
 // Finishes one path of a block, in which the iteration has left its last values.
@@ -110,7 +108,7 @@ template <class T>
     return column_of(block, network.firms, problem.paths, path);
   };
   Vector value = column(problem.value);
-  Newton<T>(network, column(problem.external), column(problem.forced)).solve(value);
+  Newton<T>(network, column(problem.external)).solve(value);
   for (Index i = 0; i < network.firms; ++i) problem.value[i * problem.paths + path] = T(value[i]);
 }
 

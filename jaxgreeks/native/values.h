@@ -56,9 +56,7 @@ class ValueTile {
 
  private:
   Index offset(Index firm) const { return network_.order[firm] * problem_.paths + first_; }
-  X load(const T* block, Index firm) const {
-    return block ? X::load(block + offset(firm), count_) : X(0);
-  }
+  X load(const T* block, Index firm) const { return X::load(block + offset(firm), count_); }
 
   Mask settle() { return network_.recovery ? iterate<true, false>() : iterate<false, false>(); }
 
@@ -82,10 +80,9 @@ class ValueTile {
   X funds(Index firm) const {
     if (!Costs) return value_[firm];
     const Firm<T>& terms = terms_[firm];
-    const X forced = load(problem_.forced, firm);
     const X value = AllDebtPaid ? max(value_[firm], X(terms.debt)) : value_[firm];
-    const X trigger = AllDebtPaid ? value : terms.template trigger<T>(forced);
-    return terms.funds(load(problem_.external, firm), value, forced, trigger);
+    const X trigger = AllDebtPaid ? value : terms.template trigger<T, X>();
+    return terms.funds(load(problem_.external, firm), value, trigger);
   }
 
   Mask pay(Index firm, const X& funds) {

@@ -107,7 +107,7 @@ def _activity(setting: Setting, paths: Paths, cleared: Settlement) -> Payoffs | 
 def of_plain_totals(setting: Setting, paths: Paths) -> Fields:
     """The fields of each plain path, with the Greeks summed over firms."""
     paths, directions = paths.held(setting.law), _directions(setting)
-    payoffs, cleared, gradients = claim_gradients(setting, paths)
+    cleared, gradients = claim_gradients(setting, paths)
     gradients = jax.tree.map(lambda x: setting.law.discount * x, gradients)
     moved = [
         matmul(directions[:, 0], in_spot) + matmul(directions[:, 1], in_volatility)
@@ -115,8 +115,8 @@ def of_plain_totals(setting: Setting, paths: Paths) -> Fields:
     ]
     along = [[claim[k, None] for claim in moved] for k in range(len(directions))]
     jacobians = [_and_value(kind) for kind in gradients]
-    activity = _activity(setting, paths, cleared)
-    return _fields(setting, payoffs, activity, along, jacobians, paths.count)
+    activity = _activity(setting, paths, cleared.settlement)
+    return _fields(setting, cleared.payoffs, activity, along, jacobians, paths.count)
 
 
 def of_plain_matrices(setting: Setting, paths: Paths) -> Fields:

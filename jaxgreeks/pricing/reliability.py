@@ -5,7 +5,7 @@ import numpy as np
 from jaxgreeks._base.messages import caution
 from jaxgreeks.clearing.components import find_components
 from jaxgreeks.clearing.system import assemble, unpack
-from jaxgreeks.estimators.boundaries import VISITS
+from jaxgreeks.estimators.visits import VISITS
 from jaxgreeks.model.network import asset_names
 from jaxgreeks.model.results import Greeks
 from jaxgreeks.model.validation import firm_label, named_asset_label

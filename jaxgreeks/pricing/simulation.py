@@ -20,7 +20,7 @@ from jaxgreeks._base.messages import caution
 from jaxgreeks.assets.market import guard_derivatives, singularities
 from jaxgreeks.clearing.faults import FAILED_SOLVE
 from jaxgreeks.clearing.system import Inputs, unpack
-from jaxgreeks.estimators.boundaries import FURTHER, VISITS
+from jaxgreeks.estimators.visits import VISITS
 from jaxgreeks.model.network import asset_names
 from jaxgreeks.pricing.request import Progress, Request, Target
 from jaxgreeks.pricing.stages import Job, Measure, WholeRun, finish, prepare, run_of
@@ -89,7 +89,7 @@ def simulate(
 def _workload(
     job: Job, inputs: Inputs, sampler: Sampler, paths: int, per_path: int
 ) -> planner.Workload:
-    visits = 0 if inputs.recovery is None or not job.order else VISITS + FURTHER // 2
+    visits = 0 if inputs.recovery is None or not job.order else VISITS
     tail_ratio = sampler.tail_ratio if inputs.recovery is None else 1  # cascades are in the tail
     return planner.Workload(
         rows=sampler.rows,
@@ -145,9 +145,10 @@ def _in_chunks(
     progress: Progress,
     explain: guards.Explain,
 ) -> Any:
-    (inputs, market, draws, extra), measure = arguments, run.measure
-    plan = planner.plan(replace(run.work, paths=chunk), planner.hardware())
-    setting, fault = prepare(measure.job, inputs, market, draws, extra)
+    (inputs, market, draws, extra), measure, on = arguments, run.measure, planner.hardware()
+    plan = planner.plan(replace(run.work, paths=chunk), on)
+    first, last = map(programs.hasty, (prepare, finish)) if on.cpu else (prepare, finish)
+    setting, fault = first(measure.job, inputs, market, draws, extra)
     _checked(None, fault, explain)
     done, goal, sums = 0, run.work.paths, None
     while True:
@@ -157,7 +158,7 @@ def _in_chunks(
         progress(done, goal)
         if done < goal:
             continue
-        result, fault = finish(measure, setting, sums, fault)
+        result, fault = last(measure, setting, sums, fault)
         result = guards.checked(result, fault, explain)
         if target is None or _should_stop(target, result, done, limit):
             return result

@@ -21,9 +21,8 @@ from jaxgreeks.assets.market import NO_DENSITY, make_law
 from jaxgreeks.clearing.components import Connected, find_components
 from jaxgreeks.clearing.faults import FAILED_SOLVE, network_checks
 from jaxgreeks.clearing.system import Inputs, assemble
-from jaxgreeks.estimators.boundaries import ALL_VISITED
 from jaxgreeks.estimators.importance import weighted_paths
-from jaxgreeks.estimators.pilot import run_pilot
+from jaxgreeks.estimators.pilot import has_many_boundaries, run_pilot
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.shifts import Shifts
 from jaxgreeks.model.market import Market
@@ -87,8 +86,7 @@ def prepare(
     if job.order + (system.recovery is not None) >= 2:
         checks.append((law.degenerate, NO_DENSITY))
     pilot = run_pilot(system, law) if sobol and job.targeted else None
-    in_turns = system.recovery is not None and system.firms > ALL_VISITED
-    components = find_components(system, assets) if in_turns else Connected()
+    components = find_components(system, assets) if has_many_boundaries(system) else Connected()
     setting = Setting(system, law, pilot, components, inputs.debt.ndim == 2)
     if pilot is not None and job.aim is not None:
         shifts = job.aim(*jax.lax.stop_gradient((setting, extra)))

@@ -17,7 +17,7 @@ from jaxgreeks._base.planner import Plan
 from jaxgreeks.sampling.sobol import Directions, direction_numbers, sobol_normals
 
 REPLICATES = 16  # fewer would make the standard errors themselves too uncertain
-CHOICES = 3
+CHOICES = 3  # that are Sobol coordinates; one more is pseudo-random
 
 
 @record
@@ -42,7 +42,7 @@ class Batch:
     """
 
     normals: Block
-    choices: Float[Array, "3 paths"]
+    choices: Float[Array, "4 paths"]
     real: Float[Array, " paths"]
     count: Float[Array, " groups"]
     tail: Bool[Array, " paths"] | None = None
@@ -79,7 +79,7 @@ def _uniform(bits: Array) -> Array:
 def _plain_batch(normals: Array, real: Array, index: Array, key: Array | None) -> Batch:
     real = real.astype(float_type())
     normals = jax.lax.optimization_barrier(normals.astype(real.dtype).T)  # transpose only once
-    return Batch(normals, _uniform(_hash(key, CHOICES, index)), real, real)
+    return Batch(normals, _uniform(_hash(key, CHOICES + 1, index)), real, real)
 
 
 @record
@@ -144,6 +144,9 @@ class SobolDraws:
         chosen = directions[:, place : place + CHOICES]
         others = jnp.hstack([directions[:, :place], directions[:, place + CHOICES :]])
         choices = jax.lax.erfc(sobol_normals(chosen, seeds[:, :CHOICES], index) * 0.5**0.5) / 2
+        # These columns of the hash lie far from those of the seeds and the jitter.
+        path = (index[:, None] * REPLICATES + replicate.astype(index.dtype)).ravel() + 2**30
+        choices = jnp.vstack([choices, _uniform(_hash(self.key, 1, path))])
         return Batch(
             normals=sobol_normals(others, seeds[:, CHOICES:], index),
             choices=jnp.minimum(choices, 1 - 2.0**-24),

@@ -6,6 +6,7 @@ The map is piecewise linear, so Newton is exact once it has found the firms in d
 """
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -114,21 +115,19 @@ def _newton(system: System, external: Block, ceiling: Block, value: Block) -> Bl
 
 def solve(system: System, external: Block) -> Block:
     """The greatest fixed point of the clearing equation, or NaN if the solve fails."""
-    equity_is_held, steps = 0 in system.held, step_limit(system)
+    steps = step_limit(system)
 
-    def descend(system: System, external: Block, forced: Block | None) -> tuple[Block, Array]:
-        system, slow = replace(system, forced=forced), jnp.array(False)
+    def descend(system: System, external: Block) -> tuple[Block, Array]:
+        slow = jnp.array(False)
         value = jnp.broadcast_to(system.total_debt, external.shape)
-        if equity_is_held and system.recovery is not None:
+        if system.equity_is_held and system.recovery is not None:
             # Default costs allow several solutions, so the descent must start above all of them.
             value, slow = _picard(system, external, value, steps, jnp.full_like(value, jnp.inf))
         value, moving = _picard(system, external, value, steps)
         return value, slow | moving
 
-    value, unsettled = with_gathers(
-        lambda s: in_tiles(lambda tile: descend(s, *tile), (external, system.forced)), system
-    )
-    ceiling = jnp.full_like(value, jnp.inf) if equity_is_held else value
+    value, unsettled = with_gathers(lambda s: in_tiles(partial(descend, s), external), system)
+    ceiling = jnp.full_like(value, jnp.inf) if system.equity_is_held else value
     return jax.lax.cond(
         batch_max(unsettled),
         lambda: jnp.where(unsettled, _newton(system, external, ceiling, value), value),
