@@ -62,9 +62,10 @@ class _Derivative:
             return _pick(_flat(self.of)(*changed.values()), self.results)
 
         start = tuple(_pick(point, self.moved))
-        if self.transposed:
-            return list(jax.vjp(function, *start)[1](list(linear)))
-        return jax.jvp(function, start, linear)[1]
+        with planner.target(replace(planner.hardware(), differentiated=True)):
+            if self.transposed:
+                return list(jax.vjp(function, *start)[1](list(linear)))
+            return jax.jvp(function, start, linear)[1]
 
     def axes(self, of: Sequence[Axis]) -> tuple[Axis, ...]:
         """The batch of this derivative, from that of its function."""
@@ -217,6 +218,7 @@ def _lower(
     count = getattr(ctx.module_context.axis_context, "num_devices", 1) if spread else 1
     batch = math.prod(axis.size for axis in axes if axis.looped)
     on = native.hardware_of(ctx, platform, devices=count if batch == 1 else 1)
+    on = replace(on, differentiated=isinstance(function, _Derivative))
     members = planner.plan(work, on, batch).members
     run = over_batch(_flat(function), axes, members, count if batch > 1 else 1)
     with devices.without_mesh(), planner.target(on):

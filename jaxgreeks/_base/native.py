@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
@@ -62,10 +63,16 @@ def hardware_of(ctx: Any, platform: str | None, devices: int = 1) -> planner.Har
 
 
 def call(name: str, results: Sequence[Any], *arguments: Any) -> list[Array]:
-    """Call the entry point ``name`` of ``native/ffi.cc``. ``None`` is an absent argument."""
+    """Call the entry point ``name`` of ``native/ffi.cc``. ``None`` is an absent argument.
+
+    Under ``vmap`` the kernel gets the whole batch, and gives each thread whole members.
+    """
     shapes = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
-    arrays = [jnp.zeros(0, shapes[0].dtype) if x is None else x for x in arguments]
-    return list(jax.ffi.ffi_call(_TARGET, shapes, vmap_method="sequential")(*arrays, name=name))
+    types = (x.dtype for x in (*shapes, *arguments) if x is not None)
+    precision = next(dtype for dtype in types if jnp.issubdtype(dtype, jnp.floating))
+    arrays = [np.zeros(0, precision) if x is None else x for x in arguments]
+    entry = jax.ffi.ffi_call(_TARGET, shapes, vmap_method="expand_dims")
+    return list(entry(np.zeros((), precision), *arrays, name=name))
 
 
 def either(on_kernel: Flat, in_jax: Flat, shared: Any, blocks: Any = ()) -> list[Array]:

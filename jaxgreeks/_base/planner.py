@@ -29,12 +29,19 @@ class Hardware:
         kernel: Whether the native kernel runs the solves.
         memory: The bytes on one device.
         devices: How many share the paths.
+        differentiated: Whether the program is the derivative of a run.
     """
 
     cpu: bool
     kernel: bool = False
     memory: float = _UNKNOWN_MEMORY
     devices: int = 1
+    differentiated: bool = False
+
+    @property
+    def fuses(self) -> bool:
+        """Whether the kernel may run the common case in one pass, which has no derivative rule."""
+        return self.kernel and self.devices == 1 and not self.differentiated
 
     @property
     def budget(self) -> int:
@@ -73,6 +80,7 @@ class Workload:
         per_path: The size of the largest array kept for one path, if that is more than a vector.
         in_place: Whether that array is summed as it is made, on a CPU a few paths at a time.
         solves: How often each path is cleared.
+        common: Whether it is the case that the kernel can run in one pass.
     """
 
     rows: int
@@ -83,6 +91,7 @@ class Workload:
     per_path: int = 0
     in_place: bool = False
     solves: int = 1
+    common: bool = False
 
     def kept(self, on: Hardware) -> int:
         """The numbers that stand for ``per_path`` on this hardware."""
@@ -130,9 +139,11 @@ def _parts(total: int, size: int) -> int:
 
 def plan(work: Workload, on: Hardware, batch: int = 1) -> Plan:
     """Cut a batch of ``work`` into blocks."""
-    kept = work.kept(on)
+    kept, fused = work.kept(on), work.common and on.fuses
     footprint = _ARRAYS * work.rows + 8 * kept
-    if on.cpu:
+    if fused:  # the kernel cuts a block into chunks for the cache, so only the draws take room
+        footprint, width = 3 * work.rows, _ARRAYS * _CACHE // (4 * work.rows)
+    elif on.cpu:
         # A tall block has left the cache anyway, and needs enough paths for the kernel's tiles.
         width = max(_CACHE // work.rows, min(128, _ARRAYS * _CACHE // work.rows), 16)
         width = min(width, 32 * _CACHE // max(kept, 1))
@@ -144,7 +155,8 @@ def plan(work: Workload, on: Hardware, batch: int = 1) -> Plan:
         groups, length = _parts(work.replicates, on.devices), work.paths // work.replicates
         tail = length // work.tail_ratio if work.tail_ratio else 0
         # A CPU keeps the tail paths in blocks of their own, which it skips if nothing is rare.
-        points = max(1, min(width // groups, (tail or length) if on.cpu else length + tail))
+        apart = on.cpu and not fused
+        points = max(1, min(width // groups, (tail or length) if apart else length + tail))
         steps = _parts(length, points)
         tail_steps = _parts(length + tail, points) - steps
     else:
@@ -153,7 +165,8 @@ def plan(work: Workload, on: Hardware, batch: int = 1) -> Plan:
         groups = min(width, share, 16 * _parts(share, 16 * steps))  # even, and in whole vectors
 
     member = groups * points * footprint + 8 * work.holdings + 16 * work.replicates * work.per_path
-    members = min(on.budget, _ARRAYS * _CACHE) // member if on.cpu else on.budget // member
+    room = min(on.budget, (2 if fused else 1) * _ARRAYS * _CACHE) if on.cpu else on.budget
+    members = room // member
     members = _parts(batch, _parts(batch, max(members, 1))) if batch else 1
     return Plan(groups, points, length, steps, tail_steps, on.devices, members)
 

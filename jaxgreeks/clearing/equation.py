@@ -28,7 +28,7 @@ def pays_in_full(system: System, value: Block) -> Bool[Array, "firms paths"]:
 
 
 def solvency_margin(system: System, value: Block) -> Block:
-    """How much firms that hold ``value`` can lose and still pay in full; negative if they cannot."""
+    """How much firms that hold ``value`` can lose and still pay in full; negative if they fail."""
     return value - system.total_debt * (1 - 8 * epsilon())
 
 

@@ -83,7 +83,7 @@ def _evenly(tilts: Tilts, used: Array) -> Shifts:
 
 
 def with_focus(law: Law, shifts: Shifts, focus: Focus, used: Array) -> Shifts:
-    """If ``used``, most of the mixture goes to ``focus``, and most ordinary paths to the mixture."""
+    """If ``used``, most of the mixture goes to ``focus``, and most ordinary paths to it."""
     share = used[None].astype(focus.width.dtype)
     focused = Shifts(of_normals(law, focus.centre * focus.direction), share, 0 * share[0])
     ordinary = jnp.where(used, _ORDINARY_IF_FOCUSED, shifts.ordinary)

@@ -154,7 +154,7 @@ class DenseCascade {
   DenseCascade(const Network<T>& network, const CascadeProblem<T>& problem)
       : network_(network),
         problem_(problem),
-        holdings_(network, false),
+        holdings_(network),
         terms_(network, holdings_.width),
         shocked_(holdings_.width),
         sent_(terms_.claims.size()) {

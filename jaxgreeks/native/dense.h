@@ -8,7 +8,7 @@
 
 namespace jaxgreeks::INSTRUCTIONS {
 
-// The holdings matrices, or their transposes, as padded columns.
+// The holdings matrices as padded columns.
 template <class T>
 class DenseColumns {
  public:
@@ -16,7 +16,7 @@ class DenseColumns {
   using Row = std::vector<X>;  // one number for each firm
   static constexpr Index kPaths = 16;
 
-  DenseColumns(const Network<T>& network, bool transposed)
+  explicit DenseColumns(const Network<T>& network)
       : firms(network.firms),
         width(ceil_div(firms, X::kSize)),
         columns_(network.held.size() * firms * width, X(0)),
@@ -26,8 +26,7 @@ class DenseColumns {
     for (const auto& held : network.held) {
       for (Index j = 0; j < firms; ++j) {
         for (Index e = held.start[j]; e < held.start[j + 1]; ++e) {
-          const Index i = held.holder[e];
-          matrix[(transposed ? i : j) * width * X::kSize + (transposed ? j : i)] = held.share[e];
+          matrix[j * width * X::kSize + held.holder[e]] = held.share[e];
         }
       }
       matrix += firms * width * X::kSize;
@@ -81,6 +80,14 @@ class DenseColumns {
     return count;
   }
 
+  // holdings[:, firm] . x
+  T sum_over_holders(Index matrix, Index firm, const Row& x) const {
+    const X* column = &columns_[(matrix * firms + firm) * width];
+    X products(0);
+    for (Index part = 0; part < width; ++part) products += column[part] * x[part];
+    return sum_of_lanes(products);
+  }
+
   const Index firms, width;
 
  private:
@@ -130,7 +137,7 @@ class DenseValues {
   DenseValues(const Network<T>& network, const ValueProblem<T>& problem)
       : network_(network),
         problem_(problem),
-        holdings_(network, false),
+        holdings_(network),
         terms_(network, holdings_.width),
         first_paid_(terms_.claims.size(), X(0)) {
     value_ = external_ = nominal_income_ = holdings_.blank();
@@ -218,7 +225,7 @@ class DenseValues {
 };
 
 // The tangent is x = b + sum(holdings @ (slope * x)), and the adjoint x = b + sum(slope *
-// (transposed @ x)). `sums_` holds the products.
+// (transposed @ x)).
 template <class T>
 class DenseLinear {
   using X = typename DenseColumns<T>::X;
@@ -230,12 +237,11 @@ class DenseLinear {
   DenseLinear(const Network<T>& network, const LinearProblem<T>& problem)
       : network_(network),
         problem_(problem),
-        holdings_(network, problem.transposed),
+        holdings_(network),
         slopes_(network.held.size(), holdings_.blank_tile()),
         b_(holdings_.blank_tile()),
         x_(b_),
-        sums_(network.held.size(), holdings_.blank()),
-        sent_(sums_) {}
+        sent_(network.held.size(), holdings_.blank()) {}
 
   void solve(Index first) {
     holdings_.load(problem_.b, problem_.paths, first, b_);
@@ -244,33 +250,50 @@ class DenseLinear {
     }
     std::vector<Index> slow;
     for (Index p = 0; p < std::min(kPaths, problem_.paths - first); ++p) {
-      if (!iterate(p)) slow.push_back(first + p);
+      if (!(problem_.transposed ? adjoint(p) : tangent(p))) slow.push_back(first + p);
     }
     holdings_.store(x_, problem_.x, problem_.paths, first);
     for (Index path : slow) solve_directly(network_, problem_, path);
   }
 
  private:
-  [[gnu::flatten]] bool iterate(Index p) {
-    const Index width = holdings_.width, claims = slopes_.size();
-    for (Index h = 0; h < claims; ++h) {
-      for (Index c = 0; c < width; ++c) sums_[h][c] = sent_[h][c] = X(0);
-    }
-    const bool adjoint = problem_.transposed;
+  [[gnu::flatten]] bool tangent(Index p) {
+    Row& x = x_[p] = b_[p];
+    for (Row& sent : sent_) std::fill(sent.begin(), sent.end(), X(0));
     for (int round = 0; round < sweep_limit(network_.firms); ++round) {
-      for (Index c = 0; c < width; ++c) {
-        X x = b_[p][c];
-        for (Index h = 0; h < claims; ++h)
-          x += adjoint ? slopes_[h][p][c] * sums_[h][c] : sums_[h][c];
-        x_[p][c] = x;
-      }
-      bool moving = false;
-      for (Index h = 0; h < claims; ++h) {
-        for (Index c = 0; c < width; ++c) {
-          const X now = adjoint ? x_[p][c] : slopes_[h][p][c] * x_[p][c];
+      for (std::size_t h = 0; h < slopes_.size(); ++h) {
+        for (Index c = 0; c < holdings_.width; ++c) {
+          const X now = slopes_[h][p][c] * x[c];
           holdings_.note(h, c, now, abs(now) * network_.tolerance, sent_[h][c]);
         }
-        moving |= holdings_.add_noted(sums_[h]);
+      }
+      if (!holdings_.add_noted(x)) return true;
+    }
+    return false;
+  }
+
+  // Gauss-Seidel over the firms that have a slope. Where only debt is held, those are in default.
+  [[gnu::flatten]] bool adjoint(Index p) {
+    active_.clear();
+    for (Index c = 0; c < holdings_.width; ++c) {
+      std::uint64_t sloped = 0;
+      for (const auto& slopes : slopes_) sloped |= (abs(slopes[p][c]) > X(0)).bits;
+      for (; sloped; sloped &= sloped - 1) active_.push_back(c * X::kSize + __builtin_ctzll(sloped));
+    }
+    Row& x = x_[p] = b_[p];
+    const Index size = active_.size();
+    for (int sweep = 0; sweep < sweep_limit(network_.firms); ++sweep) {
+      bool moving = false;
+      for (Index step = 0; step < size; ++step) {
+        const Index firm = active_[sweeps_backwards(sweep) ? size - 1 - step : step];
+        const T own = numbers(b_[p].data())[firm];
+        T now = own;
+        for (std::size_t h = 0; h < slopes_.size(); ++h) {
+          const T slope = numbers(slopes_[h][p].data())[firm];
+          if (slope != 0) now += slope * holdings_.sum_over_holders(h, firm, x);
+        }
+        const T change = now - std::exchange(numbers(x.data())[firm], now);
+        moving |= std::abs(change) > network_.tolerance * (std::abs(now) + std::abs(own));
       }
       if (!moving) return true;
     }
@@ -282,7 +305,8 @@ class DenseLinear {
   DenseColumns<T> holdings_;
   std::vector<std::vector<Row>> slopes_;  // for each held claim and path of the tile
   std::vector<Row> b_, x_;                // for each path
-  std::vector<Row> sums_, sent_;          // for each held claim
+  std::vector<Row> sent_;                 // for each held claim
+  std::vector<Index> active_;             // the firms that pass a change on
 };
 
 }  // namespace jaxgreeks::INSTRUCTIONS

@@ -67,7 +67,7 @@ inline Doubles log(const Doubles& x) {
   return n * kLog2 + s * series;
 }
 
-// For x <= 0: exp(x) = 2^n exp(x - n log 2). It is 0 where the result would underflow.
+// For x < 700: exp(x) = 2^n exp(x - n log 2). It is 0 where the result would underflow.
 inline Doubles exp(const Doubles& x) {
   using Register = Doubles::Register;
   const Doubles bounded = max(x, Doubles(-700)), rounded = bounded * (1 / kLog2) + kRounder;

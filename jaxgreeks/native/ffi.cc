@@ -3,6 +3,7 @@
 #include "xla/ffi/api/ffi.h"
 
 #include <cstdlib>
+#include <numeric>
 #include <stdexcept>
 #include <string>
 #include <string_view>
@@ -56,42 +57,70 @@ T present(ffi::ErrorOr<T> found) {
   return found.value();
 }
 
-struct Array {
-  ffi::AnyBuffer buffer;
+// One member of a batch. Under vmap every array starts with the batch's axes, which have the length
+// 1 where the members share it.
+struct Member {
+  ffi::Span<const Index> batch;
+  Index place;
+};
+
+// That member's part of an array.
+class Array {
+ public:
+  Array(ffi::AnyBuffer buffer, const Member& member)
+      : buffer_(buffer), batch_axes_(member.batch.size()) {
+    if (buffer.dimensions().size() < batch_axes_) throw std::invalid_argument("an array is no batch");
+    Index stride = count(), place = member.place;
+    for (std::size_t axis = batch_axes_; axis--; place /= member.batch[axis]) {
+      const Index length = buffer.dimensions()[axis];
+      offset_ += place % member.batch[axis] % length * stride;
+      stride *= length;
+    }
+  }
 
   Index size(std::size_t axis) const {
-    if (axis >= buffer.dimensions().size()) throw std::invalid_argument("an array lacks an axis");
-    return buffer.dimensions()[axis];
+    if (axis >= axes()) throw std::invalid_argument("an array lacks an axis");
+    return buffer_.dimensions()[batch_axes_ + axis];
   }
-  Index count() const { return buffer.element_count(); }
-  bool is_matrix() const { return buffer.dimensions().size() == 2; }
+  Index count() const {
+    Index product = 1;
+    for (std::size_t axis = 0; axis < axes(); ++axis) product *= size(axis);
+    return product;
+  }
+  bool is_matrix() const { return axes() == 2; }
   // An empty array stands for an argument that is absent.
   template <class T>
   T* data() const {
-    if (!buffer.element_count()) return nullptr;
-    if (buffer.element_type() != kElementType<T>) {
+    if (!count()) return nullptr;
+    if (buffer_.element_type() != kElementType<T>) {
       throw std::invalid_argument("an array has the wrong element type");
     }
-    return static_cast<T*>(buffer.untyped_data());
+    return static_cast<T*>(buffer_.untyped_data()) + offset_;
   }
+
+ private:
+  std::size_t axes() const { return buffer_.dimensions().size() - batch_axes_; }
+
+  ffi::AnyBuffer buffer_;
+  std::size_t batch_axes_;
+  Index offset_ = 0;
 };
 
-// One call from XLA.
+// One member's share of a call from XLA.
 template <class T>
 class Call {
  public:
-  Call(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::ThreadPool& pool)
-      : parallel([&pool](auto... loop) { share_loop(pool, loop...); }),
-        arguments_(arguments),
-        results_(results) {}
+  Call(ffi::RemainingArgs arguments, ffi::RemainingRets results, const Member& member,
+       const Parallel& threads)
+      : parallel(threads), arguments_(arguments), results_(results), member_(member) {}
 
   bool has_next() const { return read_ < arguments_.size(); }
-  Array next() { return {present(arguments_.get<ffi::AnyBuffer>(read_++))}; }
+  Array next() { return {present(arguments_.get<ffi::AnyBuffer>(read_++)), member_}; }
   template <class Element = T>
   const Element* next_data() {
     return next().template data<Element>();
   }
-  Array result(int index) const { return {*present(results_.get<ffi::AnyBuffer>(index))}; }
+  Array result(int index) const { return {*present(results_.get<ffi::AnyBuffer>(index)), member_}; }
   T* result_data(int index) const { return result(index).template data<T>(); }
 
   Network<T> next_network() {
@@ -109,7 +138,7 @@ class Call {
     return network;
   }
 
-  const Parallel parallel;
+  const Parallel& parallel;
 
  private:
   // Drops the zeros of a dense matrix, which comes with its columns as rows.
@@ -132,6 +161,7 @@ class Call {
 
   ffi::RemainingArgs arguments_;
   ffi::RemainingRets results_;
+  const Member member_;
   std::size_t read_ = 0;
   std::vector<std::vector<std::int32_t>> indices_;
   std::vector<std::vector<T>> shares_;
@@ -223,7 +253,40 @@ void row_moments(Call<T>& call) {
 }
 
 template <class T>
-ffi::Error run(std::string_view name, Call<T> call) {
+FusedProblem<T> next_fused_problem(Call<T>& call) {
+  FusedProblem<T> problem{};
+  const Array normals = call.next(), shares = call.next();
+  problem.dimensions = normals.size(0);
+  problem.paths = normals.size(1);
+  problem.tilts = shares.count();
+  problem.shares = shares.data<T>();
+  problem.normals = {normals.data<T>(), call.next_data()};
+  for (const T** array :
+       {&problem.correlated.draws, &problem.correlated.shifts, &problem.mean.draws,
+        &problem.mean.shifts, &problem.real, &problem.tail, &problem.choice, &problem.half_squares,
+        &problem.spot, &problem.volatility, &problem.width, &problem.median, &problem.term_moves,
+        &problem.discounting}) {
+    *array = call.next_data();
+  }
+  const T* numbers = call.next_data();
+  for (T* number : {&problem.linear_tolerance, &problem.growth, &problem.root_time,
+                    &problem.discount, &problem.ordinary, &problem.tail_share}) {
+    *number = *numbers++;
+  }
+  problem.greeks = *numbers != 0;
+  problem.rows = call.result(0).size(0);
+  problem.sums = call.result_data(0);
+  return problem;
+}
+
+template <class T, class Kernel>
+void fused(Call<T>& call, Kernel kernel) {
+  const Network<T> network = call.next_network();
+  kernel(network, next_fused_problem(call), call.parallel);
+}
+
+template <class T>
+void run(std::string_view name, Call<T> call) {
   if (name == "sweep_order") {
     sweep_order(call);
   } else if (name == "solve_values") {
@@ -240,20 +303,40 @@ ffi::Error run(std::string_view name, Call<T> call) {
     lognormal_tails(call);
   } else if (name == "row_moments") {
     row_moments(call);
+  } else if (name == "replicate_sums") {
+    fused(call, kernels<T>().replicates);
+  } else if (name == "plain_moments") {
+    fused(call, kernels<T>().plain);
   } else {
-    return ffi::Error::InvalidArgument("the native kernel has no " + std::string(name));
+    throw std::invalid_argument("there is no such entry point");
   }
-  return ffi::Error::Success();
 }
 
-ffi::Error dispatch(ffi::ThreadPool pool, std::string_view name, ffi::RemainingArgs arguments,
-                    ffi::RemainingRets results) {
-  try {
-    if (present(arguments.get<ffi::AnyBuffer>(0)).element_type() == ffi::DataType::F64 ||
-        present(results.get<ffi::AnyBuffer>(0))->element_type() == ffi::DataType::F64) {
-      return run(name, Call<double>(arguments, results, pool));
+// With enough members, each has a thread to itself. Otherwise the threads share each in turn.
+template <class T>
+void run_batch(std::string_view name, ffi::RemainingArgs arguments, ffi::RemainingRets results,
+               std::size_t batch_axes, ffi::ThreadPool& pool) {
+  const auto first = *present(results.get<ffi::AnyBuffer>(0));
+  const ffi::Span<const Index> batch(first.dimensions().begin(), batch_axes);
+  const Index members = std::accumulate(batch.begin(), batch.end(), Index{1}, std::multiplies());
+  const Parallel all{std::max<Index>(pool.num_threads(), 1), [&](auto task) { pool.Schedule(std::move(task)); }};
+  const Parallel alone{1, nullptr};
+  const bool by_member = members >= all.threads;
+  (by_member ? all : alone)(members, 64 * first.element_count(), [&](Tasks& tasks) {
+    for (Index place; tasks.next(place);) {
+      run(name, Call<T>(arguments, results, {batch, place}, by_member ? alone : all));
     }
-    return run(name, Call<float>(arguments, results, pool));
+  });
+}
+
+// `marker` is one number in the working precision, so all its axes are those of the batch.
+ffi::Error dispatch(ffi::ThreadPool pool, std::string_view name, ffi::AnyBuffer marker,
+                    ffi::RemainingArgs arguments, ffi::RemainingRets results) {
+  try {
+    const bool doubles = marker.element_type() == ffi::DataType::F64;
+    const auto run_all = doubles ? run_batch<double> : run_batch<float>;
+    run_all(name, arguments, results, marker.dimensions().size(), pool);
+    return ffi::Error::Success();
   } catch (const std::bad_alloc&) {
     return {ffi::ErrorCode::kResourceExhausted, "the native kernel ran out of memory"};
   } catch (const std::exception& error) {
@@ -273,6 +356,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxgreeks_kernel, jaxgreeks::dispatch,
                               xla::ffi::Ffi::Bind()
                                   .Ctx<xla::ffi::ThreadPool>()
                                   .Attr<std::string_view>("name")
+                                  .Arg<xla::ffi::AnyBuffer>()
                                   .RemainingArgs()
                                   .RemainingRets());
 

@@ -8,6 +8,8 @@
 #include "matrices.h"
 #include "moments.h"
 #include "normal.h"
+#include "plain.h"
+#include "replicates.h"
 #include "sobol.h"
 #include "values.h"
 
@@ -44,7 +46,9 @@ Kernels<T> kernels() {
           sum_matrices<T>,
           sobol_normals<T>,
           lognormal_tails<T>,
-          row_moments<T>};
+          row_moments<T>,
+          replicate_sums<T>,
+          plain_moments<T>};
 }
 
 template Kernels<float> kernels();

@@ -122,6 +122,33 @@ struct MomentProblem {
   T *total, *scatter;
 };
 
+constexpr Index kReplicates = 16;
+
+// Normal draws, [rows, paths], and what each tilt adds to them, [tilts, rows]. Both may be null.
+template <class T>
+struct Tilted {
+  const T *draws, *shifts;
+};
+
+// A whole block, from its draws to its sums, as in estimators/fused.py. Each firm has a lognormal
+// asset of its own, and there are no default costs.
+template <class T>
+struct FusedProblem {
+  Index paths, dimensions, tilts;
+  bool greeks;  // whether derivatives are wanted too
+  // The independent normals; unless the assets are independent too, each asset's own normal; and
+  // if there are controls as well, the mean of that given the other assets.
+  Tilted<T> normals, correlated, mean;
+  const T *real, *tail, *choice;   // [paths]; without tilts, only the first
+  const T *shares, *half_squares;  // [tilts]
+  const T *spot, *volatility;      // [firms]
+  const T *width, *median;  // the deviation of that normal, and the income; null without controls
+  const T *term_moves, *discounting;  // [2, firms, 2] and [2], from Law.term_moves
+  T linear_tolerance, growth, root_time, discount, ordinary, tail_share;
+  Index rows;
+  T* sums;  // [rows, replicates], or [rows, 2] for a total and a scatter
+};
+
 // Hands out task numbers to the threads that share a loop.
 class Tasks {
  public:
@@ -133,8 +160,15 @@ class Tasks {
   std::atomic<Index> taken_{0};
 };
 
-// Runs `worker` on as many threads as `work`, a count of array elements, can keep busy.
-using Parallel = std::function<void(Index tasks, Index work, const std::function<void(Tasks&)>&)>;
+using Worker = std::function<void(Tasks&)>;
+
+// Runs a worker on as many of `threads` as `work`, a count of array elements, can keep busy.
+struct Parallel {
+  Index threads;
+  std::function<void(std::function<void()>)> start_helper;
+
+  void operator()(Index tasks, Index work, const Worker& worker) const;  // in threads.h
+};
 
 template <class T>
 struct Kernels {
@@ -145,6 +179,8 @@ struct Kernels {
   void (*sobol)(const SobolProblem<T>&, const Parallel&);
   void (*tails)(const TailProblem<T>&, const Parallel&);
   void (*moments)(const MomentProblem<T>&);
+  void (*replicates)(const Network<T>&, const FusedProblem<T>&, const Parallel&);
+  void (*plain)(const Network<T>&, const FusedProblem<T>&, const Parallel&);
 };
 
 namespace baseline {

@@ -91,6 +91,14 @@ struct alignas(kRegisterBytes) BasicLanes<T, std::index_sequence<R...>> {
   friend Self if_greater(const Self& a, const Self& b, const Self& yes, const Self& no) {
     return {std::in_place, (a.part[R] > b.part[R] ? yes.part[R] : no.part[R])...};
   }
+  friend T sum_of_lanes(const Self& a) {
+    const Register sums = (... + a.part[R]);
+    T sum = 0;
+    for (Index lane = 0; lane < kPerRegister / 2; ++lane) {
+      sum += sums[lane] + sums[lane + kPerRegister / 2];
+    }
+    return sum;
+  }
   friend Self max(const Self& a, const Self& b) { return if_greater(a, b, a, b); }
   friend Self min(const Self& a, const Self& b) { return if_greater(b, a, a, b); }
   friend Self abs(const Self& a) {

@@ -14,8 +14,7 @@ T sum_row(const T* row, const T* share, Index paths, Term term) {
   for (; path + X::kSize <= paths; path += X::kSize) {
     sums += term(X::load(row + path), X::load(share + path));
   }
-  T sum = 0;
-  for (Index lane = 0; lane < X::kSize; ++lane) sum += sums[lane];
+  T sum = sum_of_lanes(sums);
   for (; path < paths; ++path) sum += term(row[path], share[path]);
   return sum;
 }

@@ -39,6 +39,28 @@ inline Doubles upper_quantile(const Doubles& p) {
   return quantile(log(Doubles(0) - log(p)));
 }
 
+// With d = log(strike / forward) / deviation + deviation / 2. The asset is certain unless all three
+// of those are positive.
+struct Tails {
+  Doubles probability, share, density, distance;  // Phi(d), Phi(d - deviation), phi(d) and d
+};
+
+inline Tails tails(const Doubles& forward, const Doubles& given, const Doubles& strike) {
+  const Doubles zero(0), one(1), least = min(min(strike, forward), given);
+  const auto if_random = [&](const Doubles& x, const Doubles& otherwise) {
+    return if_greater(least, zero, x, otherwise);
+  };
+  const Doubles deviation = if_random(given, one);
+  const Doubles ratio = min(max(if_random(strike / forward, one), 1e-300), 1e300);
+  const Doubles d = log(ratio) / deviation + deviation * 0.5;
+  const Doubles height = exp(d * d * -0.5) * (1 / std::sqrt(2 * kPi));
+  const Doubles certain = if_greater(strike, zero, if_greater(forward, strike, zero, one), zero);
+  // phi(d - deviation) = phi(d) * strike / forward
+  return {if_random(distribution(d, height), certain),
+          if_random(distribution(d - deviation, height * ratio), certain), if_random(height, zero),
+          if_random(d, zero)};
+}
+
 template <class T>
 void lognormal_tails(const TailProblem<T>& problem, const Parallel& parallel) {
   const Index rows = std::max<Index>(1, 4096 / problem.paths);  // in one task
@@ -47,23 +69,11 @@ void lognormal_tails(const TailProblem<T>& problem, const Parallel& parallel) {
     const auto load = [&](const Broadcast<T>& x) {
       return x.columns == 1 ? Doubles(x.data[row]) : Doubles::load(x.data + at, count);
     };
-    const Doubles zero(0), one(1);
-    const Doubles forward = load(problem.forward), strike = load(problem.strike);
-    const Doubles least = min(min(strike, forward), load(problem.deviation));
-    const auto if_random = [&](const Doubles& x, const Doubles& otherwise) {
-      return if_greater(least, zero, x, otherwise);
-    };
-    const Doubles deviation = if_random(load(problem.deviation), one);
-    const Doubles ratio = min(max(if_random(strike / forward, one), 1e-300), 1e300);
-    const Doubles d = log(ratio) / deviation + deviation * 0.5;
-    const Doubles height = exp(d * d * -0.5) * (1 / std::sqrt(2 * kPi));
-    const Doubles certain = if_greater(strike, zero, if_greater(forward, strike, zero, one), zero);
-    if_random(distribution(d, height), certain).store(problem.probability + at, count);
-    // phi(d - deviation) = phi(d) * strike / forward
-    if_random(distribution(d - deviation, height * ratio), certain)
-        .store(problem.share + at, count);
-    if_random(height, zero).store(problem.density + at, count);
-    if_random(d, zero).store(problem.distance + at, count);
+    const Tails found = tails(load(problem.forward), load(problem.deviation), load(problem.strike));
+    found.probability.store(problem.probability + at, count);
+    found.share.store(problem.share + at, count);
+    found.density.store(problem.density + at, count);
+    found.distance.store(problem.distance + at, count);
   };
   parallel(ceil_div(problem.rows, rows), 8 * problem.rows * problem.paths, [&](Tasks& tasks) {
     for (Index task; tasks.next(task);) {

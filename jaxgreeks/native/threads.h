@@ -1,4 +1,4 @@
-// Shares a loop between the calling thread and XLA's thread pool.
+// Shares a loop between the calling thread and XLA's thread pool. Only ffi.cc includes this.
 #pragma once
 
 #include <algorithm>
@@ -12,8 +12,7 @@ namespace jaxgreeks {
 
 // The caller works too, and waits only for helpers that have started. So a busy pool delays
 // nothing, and a helper that wakes late finds the loop closed and leaves its arguments alone.
-template <class Pool>
-void share_loop(Pool& pool, Index count, Index work, const std::function<void(Tasks&)>& worker) {
+void Parallel::operator()(Index count, Index work, const Worker& worker) const {
   constexpr Index kWorkPerThread = 30000;  // less is done before a thread has woken
   struct Loop {
     explicit Loop(Index count) : tasks(count) {}
@@ -32,9 +31,8 @@ void share_loop(Pool& pool, Index count, Index work, const std::function<void(Ta
     }
     --loop->working;
   };
-  const Index wanted = std::min(count, work / kWorkPerThread);
-  const Index threads = wanted > 1 ? std::min<Index>(wanted, pool.num_threads()) : 1;
-  for (Index helper = 1; helper < threads; ++helper) pool.Schedule([take_part] { take_part(); });
+  const Index wanted = std::min({count, work / kWorkPerThread, threads});
+  for (Index helper = 1; helper < wanted; ++helper) start_helper(take_part);
   take_part();
   loop->closed = true;
   while (loop->working) std::this_thread::yield();

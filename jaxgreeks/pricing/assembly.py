@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import epsilon, matmul, record, sum_first
 from jaxgreeks.clearing.clear import Settlement
-from jaxgreeks.estimators import sensitivities
+from jaxgreeks.estimators import fused, sensitivities
 from jaxgreeks.estimators.jacobians import pooled_jacobians, with_value
 from jaxgreeks.estimators.payoffs import Payoffs
 from jaxgreeks.estimators.rare_events import unmet
@@ -19,6 +19,7 @@ from jaxgreeks.estimators.sums import clear_paths, payoff_sums, present_values
 from jaxgreeks.estimators.totals import claim_gradients
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
 from jaxgreeks.pricing.price import bounded_prices, clip_value
+from jaxgreeks.sampling.draws import Batch
 from jaxgreeks.sampling.moments import Moments
 
 
@@ -117,6 +118,30 @@ def of_plain_totals(setting: Setting, paths: Paths) -> Fields:
     jacobians = [_and_value(kind) for kind in gradients]
     activity = _activity(setting, paths, cleared.settlement)
     return _fields(setting, cleared.payoffs, activity, along, jacobians, paths.count)
+
+
+def fused_plain_totals(setting: Setting, batch: Batch, tail_ratio: int) -> Moments:
+    """The same, pooled, from one pass of the kernel. The rows are those of ``native/plain.h``."""
+    firms, ranks = setting.system.firms, len(setting.system.debt)
+    claims = ranks + 2  # with their sum
+    of_firms = firms * (3 + ranks + 2 * claims)
+    shape = (of_firms + 2 * claims + 6, 2)
+    table = fused.run_kernel("plain_moments", shape, setting, batch, tail_ratio, greeks=True)
+
+    def fields(column: Array) -> Fields:
+        rows = fused.each_firms_rows(column[:of_firms], firms)
+        return Fields(
+            equity=next(rows),
+            value=next(rows),
+            default=next(rows),
+            loss=jnp.stack([next(rows) for _ in range(ranks)]),
+            deadweight=None,
+            jacobians=jnp.stack(list(rows)).reshape(2, claims, 1, firms, 1),
+            terms=column[of_firms:-6].reshape(2, claims, 1, 1),
+            system=column[-6:],
+        )
+
+    return Moments(batch.count.sum(keepdims=True), fields(table[:, :1]), fields(table[:, 1:]))
 
 
 def of_plain_matrices(setting: Setting, paths: Paths) -> Fields:

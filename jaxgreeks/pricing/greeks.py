@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxgreeks._base.arrays import is_traced
-from jaxgreeks.estimators import sensitivities
+from jaxgreeks.estimators import fused, sensitivities
 from jaxgreeks.estimators.derivatives import fix_network
 from jaxgreeks.estimators.jacobians import full_jacobians
 from jaxgreeks.estimators.setting import Paths, Setting
@@ -37,7 +37,7 @@ def _job(name: str, sample: Any, full: bool, **parts: Any) -> Job:
 
 
 _TOTALS = _job(
-    "totals", partial(sensitivities.sample, total_gradients), False, combine=assembly.of_sample
+    "totals", partial(sensitivities.sample, total_gradients), False, combine=assembly.of_sample, fused=fused.total_sample
 )
 _FULL = _job(
     "matrices",
@@ -46,7 +46,7 @@ _FULL = _job(
     combine=assembly.of_sample,
     in_place=True,
 )
-_PLAIN_TOTALS = _job("plain totals", assembly.of_plain_totals, False)
+_PLAIN_TOTALS = _job("plain totals", assembly.of_plain_totals, False, fused=assembly.fused_plain_totals)
 _POOLED = _job("pooled matrices", assembly.of_plain_matrices, True, in_place=True)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks.estimators import fused
 from jaxgreeks.estimators.derivatives import fix_network, likelihood_ratio_sums, price_sums
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.sums import Sums, estimate, present_values
@@ -50,6 +51,7 @@ _PRICE = Job(
     sample=lambda setting, paths, _: price_sums(setting, paths),
     combine=_prices,
     finish=lambda setting, mean, *_: bounded_prices(setting, mean),
+    fused=fused.price_sums,
     errors=False,
     name="prices",
 )
@@ -59,6 +61,7 @@ _DEFAULTS = Job(
     ),
     combine=lambda setting, sums, count: estimate(setting, sums, count).default,
     finish=lambda _, mean, *__: clip_value(mean, 0, 1),
+    fused=fused.price_sums,
     errors=False,
     name="default probabilities",
 )

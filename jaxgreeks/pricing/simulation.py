@@ -20,13 +20,13 @@ from jaxgreeks._base.messages import caution
 from jaxgreeks.assets.market import guard_derivatives, singularities
 from jaxgreeks.clearing.faults import FAILED_SOLVE
 from jaxgreeks.clearing.system import Inputs, unpack
+from jaxgreeks.estimators.fused import is_common_case
 from jaxgreeks.estimators.visits import VISITS
 from jaxgreeks.model.network import asset_names
 from jaxgreeks.pricing.request import Progress, Request, Target
 from jaxgreeks.pricing.stages import Job, Measure, WholeRun, finish, prepare, run_of
 from jaxgreeks.sampling.draws import REPLICATES
 from jaxgreeks.sampling.loop import extend
-from jaxgreeks.sampling.options import Sampler
 
 __all__ = ["Job", "simulate"]
 
@@ -52,8 +52,8 @@ def simulate(
         raise ValueError("standard errors need at least 2 paths")
     inputs = unpack(network)
     limit = sampler.paths if target is None else sampler.whole(target.max_paths)
-    work = _workload(job, inputs, sampler, min(sampler.paths, limit), numbers_per_path)
-    run = WholeRun(Measure(job, sampler.sobol, work.tail_ratio), work, sampler.throw)
+    work = _workload(job, inputs, request, min(sampler.paths, limit), numbers_per_path)
+    run = WholeRun(Measure(job, sampler.sobol, work.tail_ratio, work.common), work, sampler.throw)
     arguments = (inputs, request.market, sampler.draws(limit, work.tail_ratio), extra)
     explain = Explainer(network.names, asset_names(network)) if sampler.throw else None
 
@@ -87,8 +87,9 @@ def simulate(
 
 
 def _workload(
-    job: Job, inputs: Inputs, sampler: Sampler, paths: int, per_path: int
+    job: Job, inputs: Inputs, request: Request, paths: int, per_path: int
 ) -> planner.Workload:
+    sampler = request.sampler
     visits = 0 if inputs.recovery is None or not job.order else VISITS
     tail_ratio = sampler.tail_ratio if inputs.recovery is None else 1  # cascades are in the tail
     return planner.Workload(
@@ -100,6 +101,7 @@ def _workload(
         per_path=per_path,
         in_place=job.in_place and (sampler.sobol or inputs.recovery is None),
         solves=1 + visits * (2 if inputs.asset_holdings is None else 16),
+        common=job.fused is not None and is_common_case(inputs, request.market),
     )
 
 

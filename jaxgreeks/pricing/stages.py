@@ -48,6 +48,7 @@ class Job:
             of the samples.
         combine: Maps such sums and each group's number of paths to the group's estimates. It is
             linear, so it can follow each plain path or the sum of a whole replicate.
+        fused: Where the kernel can, it does the work of ``sample`` in one pass from the draws.
         errors: Whether standard errors are wanted.
         targeted: Whether the default estimator looks for rare defaults.
         aim: Maps the setting and the extra arguments to shifts that replace the pilot's.
@@ -61,6 +62,7 @@ class Job:
     sample: Callable[[Setting, Paths, Any], Any]
     finish: Callable[[Setting, Any, Any, Moments], Any]
     combine: Callable[[Setting, Any, Array], Any] = _unchanged
+    fused: Callable[[Setting, Batch, int], Moments] | None = None
     errors: bool = True
     targeted: bool = True
     aim: Callable[[Setting, Any], Shifts] | None = None
@@ -108,9 +110,12 @@ class Measure:
     job: Job
     sobol: bool
     tail_ratio: int
+    common: bool
 
     def __call__(self, context: tuple[Setting, Any], batch: Batch) -> Moments:
         (setting, extra), job = context, self.job
+        if job.fused is not None and self.common and planner.hardware().fuses:
+            return job.fused(setting, batch, self.tail_ratio)
         smoothed = job.controlled and setting.has_merton_controls
         paths = weighted_paths(setting, batch, self.tail_ratio, smoothed)
         total = job.sample(setting, paths, extra)

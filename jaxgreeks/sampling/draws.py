@@ -53,7 +53,7 @@ def fold(x: Array, weight: Float[Array, " paths"], groups: int) -> Array:
     """The weighted sum of the paths of each group, on the last axis, as one matrix product."""
     if len(weight) == groups:
         return x * weight
-    member = np.arange(len(weight))[:, None] % groups == np.arange(groups)
+    member = jnp.arange(len(weight))[:, None] % groups == jnp.arange(groups)
     return matmul(x, jnp.where(member, weight[:, None], 0))
 
 
