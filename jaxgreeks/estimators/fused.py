@@ -68,16 +68,14 @@ def run_kernel(
         ordinary, tail_share = pilot.shifts.ordinary, tail_share + 1 / tail_ratio
         width = jnp.broadcast_to(law.correlation.given_others(z)[1], law.spot.shape)
         median = pilot.median_income(system)
-    term_moves = law.term_moves() if greeks and pilot is None else (None, None)
-    numbers = [system.tolerances[1], law.growth, jnp.sqrt(law.maturity), law.discount]
+    numbers = [law.rate, law.maturity, law.growth, jnp.sqrt(law.maturity), law.discount]
     return native.call(
         name,
         [jax.ShapeDtypeStruct(shape, z.dtype)],
         *system.for_kernel(system.tolerances[0]),
         *(z, shares, tilts, correlated, correlated_tilts, mean, mean_tilts),
         *(batch.real, tail, choice, half_squares, law.spot, law.volatility, width, median),
-        *term_moves,
-        jnp.array([*numbers, ordinary, tail_share, greeks], z.dtype),
+        jnp.array([*numbers, system.tolerances[1], ordinary, tail_share, greeks], z.dtype),
     )[0]
 
 

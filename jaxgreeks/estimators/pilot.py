@@ -70,7 +70,7 @@ def _marginal(system: System, distance: Array) -> Array:
     return jnp.concatenate([1 - debt.sum(axis=0, keepdims=True), debt])
 
 
-def run_pilot(system: System, law: Law) -> Pilot:
+def run_pilot(system: System, law: Law, tail_paths: int) -> Pilot:
     """Clear the median scenario, a boom, and a ladder of moves of all assets at once."""
     system, law = jax.lax.stop_gradient((system, law))
     column = np.arange(2 + len(_LADDER))
@@ -93,7 +93,7 @@ def run_pilot(system: System, law: Law) -> Pilot:
     # An error in an unbounded amount belongs to the claim that is marginal when it is large.
     owns_equity = system.income([jnp.ones_like(forward), *(0 * system.debt)]) > 0
     unbounded = owns_equity[:, 0] | (system.exposure is not None)
-    shifts = find_shifts(system, law, jnp.where(system.debt[..., 0] > 0, median, 0))
+    shifts = find_shifts(system, law, jnp.where(system.debt[..., 0] > 0, median, 0), tail_paths)
     if focused:
         sound = cleared.external + income[:, :1] >= system.total_debt
         contagion = jnp.where(sound, cleared.gross - cleared.value, 0)[:, len(column) :]

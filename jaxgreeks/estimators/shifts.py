@@ -39,7 +39,8 @@ _QUIET = 0.1  # events on an ordinary path; with fewer, half of those paths are 
 # These leave the law itself 15% of all paths, so that no weight exceeds about 3.
 _FOCUSED, _ORDINARY_IF_FOCUSED = 0.6, 0.7
 _MOST_SHIFTS = 120
-_SEARCH_STEPS = 5
+_PATHS_PER_SHIFT = 8  # with fewer tail paths for each, the search costs more than the run
+_SEARCH_STEPS = 4
 
 
 @record
@@ -156,9 +157,12 @@ def _crash_depths(law: Law, likeliest: Tilts, useful: Array) -> Array:
     return jnp.round(4 * jnp.maximum(depths, np.array([1, 2, 3.5], depths.dtype))) / 4
 
 
-def find_shifts(system: System, law: Law, distance: Float[Array, "ranks firms"]) -> Shifts:
+def find_shifts(
+    system: System, law: Law, distance: Float[Array, "ranks firms"], tail_paths: int
+) -> Shifts:
     """The shifts for the events that are rare by their stand-alone ``distance``."""
-    most = columns_within(max(system.firms, law.size), 4, _MOST_SHIFTS)
+    affordable = min(max(tail_paths // _PATHS_PER_SHIFT, 16), _MOST_SHIFTS)
+    most = columns_within(max(system.firms, law.size), 4, affordable)
     distance = jnp.abs(distance).ravel()
     rare = distance > _RARE
     quiet = jnp.sum(normal_cdf(-distance)) + sum(map(jnp.sum, law.expected_jumps)) < _QUIET

@@ -99,10 +99,10 @@ class Chunk {
     }
     if (network.is_dense()) {
       solve_values_ = solver<DenseValues<T>>(network, values_);
-      solve_adjoint_ = solver<DenseLinear<T>>(looser_, adjoint_);
+      solve_adjoint_ = solver<DenseLinear<T, 2>>(looser_, adjoint_);
     } else {
       solve_values_ = solver<ValueTile<Wide>>(renumbered(network), values_);
-      solve_adjoint_ = solver<LinearTile<Wide>>(renumbered(looser_), adjoint_);
+      solve_adjoint_ = solver<LinearTile<Wide, 2>>(renumbered(looser_), adjoint_);
     }
   }
   Chunk(const Chunk&) = delete;
@@ -188,7 +188,7 @@ class Chunk {
   }
 
   // Divides by the density of the mixture, as in estimators/importance.py.
-  [[gnu::flatten]] void weigh(const Rows<T>& normals) {
+  [[gnu::noinline, gnu::flatten]] void weigh(const Rows<T>& normals) {
     const Index dimensions = problem_.dimensions;
     for (Index p = 0; p < paths; p += Doubles::kSize) {
       Doubles mixture(0);
@@ -204,7 +204,7 @@ class Chunk {
     }
   }
 
-  [[gnu::flatten]] void grow() {
+  [[gnu::noinline, gnu::flatten]] void grow() {
     for (Index i = 0; i < firms; ++i) {
       const double s = deviation(i);
       for (Index p = 0; p < paths; p += Doubles::kSize) {
@@ -216,7 +216,7 @@ class Chunk {
   }
 
   // A claim's total moves with a firm's value where it is that firm's marginal claim.
-  [[gnu::flatten]] void differentiate() {
+  [[gnu::noinline, gnu::flatten]] void differentiate() {
     for (Index i = 0; i < firms; ++i) {
       for (Index p = 0; p < paths; p += Doubles::kSize) {
         Doubles reached(1);
@@ -228,7 +228,8 @@ class Chunk {
         slopes_.set(i, p, reached);
       }
     }
-    for (Index claim = 0; claim < claims; ++claim) {
+    for (Index next = 0; next < claims; next += 2) {  // two at a time; the last two may overlap
+      const Index claim = std::min(next, claims - 2);
       adjoint_.b = slopes_.row(claim * firms);
       adjoint_.x = gradient.row(claim * firms);
       solve_adjoint_();

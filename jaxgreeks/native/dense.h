@@ -4,6 +4,8 @@
 // a path costs its own defaults, and not those of the paths beside it.
 #pragma once
 
+#include <array>
+
 #include "newton.h"
 
 namespace jaxgreeks::INSTRUCTIONS {
@@ -63,6 +65,8 @@ class DenseColumns {
     }
   }
 
+  Index noted() const { return count_; }
+
   // sum += holdings @ changes. Returns whether there were any.
   bool add_noted(Row& sum) {
     const Index count = std::exchange(count_, 0);
@@ -80,12 +84,25 @@ class DenseColumns {
     return count;
   }
 
-  // holdings[:, firm] . x
-  T sum_over_holders(Index matrix, Index firm, const Row& x) const {
-    const X* column = &columns_[(matrix * firms + firm) * width];
-    X products(0);
-    for (Index part = 0; part < width; ++part) products += column[part] * x[part];
-    return sum_of_lanes(products);
+  // holdings[:, firm] . x, for four firms and each x. They share their loads, which set the pace.
+  template <std::size_t Sides>
+  std::array<T, 4 * Sides> sums_over_holders(Index matrix, const Index* four,
+                                             const std::array<Row*, Sides>& x) const {
+    using One = Lanes<T, 1>;
+    const auto registers = [](const X* lanes) { return reinterpret_cast<const One*>(lanes); };
+    One sums[4 * Sides];
+    std::fill_n(sums, 4 * Sides, One(0));
+    for (Index r = 0; r < 4 * width; ++r) {
+#pragma GCC unroll 8
+      for (std::size_t k = 0; k < 4 * Sides; ++k) {
+        const X* column = &columns_[(matrix * firms + four[k % 4]) * width];
+        sums[k] += registers(column)[r] * registers(x[k / 4]->data())[r];
+      }
+    }
+    std::array<T, 4 * Sides> found;
+#pragma GCC unroll 8
+    for (std::size_t k = 0; k < 4 * Sides; ++k) found[k] = sum_of_lanes(sums[k]);
+    return found;
   }
 
   const Index firms, width;
@@ -179,6 +196,7 @@ class DenseValues {
   [[gnu::flatten]] bool iterate(bool all_debt_paid) {
     const Index width = holdings_.width, claims = network_.held.size();
     for (int round = 0; round < sweep_limit(network_.firms); ++round) {
+      bool moved = false;
       for (Index c = 0; c < width; ++c) {
         const Firm<X>& firm = terms_.firms[c];
         X funds = all_debt_paid ? max(value_[c], firm.debt) : value_[c];
@@ -192,8 +210,10 @@ class DenseValues {
                   allowed = (payout + claim.ahead) * network_.tolerance;
           holdings_.note(h, c, payout, allowed, paid_[h * width + c]);
         }
+        // Changes that reach the later firms in this round save rounds, but a few do not repay it.
+        if (holdings_.noted() >= 8) moved = holdings_.add_noted(value_);
       }
-      if (!holdings_.add_noted(value_)) return true;
+      if (!holdings_.add_noted(value_) && !moved) return true;
     }
     return false;
   }
@@ -225,8 +245,8 @@ class DenseValues {
 };
 
 // The tangent is x = b + sum(holdings @ (slope * x)), and the adjoint x = b + sum(slope *
-// (transposed @ x)).
-template <class T>
+// (transposed @ x)). An adjoint can have several right-hand sides.
+template <class T, int Sides = 1>
 class DenseLinear {
   using X = typename DenseColumns<T>::X;
   using Row = typename DenseColumns<T>::Row;
@@ -239,12 +259,13 @@ class DenseLinear {
         problem_(problem),
         holdings_(network),
         slopes_(network.held.size(), holdings_.blank_tile()),
-        b_(holdings_.blank_tile()),
+        b_(Sides, holdings_.blank_tile()),
         x_(b_),
         sent_(network.held.size(), holdings_.blank()) {}
 
   void solve(Index first) {
-    holdings_.load(problem_.b, problem_.paths, first, b_);
+    const Index size = network_.firms * problem_.paths;
+    for (int s = 0; s < Sides; ++s) holdings_.load(problem_.b + s * size, problem_.paths, first, b_[s]);
     for (std::size_t h = 0; h < slopes_.size(); ++h) {
       holdings_.load(problem_.slopes[h], problem_.paths, first, slopes_[h]);
     }
@@ -252,13 +273,15 @@ class DenseLinear {
     for (Index p = 0; p < std::min(kPaths, problem_.paths - first); ++p) {
       if (!(problem_.transposed ? adjoint(p) : tangent(p))) slow.push_back(first + p);
     }
-    holdings_.store(x_, problem_.x, problem_.paths, first);
-    for (Index path : slow) solve_directly(network_, problem_, path);
+    for (int s = 0; s < Sides; ++s) {
+      holdings_.store(x_[s], problem_.x + s * size, problem_.paths, first);
+      for (Index path : slow) solve_directly(network_, problem_.side(s, network_.firms), path);
+    }
   }
 
  private:
   [[gnu::flatten]] bool tangent(Index p) {
-    Row& x = x_[p] = b_[p];
+    Row& x = x_[0][p] = b_[0][p];
     for (Row& sent : sent_) std::fill(sent.begin(), sent.end(), X(0));
     for (int round = 0; round < sweep_limit(network_.firms); ++round) {
       for (std::size_t h = 0; h < slopes_.size(); ++h) {
@@ -280,31 +303,44 @@ class DenseLinear {
       for (const auto& slopes : slopes_) sloped |= (abs(slopes[p][c]) > X(0)).bits;
       for (; sloped; sloped &= sloped - 1) active_.push_back(c * X::kSize + __builtin_ctzll(sloped));
     }
-    Row& x = x_[p] = b_[p];
+    while (active_.size() % 4) active_.push_back(active_.back());
+    for (int s = 0; s < Sides; ++s) x_[s][p] = b_[s][p];
     const Index size = active_.size();
     for (int sweep = 0; sweep < sweep_limit(network_.firms); ++sweep) {
       bool moving = false;
-      for (Index step = 0; step < size; ++step) {
-        const Index firm = active_[sweeps_backwards(sweep) ? size - 1 - step : step];
-        const T own = numbers(b_[p].data())[firm];
-        T now = own;
-        for (std::size_t h = 0; h < slopes_.size(); ++h) {
-          const T slope = numbers(slopes_[h][p].data())[firm];
-          if (slope != 0) now += slope * holdings_.sum_over_holders(h, firm, x);
-        }
-        const T change = now - std::exchange(numbers(x.data())[firm], now);
-        moving |= std::abs(change) > network_.tolerance * (std::abs(now) + std::abs(own));
+      for (Index step = 0; step < size; step += 4) {
+        moving |= update(p, &active_[sweeps_backwards(sweep) ? size - 4 - step : step]);
       }
       if (!moving) return true;
     }
     return false;
   }
 
+  // Returns whether the adjoint of any of the four firms has moved.
+  bool update(Index p, const Index* four) {
+    std::array<Row*, Sides> x;
+    for (int s = 0; s < Sides; ++s) x[s] = &x_[s][p];
+    T passed[4 * Sides] = {};
+    for (std::size_t h = 0; h < slopes_.size(); ++h) {
+      const T* slope = numbers(slopes_[h][p].data());
+      if (std::all_of(four, four + 4, [=](Index firm) { return slope[firm] == 0; })) continue;
+      const auto sums = holdings_.sums_over_holders(h, four, x);
+      for (int k = 0; k < 4 * Sides; ++k) passed[k] += slope[four[k % 4]] * sums[k];
+    }
+    bool moved = false;
+    for (int k = 0; k < 4 * Sides; ++k) {
+      const T b = numbers(b_[k / 4][p].data())[four[k % 4]], now = b + passed[k];
+      const T change = now - std::exchange(numbers(x[k / 4]->data())[four[k % 4]], now);
+      moved |= std::abs(change) > network_.tolerance * (std::abs(now) + std::abs(b));
+    }
+    return moved;
+  }
+
   const Network<T>& network_;
   const LinearProblem<T>& problem_;
   DenseColumns<T> holdings_;
   std::vector<std::vector<Row>> slopes_;  // for each held claim and path of the tile
-  std::vector<Row> b_, x_;                // for each path
+  std::vector<std::vector<Row>> b_, x_;  // for each side and path
   std::vector<Row> sent_;                 // for each held claim
   std::vector<Index> active_;             // the firms that pass a change on
 };

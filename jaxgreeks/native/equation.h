@@ -88,15 +88,11 @@ void pay_holders(const Holdings<T>& held, Index firm, const X& amount, X* income
 // holdings[:, firm] . x
 template <class T, class X>
 X sum_over_holders(const Holdings<T>& held, Index firm, const X* x) {
-  X even(0), odd(0);  // two sums, so that each addition need not wait for the last
-  Index e = held.start[firm];
-  const Index end = held.start[firm + 1];
-  for (; e + 1 < end; e += 2) {
-    even += X(held.share[e]) * x[held.holder[e]];
-    odd += X(held.share[e + 1]) * x[held.holder[e + 1]];
+  X sum(0);
+  for (Index e = held.start[firm]; e < held.start[firm + 1]; ++e) {
+    sum += X(held.share[e]) * x[held.holder[e]];
   }
-  if (e < end) even += X(held.share[e]) * x[held.holder[e]];
-  return even + odd;
+  return sum;
 }
 
 template <class T>

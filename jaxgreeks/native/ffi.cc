@@ -264,13 +264,12 @@ FusedProblem<T> next_fused_problem(Call<T>& call) {
   for (const T** array :
        {&problem.correlated.draws, &problem.correlated.shifts, &problem.mean.draws,
         &problem.mean.shifts, &problem.real, &problem.tail, &problem.choice, &problem.half_squares,
-        &problem.spot, &problem.volatility, &problem.width, &problem.median, &problem.term_moves,
-        &problem.discounting}) {
+        &problem.spot, &problem.volatility, &problem.width, &problem.median}) {
     *array = call.next_data();
   }
   const T* numbers = call.next_data();
-  for (T* number : {&problem.linear_tolerance, &problem.growth, &problem.root_time,
-                    &problem.discount, &problem.ordinary, &problem.tail_share}) {
+  for (T* number : {&problem.rate, &problem.maturity, &problem.growth, &problem.root_time,
+                    &problem.discount, &problem.linear_tolerance, &problem.ordinary, &problem.tail_share}) {
     *number = *numbers++;
   }
   problem.greeks = *numbers != 0;

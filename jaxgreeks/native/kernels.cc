@@ -38,11 +38,14 @@ void solve(const Network<T>& network, const Problem& problem, const Parallel& pa
   }
 }
 
+template <class X>
+using OneSide = LinearTile<X>;
+
 template <class T>
 Kernels<T> kernels() {
   return {solve<ValueTile, DenseValues<T>>,
           solve<CascadeTile, DenseCascade<T>>,
-          solve<LinearTile, DenseLinear<T>>,
+          solve<OneSide, DenseLinear<T>>,
           sum_matrices<T>,
           sobol_normals<T>,
           lognormal_tails<T>,

@@ -71,6 +71,11 @@ struct LinearProblem {
   std::vector<const T*> slopes;  // one block for each held claim
   const T* b;
   T* x;
+
+  // The adjoint solvers can take several right-hand sides, whose blocks follow each other.
+  LinearProblem side(Index which, Index firms) const {
+    return {paths, transposed, slopes, b + which * firms * paths, x + which * firms * paths};
+  }
 };
 
 // Sums over paths of the Jacobian of every claim in every asset, times growth[kind, asset].
@@ -143,8 +148,8 @@ struct FusedProblem {
   const T *shares, *half_squares;  // [tilts]
   const T *spot, *volatility;      // [firms]
   const T *width, *median;  // the deviation of that normal, and the income; null without controls
-  const T *term_moves, *discounting;  // [2, firms, 2] and [2], from Law.term_moves
-  T linear_tolerance, growth, root_time, discount, ordinary, tail_share;
+  T rate, maturity, growth, root_time, discount;
+  T linear_tolerance, ordinary, tail_share;
   Index rows;
   T* sums;  // [rows, replicates], or [rows, 2] for a total and a scatter
 };

@@ -29,15 +29,13 @@ class PlainMoments {
   PlainMoments(const Network<T>& network, const FusedProblem<T>& problem)
       : network_(network), problem_(problem), rows_(problem.rows), totals_(network.ranks + 1) {}
 
-  [[gnu::flatten]] void add(const Chunk<T>& chunk) {
+  void add(const Chunk<T>& chunk) {
     for (Index p = 0; p < kPaths; p += Doubles::kSize) {
       real_ = chunk.weight.get(0, p);
-      next_ = rows_.data();
-      std::fill(totals_.begin(), totals_.end(), Totals{});
-      defaults_ = 0;
-      for (Index i = 0; i < chunk.firms; ++i) add_firm(chunk, i, p);
-      add_system(chunk);
-      count += sum_of_lanes(real_);
+      const double paths = sum_of_lanes(real_);
+      if (count == 0) add_tile<Use::kOrigin>(chunk, p);
+      paths == Doubles::kSize ? add_tile<Use::kAll>(chunk, p) : add_tile<Use::kReal>(chunk, p);
+      count += paths;
     }
   }
 
@@ -52,78 +50,87 @@ class PlainMoments {
   double count = 0;
 
  private:
-  // One claim on each path of a tile, summed over the firms.
+  // What becomes of a figure: its first path sets the origin, or all or only the real ones are added.
+  enum class Use { kOrigin, kAll, kReal };
+
+  // One claim on each path of a tile, summed over the firms: its price, spot times Delta, and
+  // volatility times vega.
   struct Totals {
     Doubles price = 0;
-    std::array<Doubles, 2> slopes{0, 0};  // the sums of the Deltas and of the vegas
-    std::array<Doubles, 2> terms{0, 0};   // their parts in the derivatives in rate and maturity
+    std::array<Doubles, 2> elasticity{0, 0};
   };
 
-  void record(const Doubles& x) {
-    if (count == 0) next_->origin = x[0];
-    next_->add((x - next_->origin) * real_);
-    ++next_;
-  }
-
-  void add_firm(const Chunk<T>& chunk, Index i, Index p) {
-    const Doubles value = chunk.value.get(i, p), defaulted = chunk.waterfall.defaulted(i, value);
-    const Doubles equity = chunk.waterfall.equity(i, value) * problem_.discount;
-    record(equity);
-    record(value * problem_.discount);
-    record(defaulted);
-    defaults_ += defaulted;
-    totals_[0].price += equity;
-    for (int rank = 0; rank < network_.ranks; ++rank) {
-      const Doubles loss = chunk.waterfall.loss(i, rank, value);
-      record(loss);
-      totals_[rank + 1].price += (Doubles(nominal(network_, rank + 1, i)) - loss) * problem_.discount;
+  template <Use use>
+  [[gnu::noinline, gnu::flatten]] void add_tile(const Chunk<T>& chunk, Index p) {
+    Running* row = rows_.data();
+    const auto record = [&](const Doubles& x) {
+      if (use == Use::kOrigin) row->origin = x[0];
+      if (use == Use::kAll) row->add(x - row->origin);
+      if (use == Use::kReal) row->add((x - row->origin) * real_);
+      ++row;
+    };
+    std::fill(totals_.begin(), totals_.end(), Totals{});
+    const double discount = problem_.discount;
+    Doubles defaults(0);
+    std::array<Doubles, 2> of_system{0, 0};  // the sums of all Deltas and of all vegas
+    for (Index i = 0; i < chunk.firms; ++i) {
+      const Doubles value = chunk.value.get(i, p), defaulted = chunk.waterfall.defaulted(i, value);
+      const Doubles equity = chunk.waterfall.equity(i, value) * discount;
+      record(equity);
+      record(value * discount);
+      record(defaulted);
+      defaults += defaulted;
+      totals_[0].price += equity;
+      for (int rank = 0; rank < network_.ranks; ++rank) {
+        const Doubles loss = chunk.waterfall.loss(i, rank, value);
+        record(loss);
+        totals_[rank + 1].price += (Doubles(nominal(network_, rank + 1, i)) - loss) * discount;
+      }
+      const auto slopes = chunk.asset_slopes(i, p);
+      for (int kind = 0; kind < 2; ++kind) {
+        const Doubles slope = slopes[kind] * discount;
+        const double parameter = (kind ? problem_.volatility : problem_.spot)[i];
+        Doubles of_value(0);
+        for (Index claim = 0; claim < chunk.claims; ++claim) {
+          const Doubles greek = slope * chunk.gradient.get(claim * chunk.firms + i, p);
+          record(greek);
+          of_value += greek;
+          totals_[claim].elasticity[kind] += greek * parameter;
+        }
+        record(of_value);
+        of_system[kind] += of_value;
+      }
     }
-    const auto slopes = chunk.asset_slopes(i, p);
-    for (int kind = 0; kind < 2; ++kind) {
-      const Doubles slope = slopes[kind] * problem_.discount;
-      const T* moves = problem_.term_moves + (kind * chunk.firms + i) * 2;
+    for (const auto greek : {&PlainMoments::rho, &PlainMoments::theta}) {
       Doubles of_value(0);
-      for (Index claim = 0; claim < chunk.claims; ++claim) {
-        const Doubles greek = slope * chunk.gradient.get(claim * chunk.firms + i, p);
-        record(greek);
-        of_value += greek;
-        Totals& total = totals_[claim];
-        total.slopes[kind] += greek;
-        for (int term = 0; term < 2; ++term) total.terms[term] += greek * moves[term];
+      for (const Totals& claim : totals_) {
+        record((this->*greek)(claim));
+        of_value += (this->*greek)(claim);
       }
       record(of_value);
     }
+    Doubles debt(0);
+    for (Index claim = 1; claim < chunk.claims; ++claim) debt += totals_[claim].price;
+    const Doubles deadweight(0), delta = of_system[0] * (1.0 / chunk.firms);
+    for (const Doubles& x : {totals_[0].price, debt, defaults, deadweight, delta, of_system[1]}) {
+      record(x);
+    }
   }
 
-  void add_system(const Chunk<T>& chunk) {
-    for (int term = 0; term < 2; ++term) {
-      const double sign = term ? -1 : 1;  // theta is the effect of less time
-      Doubles of_value(0);
-      for (const Totals& total : totals_) {
-        const Doubles greek = (total.terms[term] + total.price * problem_.discounting[term]) * sign;
-        record(greek);
-        of_value += greek;
-      }
-      record(of_value);
-    }
-    Doubles debt(0), delta(0), vega(0);
-    for (Index claim = 0; claim < chunk.claims; ++claim) {
-      if (claim) debt += totals_[claim].price;
-      delta += totals_[claim].slopes[0];
-      vega += totals_[claim].slopes[1];
-    }
-    const Doubles deadweight(0);
-    for (const Doubles& x : {totals_[0].price, debt, defaults_, deadweight}) record(x);
-    record(delta * (1.0 / chunk.firms));
-    record(vega);
+  // By the chain rule of Law.term_moves.
+  Doubles rho(const Totals& claim) const {
+    return (claim.elasticity[0] - claim.price) * problem_.maturity;
+  }
+  Doubles theta(const Totals& claim) const {
+    return (claim.price - claim.elasticity[0]) * problem_.rate -
+           claim.elasticity[1] * (0.5 / problem_.maturity);
   }
 
   const Network<T>& network_;
   const FusedProblem<T>& problem_;
   std::vector<Running> rows_;
   std::vector<Totals> totals_;
-  Doubles real_, defaults_;
-  Running* next_ = nullptr;
+  Doubles real_;
 };
 
 template <class T>

@@ -23,7 +23,7 @@ class ReplicateSums {
         income_(network.firms, kPaths),
         sums_(problem.rows * kWidth) {}
 
-  [[gnu::flatten]] void add(const Chunk<T>& chunk) {
+  [[gnu::noinline, gnu::flatten]] void add(const Chunk<T>& chunk) {
     if (problem_.median) first_round(chunk);
     double* rows = sums_.data();
     for (Index p = 0; p < kPaths; p += Doubles::kSize) {
@@ -66,7 +66,7 @@ class ReplicateSums {
   }
 
   // The income after one round of defaults, in which every issuer has its median income.
-  void first_round(const Chunk<T>& chunk) {
+  [[gnu::noinline, gnu::flatten]] void first_round(const Chunk<T>& chunk) {
     for (Index p = 0; p < kPaths; p += Doubles::kSize) {
       for (Index i = 0; i < chunk.firms; ++i) income_.set(i, p, 0);
       for (const auto& held : network_.held) {

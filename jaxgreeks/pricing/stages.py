@@ -87,7 +87,9 @@ def prepare(
         checks.append((~jnp.isfinite(draws.normals @ jnp.zeros(assets)), _NORMALS))
     if job.order + (system.recovery is not None) >= 2:
         checks.append((law.degenerate, NO_DENSITY))
-    pilot = run_pilot(system, law) if sobol and job.targeted else None
+    pilot = None
+    if isinstance(draws, SobolDraws) and job.targeted:
+        pilot = run_pilot(system, law, draws.most_tail_paths)
     components = find_components(system, assets) if has_many_boundaries(system) else Connected()
     setting = Setting(system, law, pilot, components, inputs.debt.ndim == 2)
     if pilot is not None and job.aim is not None:

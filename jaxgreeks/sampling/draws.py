@@ -127,6 +127,11 @@ class SobolDraws:
     directions: Directions
     tail_ratio: int = field(metadata=STATIC)
 
+    @property
+    def most_tail_paths(self) -> int:
+        """How many it can give, which is under twice as many as a run has."""
+        return REPLICATES * 2 ** len(self.directions) // self.tail_ratio
+
     def batch(self, plan: Plan, span: Span, step: Array, device: Array) -> Batch:
         position = step * plan.points + jnp.arange(plan.points, dtype=jnp.int32)
         tail = position >= plan.length
