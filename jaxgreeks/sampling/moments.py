@@ -3,15 +3,20 @@
 The group, or the slot that pools several, is the last axis of every array.
 """
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgreeks._base import native
-from jaxgreeks._base.arrays import epsilon, record, sum_last
+from jaxgreeks._base.arrays import count_numbers, epsilon, record, sum_last
 from jaxgreeks.sampling.draws import REPLICATES
+
+T = TypeVar("T")
 
 # Two degrees fewer turn the scale of Student's t into its standard deviation, so that 1.96 standard
 # errors cover 95% and not 93%.
@@ -19,6 +24,7 @@ FREEDOM = REPLICATES - 3
 # A run that met fewer rare events than usual sees both too low a mean and too little scatter. A
 # variance that is larger by 1 + 6 / k gives Poisson's exact upper limit for k events within 15%.
 _POISSON = 6
+_JOINED = 2**16  # numbers; a copy of more would cost more than it saves
 
 
 @record
@@ -106,25 +112,35 @@ def _over_slots(x: Array) -> Array:
     return x[..., 0] if x.shape[-1] == 1 else sum_last(x)
 
 
+def _between_slots(count: Array, total: Array, replicated: bool) -> Array:
+    """The sum of squared deviations that lies between the slots' means."""
+    deviation = total / jnp.maximum(count, 1) - (_over_slots(total) / jnp.sum(count))[..., None]
+    scatter = _over_slots(count * deviation**2)
+    if not replicated:
+        return scatter
+    # If k paths met a rare event, (sum d^3)^2 / (sum d^2)^3 is about 1 / k.
+    norm = jnp.sqrt(jnp.where(scatter > 0, scatter, 1))[..., None]
+    return scatter * (1 + _POISSON * _over_slots((jnp.sqrt(count) * deviation / norm) ** 3) ** 2)
+
+
+def _on_rows(function: Callable[[Array], Array], tree: T) -> T:
+    """``function`` of each array's last axis. Small arrays are joined, to compile it only once."""
+    leaves, structure = jax.tree.flatten(tree)
+    if count_numbers(leaves) > _JOINED:
+        return jax.tree.map(function, tree)
+    rows = [x.reshape(-1, x.shape[-1]) for x in leaves]
+    parts = jnp.split(function(jnp.concatenate(rows)), np.cumsum([len(x) for x in rows[:-1]]))
+    shaped = [part.reshape(x.shape[:-1]) for part, x in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(structure, shaped)
+
+
 def summarise(moments: Moments) -> tuple[Any, Any]:
     """Means and standard errors. The errors carry no derivative."""
-    count, paths = moments.count, jnp.sum(moments.count)
+    paths, replicated = jnp.sum(moments.count), moments.scatter is None
     mean = jax.tree.map(lambda total: _over_slots(total) / paths, moments.total)
-
-    def between_slots(total: Array, mean: Array) -> Array:
-        deviation = jax.lax.stop_gradient(total / jnp.maximum(count, 1) - mean[..., None])
-        scatter = _over_slots(count * deviation**2)
-        if not replicated:
-            return scatter
-        # If k paths met a rare event, (sum d^3)^2 / (sum d^2)^3 is about 1 / k.
-        norm = jnp.sqrt(jnp.where(scatter > 0, scatter, 1))[..., None]
-        return scatter * (
-            1 + _POISSON * _over_slots((jnp.sqrt(count) * deviation / norm) ** 3) ** 2
-        )
-
-    replicated = moments.scatter is None
-    scatter = jax.tree.map(between_slots, moments.total, mean)
+    fixed = jax.lax.stop_gradient(moments)
+    scatter = _on_rows(partial(_between_slots, fixed.count, replicated=replicated), fixed.total)
     if not replicated:
-        scatter = jax.tree.map(lambda a, b: a + _over_slots(b), scatter, moments.scatter)
-    scatter, freedom = jax.lax.stop_gradient(scatter), FREEDOM if replicated else paths - 1
+        scatter = jax.tree.map(lambda a, b: a + _over_slots(b), scatter, fixed.scatter)
+    freedom = FREEDOM if replicated else paths - 1
     return mean, jax.tree.map(lambda s: jnp.sqrt(s / (freedom * paths)), scatter)
