@@ -11,6 +11,7 @@ from benchmarks.common import EBA
 from jaxgreeks._base import library, native
 
 NAMES = (
+    "workloads",
     "speed",
     "batches",
     "efficiency",

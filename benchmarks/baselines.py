@@ -1,4 +1,4 @@
-"""Other ways to the same Greeks, for networks with unit debt and no equity holdings."""
+"""Other ways to the same Greeks, for networks with one rank of debt and no equity holdings."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import scipy.linalg
+
+import jaxgreeks as jg
 
 TOLERANCE = 1e-12  # the engine's own
 
@@ -47,6 +49,23 @@ def optimistix_greeks(
         return jnp.exp(-rate * maturity) * claims.mean(axis=0)
 
     return jax.jit(jax.jacrev(lambda *a: prices(*a).sum(axis=1)) if totals else jax.jacfwd(prices))
+
+
+def optimistix_delta(
+    network: jg.Network, volatility: Any, correlation: float, paths: int
+) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    """Total Delta from a spot and a key, by plain sampling, in units of each firm's debt."""
+    debt, owed = network.debt, network.debt_holdings
+    owed = owed.todense() if isinstance(owed, jg.SparseMatrix) else owed
+    holdings = jnp.asarray(owed * debt / debt[:, None])
+
+    def value(spot: jax.Array, key: jax.Array) -> jax.Array:
+        z = jax.random.normal(key, (paths, len(debt) + 1))
+        z = correlation**0.5 * z[:, :1] + (1 - correlation) ** 0.5 * z[:, 1:]
+        assets = spot / debt * jnp.exp(volatility * z - volatility**2 / 2)
+        return jnp.mean(jax.vmap(for_values, (None, 0))(holdings, assets).sum(axis=1) @ debt)
+
+    return lambda spot, key: jax.grad(value)(spot, key)
 
 
 def assert_agrees(result: Any, expected: tuple, axis: int = 0) -> None:

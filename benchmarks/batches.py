@@ -39,19 +39,15 @@ def _against_optimistix(function: Callable[..., jg.Greeks]) -> Rows:
     peer_batch = jax.jit(lambda parameters, z: jax.lax.map(lambda p: peer(p, z), parameters))
     parameters = (markets.spot, markets.volatility, markets.rate, markets.maturity)
     given = jax.jit(jax.vmap(lambda m, z: function(network, m, normals=z), (0, None)))
-    runs = {"700 given draws": partial(given, markets, normals)}
-    if totals:
-        default = jax.vmap(lambda m, key: function(network, m, key=key, paths=1024), (0, None))
-        runs["the default sampling at 1,024 paths"] = partial(jax.jit(default), markets, KEY)
-    assert_agrees(given(markets, normals), peer_batch(parameters, normals), axis=1)
+    runs = {"ours": partial(given, markets, normals)}
+    assert_agrees(runs["ours"](), peer_batch(parameters, normals), axis=1)
 
     times = race(runs | {"peer": partial(peer_batch, parameters, normals)}, 1, warm=["peer"])
-    for name, paths in zip(runs, (700, 1024), strict=False):
-        yield (
-            f"`{function.__name__}`, 256 markets, {name}",
-            f"{times[name]:.2f} s; Optimistix {times['peer']:.1f} s for 700 paths; "
-            f"**{times['peer'] / 700 / (times[name] / paths):.0f}** times faster for each path",
-        )
+    yield (
+        f"`{function.__name__}`, 256 markets, 700 given draws",
+        f"{times['ours']:.2f} s; Optimistix {times['peer']:.1f} s; "
+        f"**{times['peer'] / times['ours']:.0f}** times faster",
+    )
 
 
 def _networks(count: int) -> jg.Network:

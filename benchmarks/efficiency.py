@@ -4,11 +4,10 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxgreeks as jg
-from benchmarks.baselines import for_values
+from benchmarks.baselines import optimistix_delta
 from benchmarks.common import NO_EBA, Rows, eba, paper_market, paper_network, race, seconds
 
 TARGET, BLOCK = 1e-4, 4096
@@ -21,17 +20,9 @@ def _ours(network: jg.Network, market: jg.Market, paths: int) -> Estimate:
 
 
 def _peer(network: jg.Network, market: jg.Market, correlation: float) -> Estimate:
-    """One block of paths, with each firm's amounts in units of its debt."""
-    debt, volatility, n = network.debt, market.volatility, network.n_firms
-    holdings = jnp.asarray(network.debt_holdings * debt / debt[:, None])
-
-    def value(spot: jax.Array, key: jax.Array) -> jax.Array:
-        z = jax.random.normal(key, (BLOCK, n + 1))
-        z = correlation**0.5 * z[:, :1] + (1 - correlation) ** 0.5 * z[:, 1:]
-        assets = spot / debt * jnp.exp(volatility * z - volatility**2 / 2)
-        return jnp.mean(jax.vmap(for_values, (None, 0))(holdings, assets).sum(axis=1) @ debt)
-
-    return partial(jax.jit(jax.grad(value)), market.spot)
+    """One block of paths."""
+    delta = optimistix_delta(network, market.volatility, correlation, BLOCK)
+    return partial(jax.jit(delta), market.spot)
 
 
 def _over_seeds(estimate: Estimate, seeds: int) -> tuple[np.ndarray, float]:
@@ -70,9 +61,8 @@ def _alone(network: jg.Network, market: jg.Market, paths: int, seeds: int) -> st
 
 def run() -> Rows:
     yield "Paper's network", _against_optimistix(paper_network(), paper_market(0.7), 0)
-    if (banks := eba()) and (costly := eba(recovery_external=0.9)):
+    if banks := eba():
         yield "EBA banks", _against_optimistix(*banks, 0.5)
-        yield "EBA banks, external recovery 0.9", _alone(*costly, 1024, 16)
     else:
         yield NO_EBA
     large = paper_network(20_000, degree=5, sparse=True)

@@ -85,6 +85,7 @@ KINDS: dict[str, Callable[[Random], Case]] = {
     "one asset": _shared(1),
     "three shared assets": _shared(3),
     "three shared assets, default costs": _shared(3, recovery_external=0.7),
+    "safe, negative correlation": _debt_only((1.7, 3), correlation=-0.18),
 }
 
 

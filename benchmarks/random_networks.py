@@ -24,6 +24,7 @@ class Features:
     crashes: bool
     shared_assets: int
     factors: int
+    negative_correlation: bool
 
     def __str__(self) -> str:
         named = [name.replace("_", " ") for name, x in vars(self).items() if x > (name == "ranks")]
@@ -35,7 +36,10 @@ def features(seed: int) -> Features:
     firms = int(_SIZES[seed // ALIKE % len(_SIZES)])
     equity, costs, own, crashes, shared, factors = rng.random(6) < [0.3, 0.4, 0.3, 0.2, 0.2, 0.3]
     ranks, assets = rng.choice([1, 2, 3], p=[0.6, 0.3, 0.1]), rng.integers(2, min(firms, 10) + 1)
-    return Features(firms, ranks, equity, costs, own, crashes, shared * assets, 2 * factors)
+    negative = not factors and rng.random() < 0.35
+    return Features(
+        firms, ranks, equity, costs, own, crashes, shared * assets, 2 * factors, negative
+    )
 
 
 def _holdings(rng: Random, size: np.ndarray, held: float) -> np.ndarray:
@@ -75,6 +79,8 @@ def draw(seed: int) -> Case:
 
     loadings = rng.uniform([0.2, -0.4], [0.8, 0.5], (assets, 2))
     correlation = jg.Factors(loadings) if has.factors else rng.uniform(0, 0.7)
+    if has.negative_correlation:  # from half of the least that is possible, to nearly all of it
+        correlation = -rng.uniform(0.5, 0.95) / (assets - 1)
     kinds = [False] * int(has.own_jumps) + [True] * int(has.crashes)
     jumps = [_jumps(rng, deviation, common) for common in kinds]
     market = jg.Market(spot, volatility, 0.0, maturity, correlation=correlation, jumps=jumps)

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import jaxgreeks as jg
 from tests.cases import KEY, N, assert_trees_close, assert_within_errors, market, mixed, picard
@@ -47,3 +48,25 @@ def test_a_firm_without_loans_is_black_cox():
     expected = np.transpose(list(map(black_cox, today.spot.tolist(), today.volatility.tolist())))
     value, error = (np.vstack([x.equity, x.default_probability]) for x in (found, found.stderr))
     assert_within_errors(value, expected, error, 1e-6)
+
+
+@pytest.mark.parametrize("lender", [1e7, 3e12])
+def test_a_large_lender_keeps_the_digits_of_a_small_borrowers_step(lender):
+    """The lender cannot fail, so its Delta in the borrower's asset has a closed form."""
+    debt, spot, volatility, share, recovery = 1e6, 1.05e6, 0.05, 0.5, 0.6
+    d2 = np.log(spot / debt) / volatility - volatility / 2
+    step = (1 - recovery) * debt * norm.pdf(d2) / (spot * volatility)
+    expected = share * (recovery * norm.cdf(-d2 - volatility) + step)
+    network = jg.Network([0.8 * lender, debt], [[0, share], [0, 0]], recovery_external=recovery)
+    found = jg.greeks(network, jg.Market([lender, spot], [0.02, volatility]), key=KEY)
+    np.testing.assert_allclose(found.delta.equity[0, 1], expected, rtol=2e-3)
+
+
+@pytest.mark.parametrize("sampling", ["sobol", "plain"])
+def test_the_one_pass_of_the_kernel_is_the_gradient_of_the_price(sampling):
+    found = jg.total_greeks(mixed(), market(), key=KEY, sampling=sampling)
+    slope = jax.grad(lambda m: jg.price(mixed(), m, key=KEY, sampling=sampling).value.sum())(
+        market()
+    )
+    greeks = (found.delta.value, found.vega.value, found.rho.value)
+    assert_trees_close(greeks, (slope.spot, slope.volatility, slope.rate), 2e-4)

@@ -35,9 +35,9 @@ _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
 
 @cache
-def _hasty_options() -> dict[str, int | bool]:
+def _hasty_options() -> dict[str, Any]:
     """They compile six times as fast for a CPU, into loops that are several times slower."""
-    unoptimised = {"xla_backend_optimization_level": 0}
+    unoptimised: dict[str, Any] = {"xla_backend_optimization_level": 0}
     quickest = unoptimised | {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(abs).lower(np.float32(0)).compile(dict(quickest))

@@ -105,7 +105,7 @@ class Boundaries:
             return jax.lax.cond(needed, add_visit, lambda: state), None
 
         nothing = jax.tree.map(jnp.zeros_like, visit.eval_shape(turns[0], seconds[0], line.margin))
-        return jax.lax.scan(step, nothing, (turns, seconds))[0][0]
+        return jax.lax.scan(step, nothing, (jnp.asarray(turns), jnp.asarray(seconds)))[0][0]
 
 
 def find_boundaries(setting: Setting, held: Law, paths: Paths, cleared: Settlement) -> Boundaries:

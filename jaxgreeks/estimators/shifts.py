@@ -5,7 +5,8 @@ paid in full. The mixture has three kinds of tilt:
 
 - towards each rare event, through the firm's own assets or through contagion;
 - towards each such event together with that of its likeliest creditor, since the controls leave
-  little but the second round to sample;
+  little but the second round to sample; and towards debtors and creditors that are negatively
+  correlated, since no crash brings those down together;
 - crashes of all assets, in which firms fail together. They also serve whatever integrates a firm's
   own asset out, for which only the other assets need to fall.
 
@@ -35,6 +36,7 @@ from jaxgreeks.estimators.tipping import Focus
 _RARE = 2.0  # standard deviations: a probability of 2%
 _FARTHEST = 8.5  # a probability of 1e-17
 _JUMP_REACH = 60.0  # standard deviations of the diffusion, which jumps can cover
+_OPPOSED = -0.01  # a cosine; below 0 by more than rounding
 _QUIET = 0.1  # events on an ordinary path; with fewer, half of those paths are tilted too
 # These leave the law itself 15% of all paths, so that no weight exceeds about 3.
 _FOCUSED, _ORDINARY_IF_FOCUSED = 0.6, 0.7
@@ -122,9 +124,11 @@ def _single_events(system: System, law: Law, events: Int[Array, " events"]) -> t
 
 
 def _with_creditors(
-    system: System, law: Law, events: Array, likeliest: Tilts, useful: Array
+    system: System, law: Law, events: Array, likeliest: Tilts, useful: Array, opposed: int
 ) -> tuple[Tilts, Array]:
-    """Each event joined with the one that most often follows it, by the share held and chance."""
+    """Each event joined with the one that most often follows it, by the share held and chance;
+    and then up to ``opposed`` pairs of debtor and creditor whose events lie in opposite directions.
+    """
     rank, firm = jnp.divmod(events, system.firms)
     issuer = (jnp.arange(system.firms)[:, None] == firm).astype(law.spot.dtype)
     held = system.income(
@@ -140,9 +144,18 @@ def _with_creditors(
     )
     further = jnp.maximum(own[:, None] - cosine * own, 0) ** 2 / (1 - cosine**2)
     score = jnp.where(useful[:, None] & (held > 0), jnp.log(held) - further / 2, -jnp.inf)
-    pairs = both(likeliest, _columns(likeliest, jnp.argmax(score, axis=0)))
+    first, second = jnp.arange(len(events)), jnp.argmax(score, axis=0)
+    useful &= jnp.isfinite(score.max(axis=0))
+    if opposed:
+        apart = jnp.triu((cosine < _OPPOSED) & (held + held.T > 0))
+        nearness = jnp.where(apart, -(own**2 + further), -jnp.inf)
+        nearness, place = jax.lax.top_k(nearness.ravel(), opposed)
+        rows, columns = jnp.divmod(place, len(events))
+        first, second = jnp.hstack([first, columns]), jnp.hstack([second, rows])
+        useful = jnp.hstack([useful, jnp.isfinite(nearness)])
+    pairs = both(_columns(likeliest, first), _columns(likeliest, second))
     distance = rarity(law, pairs)
-    useful &= jnp.isfinite(score.max(axis=0)) & (distance > own + 0.25) & (distance < _FARTHEST)
+    useful &= (distance > jnp.maximum(own[first] + 0.25, _RARE)) & (distance < _FARTHEST)
     return pairs, jnp.where(useful, distance, jnp.inf)
 
 
@@ -168,6 +181,7 @@ def find_shifts(
     quiet = jnp.sum(normal_cdf(-distance)) + sum(map(jnp.sum, law.expected_jumps)) < _QUIET
     nearness = jnp.where(rare, -jnp.minimum(distance, 1e6), -jnp.inf)
     events = jax.lax.top_k(nearness, min(most, len(distance)))[1]
+    opposed = min(most - len(events), 3 * len(events), len(events) * (len(events) - 1) // 2)
 
     @jax.jit
     def search() -> Shifts:
@@ -175,12 +189,12 @@ def find_shifts(
         distance = jnp.where(rare[events], distance, jnp.inf)
         first, useful = distance.min(axis=0), jnp.isfinite(distance.min(axis=0))
         likeliest = _columns(tilts, distance.argmin(axis=0) * len(events) + jnp.arange(len(events)))
-        pairs, together = _with_creditors(system, law, events, likeliest, useful)
+        pairs, together = _with_creditors(system, law, events, likeliest, useful, opposed)
         # Every event's likeliest way comes first, then its pair, and then its other ways.
         merit = jnp.hstack(
             [(distance + 2 * _FARTHEST * (distance > first)).ravel(), together + _FARTHEST]
         )
-        merit, best = jax.lax.top_k(-merit, min(most, len(merit)))
+        merit, best = jax.lax.top_k(-merit, min(most, len(merit) - opposed))
         targeted = _evenly(_columns(_join(tilts, pairs), best), jnp.isfinite(merit))
         broad = crashes(law, jnp.ones_like(law.spot), _crash_depths(law, likeliest, useful))
         # With default costs the large steps come in crashes.

@@ -49,7 +49,9 @@ def _common_fall(law: Law) -> Float[Array, "diffusions 1"]:
 def trial_normals(law: Law, rows: int) -> Block:
     """The scenarios, as correlated normals. They are the same for every key."""
     draws = columns_within(rows * len(_FALLS), 1, _MOST_DRAWS)
-    z = np.random.default_rng(0).standard_normal((law.diffusions, draws)).astype(law.spot.dtype)
+    z = jnp.asarray(
+        np.random.default_rng(0).standard_normal((law.diffusions, draws)), law.spot.dtype
+    )
     down = _common_fall(law)
     across = z - down * matmul(down.T, z)
     trials = across[:, :, None] + down[:, :, None] * _FALLS.astype(z.dtype)
@@ -60,7 +62,7 @@ def find_focus(law: Law, contagion: Float[Array, "firms scenarios"]) -> tuple[Fo
     """The fit to the losses in those scenarios, rounded as the tilts are; and if there were any."""
     # In a deep fall firms fail by themselves and the loss shrinks again, but that is no step.
     steps = jnp.diff(contagion.sum(axis=0).reshape(-1, len(_FALLS))).clip(min=0).sum(axis=0)
-    falls, found = ((_FALLS[1:] + _FALLS[:-1]) / 2).astype(steps.dtype), steps.max() > 0
+    falls, found = jnp.asarray((_FALLS[1:] + _FALLS[:-1]) / 2, steps.dtype), steps.max() > 0
     mass = normal_density(falls) * jnp.where(found, steps / steps.max(), 1)
     centre = jnp.average(falls, weights=mass)
     width = jnp.sqrt(jnp.average((falls - centre) ** 2, weights=mass)).clip(_NARROWEST, 1)

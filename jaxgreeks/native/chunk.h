@@ -255,7 +255,8 @@ std::vector<std::unique_ptr<Sums>> sum_in_parts(const Network<T>& network,
                                                 const Parallel& parallel) {
   constexpr Index kLeastPart = 1 << 14;  // firms times paths; less does not repay a thread's set-up
   const Index size = problem.paths * network.firms;
-  std::vector<std::unique_ptr<Sums>> parts(std::clamp<Index>(size / kLeastPart, 1, parallel.threads));
+  std::vector<std::unique_ptr<Sums>> parts(
+      std::clamp<Index>(size / kLeastPart, 1, parallel.threads));
   const Index count = parts.size();
   parallel(count, 64 * size, [&](Tasks& tasks) {
     for (Index part; tasks.next(part);) {

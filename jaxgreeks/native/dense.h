@@ -265,7 +265,8 @@ class DenseLinear {
 
   void solve(Index first) {
     const Index size = network_.firms * problem_.paths;
-    for (int s = 0; s < Sides; ++s) holdings_.load(problem_.b + s * size, problem_.paths, first, b_[s]);
+    for (int s = 0; s < Sides; ++s)
+      holdings_.load(problem_.b + s * size, problem_.paths, first, b_[s]);
     for (std::size_t h = 0; h < slopes_.size(); ++h) {
       holdings_.load(problem_.slopes[h], problem_.paths, first, slopes_[h]);
     }
@@ -301,7 +302,8 @@ class DenseLinear {
     for (Index c = 0; c < holdings_.width; ++c) {
       std::uint64_t sloped = 0;
       for (const auto& slopes : slopes_) sloped |= (abs(slopes[p][c]) > X(0)).bits;
-      for (; sloped; sloped &= sloped - 1) active_.push_back(c * X::kSize + __builtin_ctzll(sloped));
+      for (; sloped; sloped &= sloped - 1)
+        active_.push_back(c * X::kSize + __builtin_ctzll(sloped));
     }
     while (active_.size() % 4) active_.push_back(active_.back());
     for (int s = 0; s < Sides; ++s) x_[s][p] = b_[s][p];
@@ -340,7 +342,7 @@ class DenseLinear {
   const LinearProblem<T>& problem_;
   DenseColumns<T> holdings_;
   std::vector<std::vector<Row>> slopes_;  // for each held claim and path of the tile
-  std::vector<std::vector<Row>> b_, x_;  // for each side and path
+  std::vector<std::vector<Row>> b_, x_;   // for each side and path
   std::vector<Row> sent_;                 // for each held claim
   std::vector<Index> active_;             // the firms that pass a change on
 };

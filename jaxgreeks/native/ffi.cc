@@ -69,7 +69,8 @@ class Array {
  public:
   Array(ffi::AnyBuffer buffer, const Member& member)
       : buffer_(buffer), batch_axes_(member.batch.size()) {
-    if (buffer.dimensions().size() < batch_axes_) throw std::invalid_argument("an array is no batch");
+    if (buffer.dimensions().size() < batch_axes_)
+      throw std::invalid_argument("an array is no batch");
     Index stride = count(), place = member.place;
     for (std::size_t axis = batch_axes_; axis--; place /= member.batch[axis]) {
       const Index length = buffer.dimensions()[axis];
@@ -268,8 +269,9 @@ FusedProblem<T> next_fused_problem(Call<T>& call) {
     *array = call.next_data();
   }
   const T* numbers = call.next_data();
-  for (T* number : {&problem.rate, &problem.maturity, &problem.growth, &problem.root_time,
-                    &problem.discount, &problem.linear_tolerance, &problem.ordinary, &problem.tail_share}) {
+  for (T* number :
+       {&problem.rate, &problem.maturity, &problem.growth, &problem.root_time, &problem.discount,
+        &problem.linear_tolerance, &problem.ordinary, &problem.tail_share}) {
     *number = *numbers++;
   }
   problem.greeks = *numbers != 0;
@@ -318,7 +320,8 @@ void run_batch(std::string_view name, ffi::RemainingArgs arguments, ffi::Remaini
   const auto first = *present(results.get<ffi::AnyBuffer>(0));
   const ffi::Span<const Index> batch(first.dimensions().begin(), batch_axes);
   const Index members = std::accumulate(batch.begin(), batch.end(), Index{1}, std::multiplies());
-  const Parallel all{std::max<Index>(pool.num_threads(), 1), [&](auto task) { pool.Schedule(std::move(task)); }};
+  const Parallel all{std::max<Index>(pool.num_threads(), 1),
+                     [&](auto task) { pool.Schedule(std::move(task)); }};
   const Parallel alone{1, nullptr};
   const bool by_member = members >= all.threads;
   (by_member ? all : alone)(members, 64 * first.element_count(), [&](Tasks& tasks) {

@@ -41,7 +41,8 @@ class LinearTile {
     for (int s = 0; s < Sides; ++s) {
       for (Index i = 0; i < firms_; ++i) x_[i * Sides + s].store(problem_.x + offset(i, s), count_);
       for (Index lane = 0; any(moving) && lane < count_; ++lane) {
-        if (moving[lane]) solve_directly(network_.original, problem_.side(s, firms_), first_ + lane);
+        if (moving[lane])
+          solve_directly(network_.original, problem_.side(s, firms_), first_ + lane);
       }
     }
   }
@@ -145,9 +146,9 @@ class LinearTile {
   const Index firms_, claims_;
   Index first_ = 0, count_ = 0;
   std::vector<Index> active_;
-  Scratch<X> x_;  // [firms, sides]
-  Scratch<X> own_;     // of each active firm: the x last sent, or for the adjoint its b
-  Scratch<X> slopes_;  // [active firms, held claims]
+  Scratch<X> x_;                  // [firms, sides]
+  Scratch<X> own_;                // of each active firm: the x last sent, or for the adjoint its b
+  Scratch<X> slopes_;             // [active firms, held claims]
   std::vector<Holders> holders_;  // likewise; none where there is no slope
 };
 

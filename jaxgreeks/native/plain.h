@@ -50,7 +50,8 @@ class PlainMoments {
   double count = 0;
 
  private:
-  // What becomes of a figure: its first path sets the origin, or all or only the real ones are added.
+  // What becomes of a figure: its first path sets the origin, or all or only the real ones are
+  // added.
   enum class Use { kOrigin, kAll, kReal };
 
   // One claim on each path of a tile, summed over the firms: its price, spot times Delta, and

@@ -37,7 +37,11 @@ def _job(name: str, sample: Any, full: bool, **parts: Any) -> Job:
 
 
 _TOTALS = _job(
-    "totals", partial(sensitivities.sample, total_gradients), False, combine=assembly.of_sample, fused=fused.total_sample
+    "totals",
+    partial(sensitivities.sample, total_gradients),
+    False,
+    combine=assembly.of_sample,
+    fused=fused.total_sample,
 )
 _FULL = _job(
     "matrices",
@@ -46,7 +50,9 @@ _FULL = _job(
     combine=assembly.of_sample,
     in_place=True,
 )
-_PLAIN_TOTALS = _job("plain totals", assembly.of_plain_totals, False, fused=assembly.fused_plain_totals)
+_PLAIN_TOTALS = _job(
+    "plain totals", assembly.of_plain_totals, False, fused=assembly.fused_plain_totals
+)
 _POOLED = _job("pooled matrices", assembly.of_plain_matrices, True, in_place=True)
 
 

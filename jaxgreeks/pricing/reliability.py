@@ -1,11 +1,13 @@
 """Warnings that a run had too few paths for its standard errors to hold."""
 
+import math
+
 import numpy as np
 
 from jaxgreeks._base.messages import caution
 from jaxgreeks.clearing.components import find_components
 from jaxgreeks.clearing.system import assemble, unpack
-from jaxgreeks.estimators.visits import VISITS
+from jaxgreeks.estimators.visits import EVENLY, VISITS
 from jaxgreeks.model.network import asset_names
 from jaxgreeks.model.results import Greeks
 from jaxgreeks.model.validation import firm_label, named_asset_label
@@ -54,7 +56,7 @@ def _too_skewed(request: Request, paths: int) -> str | None:
 
 
 def _too_few_visits(request: Request, paths: int) -> str | None:
-    network, most = request.network, paths * VISITS // REPLICATES
+    network, most = request.network, int(paths * VISITS * EVENLY) // REPLICATES
     if network.recovery_external is None or network.n_firms <= max(most, VISITS):
         return None
     size = int(find_components(assemble(unpack(network)), network.n_assets).size.max())
@@ -62,8 +64,8 @@ def _too_few_visits(request: Request, paths: int) -> str | None:
         return None
     return (
         f"the standard errors of single firms' Greeks are unreliable: with default costs, each of "
-        f"{size:,} connected firms has its default boundary visited fewer than {REPLICATES} times. "
-        f"Use at least {size * REPLICATES // VISITS:,} paths"
+        f"{size:,} connected firms may have its default boundary visited fewer than "
+        f"{REPLICATES} times. Use at least {math.ceil(size * REPLICATES / (VISITS * EVENLY)):,} paths"
     )
 
 

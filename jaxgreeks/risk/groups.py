@@ -41,7 +41,9 @@ def _job(totals: Job, groups: tuple[int, ...]) -> Job:
         }
         return each, summed
 
-    return replace(totals, combine=combine, finish=lambda _, __, error, ___: error, fused=None, name="")
+    return replace(
+        totals, combine=combine, finish=lambda _, __, error, ___: error, fused=None, name=""
+    )
 
 
 def group_errors(

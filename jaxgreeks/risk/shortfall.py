@@ -1,5 +1,6 @@
 """The expected shortfall of creditors' losses, and each firm's part in it."""
 
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any, NamedTuple, Unpack
 
@@ -12,6 +13,7 @@ from jaxgreeks._base.guards import refuse_derivative
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.estimators.shifts import Shifts, crashes, mixed
+from jaxgreeks.estimators.tipping import Focus
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.pricing.expectation import expectation
@@ -19,6 +21,7 @@ from jaxgreeks.pricing.request import make_request
 from jaxgreeks.sampling.options import SamplingOptions
 
 _GRID = 128
+_WIDTH = 0.625  # a normal tail beyond 1 to 3 deviations has 0.45 to 0.27, and the loss is noisy
 _NO_DERIVATIVE = (
     "expected_shortfall has no unbiased derivative, because the contributions move with the value "
     "at risk. Use hedging.ExpectedShortfall on losses from clear"
@@ -47,17 +50,21 @@ class _Search(NamedTuple):
     grid: Array
     share: Array  # of those paths, the part that belongs to the tail
     typical: Array  # each firm's mean loss there
-    depth: Array  # the normal quantile of the level
+    depth: Array  # the mean of a standard normal in a tail of that size
 
 
 def _towards_the_tail(setting: Setting, search: _Search) -> Shifts:
-    """Most paths go to a fall of all assets as rare as the tail (Glasserman and Li, 2005)."""
+    """Most paths go to a fall of all assets as rare as the tail (Glasserman and Li, 2005). They
+    spread less than the law does along that fall, as the tail does."""
     assert setting.pilot is not None
     law, held = setting.law, setting.system.exposure_transposed
     units = 1 if held is None else held @ jnp.ones_like(setting.system.total_debt)
     risk = units * law.forward * law.deviation
     crash = crashes(law, risk / jnp.maximum(risk.max(), 1e-30), search.depth[None])
-    return mixed(crash, setting.pilot.shifts, 0.85, 0.75)
+    shift = crash.tilts.normals[:, :1]
+    length = jnp.linalg.norm(shift)
+    focus = Focus(shift / jnp.maximum(length, 1e-6), length, jnp.asarray(_WIDTH, shift.dtype))
+    return replace(mixed(crash, setting.pilot.shifts, 0.85, 0.85), focus=focus)
 
 
 def _tail(setting: Setting, assets: Block, search: _Search) -> dict[str, Array]:
@@ -107,7 +114,8 @@ def expected_shortfall(
     request = make_request(network, market, options, drift)
     if cause := too_few_paths(request.sampler.paths, level):
         raise ValueError(cause)
-    tail, depth = 1 - level, max(NormalDist().inv_cdf(level), 0)
+    tail, normal = 1 - level, NormalDist()
+    depth = normal.pdf(normal.inv_cdf(level)) / tail
 
     def scan(grid: Array, share: Array, typical: Array) -> tuple[dict, dict]:
         extra = _Search(*(jnp.asarray(x, float_type()) for x in (grid, share, typical, depth)))

@@ -1,6 +1,8 @@
 """``vmap`` over the engine: every member equals its own call, in bounded memory."""
 
 import re
+import subprocess
+import sys
 
 import equinox as eqx
 import jax
@@ -201,3 +203,17 @@ def test_a_plan_covers_every_path_within_the_memory(seed):
     assert on.devices * block * plan.steps >= paths
     assert on.devices * block * (plan.steps + plan.tail_steps) >= paths * (1 + sobol / 4)
     assert 8 * plan.members * block * max(rows, work.per_path) < on.memory / 16
+
+
+def test_a_callers_program_compiles_once_though_the_engine_loads_inside_it():
+    script = (
+        "import jax, jaxgreeks as jg\n"
+        "traces = []\n"
+        "@jax.jit\n"
+        "def value(spot):\n"
+        "    traces.append(spot)\n"
+        "    return jg.clear(jg.Network([1.0]), spot).value\n"
+        "value(1.0), value(2.0)\n"
+        "assert len(traces) == 1"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -31,6 +31,12 @@ def test_intervals_cover(function, kind):
     assert_honest(coverage.measure(function, networks.draw(kind, 0), PATHS, longer=32))
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_intervals_cover_rare_cross_greeks_with_a_negative_correlation(seed):
+    case = networks.draw("safe, negative correlation", seed)
+    assert_honest(coverage.measure(jg.greeks, case, PATHS, longer=32))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["long maturity, equity held", "unequal sizes, default costs", "one asset"]

@@ -7,7 +7,7 @@ import scipy.sparse
 
 import jaxgreeks as jg
 from jaxgreeks._base import native
-from tests.cases import KEY, N, NORMALS, assert_trees_close, market, mixed, shares
+from tests.cases import KEY, NORMALS, N, assert_trees_close, market, mixed, shares
 
 pytestmark = pytest.mark.skipif(not native.in_use(), reason="the native kernel is not in use")
 
@@ -54,9 +54,7 @@ CASES = {
 def test_total_greeks_and_their_errors(case, sampling):
     arguments, options = CASES[case](), {"key": KEY, "paths": 1000, "sampling": sampling}
     traced = jax.jit(jg.total_greeks, static_argnames=("paths", "sampling"))  # so it never warns
-    expected = by_definition(
-        jax.jit(lambda *x, **_: jg.total_greeks(*x, **options)), *arguments
-    )
+    expected = by_definition(jax.jit(lambda *x, **_: jg.total_greeks(*x, **options)), *arguments)
     assert_trees_close(traced(*arguments, **options), expected)
 
 
