@@ -62,10 +62,11 @@ def _too_few_visits(request: Request, paths: int) -> str | None:
     size = int(find_components(assemble(unpack(network)), network.n_assets).size.max())
     if size <= max(most, VISITS):
         return None
+    needed = math.ceil(size * REPLICATES / (VISITS * EVENLY))
     return (
         f"the standard errors of single firms' Greeks are unreliable: with default costs, each of "
         f"{size:,} connected firms may have its default boundary visited fewer than "
-        f"{REPLICATES} times. Use at least {math.ceil(size * REPLICATES / (VISITS * EVENLY)):,} paths"
+        f"{REPLICATES} times. Use at least {needed:,} paths"
     )
 
 
