@@ -49,6 +49,7 @@ nav:
       - Who is systemic: systemic.md
   - Use:
       - Input files: files.md
+      - Studies: studies.md
       - Example files: examples/README.md
       - Command line: command-line.md
       - Jumps and factors: markets.md

@@ -1,4 +1,4 @@
-"""Total Greeks with the default sampling, on the work that users run: time, cost and scatter."""
+"""Total Greeks with the default sampling, on the work that users run: time, cost and variance."""
 
 import os
 import sys
@@ -15,7 +15,7 @@ import jaxgreeks as jg
 from benchmarks.baselines import optimistix_delta
 from benchmarks.common import Rows, eba, in_new_process, paper_network, race, seconds
 
-KEYS = jax.random.split(jax.random.key(0), 16)
+KEYS = jax.random.split(jax.random.key(0), 8)
 BATCH_PATHS = 1024
 
 
@@ -73,12 +73,13 @@ WORKLOADS = {
 
 
 def _measure(work: Workload) -> list[float]:
-    """The first call, a warm one, that in prices, and the variance of a total Delta."""
+    """The first call, a warm one, and that in prices."""
     greeks, price = work.of_key(jg.total_greeks), work.of_key(jg.price)
     first = seconds(partial(greeks, KEYS[0]))
-    times = race({"greeks": partial(greeks, KEYS[0]), "price": partial(price, KEYS[0])}, 3)
-    variance = np.var([greeks(key).delta.value for key in KEYS], axis=0, ddof=1).mean()
-    return [first, times["greeks"], times["greeks"] / times["price"], float(variance)]
+    times = race(
+        {"greeks": partial(greeks, KEYS[0]), "price": partial(price, KEYS[0])}, 2, warm=["greeks"]
+    )
+    return [first, times["greeks"], times["greeks"] / times["price"]]
 
 
 def _against_optimistix(work: Workload) -> str:
@@ -87,7 +88,7 @@ def _against_optimistix(work: Workload) -> str:
     delta = optimistix_delta(work.network, work.volatility, work.correlation or 0, BATCH_PATHS)
     peer = partial(jax.jit(lambda x, key: jax.lax.map(partial(delta, key=key), x)), work.spot)
     ours = work.of_key(lambda *given, **options: jg.total_greeks(*given, **options).delta.value)
-    mine, theirs = (np.array([run(key) for key in KEYS[:8]]) for run in (ours, peer))
+    mine, theirs = (np.array([run(key) for key in KEYS]) for run in (ours, peer))
     assert np.all(np.abs(mine.mean(0) - theirs.mean(0)) < 3 * theirs.std(0).max())
     times = race({"ours": partial(ours, KEYS[0]), "peer": partial(peer, KEYS[0])}, 3)
     faster, quieter = times["peer"] / times["ours"], theirs.var(0).mean() / mine.var(0).mean()
@@ -100,11 +101,10 @@ def run() -> Rows:
             yield name, "skipped: set EBA_DATA"
             continue
         for solver in (os.environ.get("JAXGREEKS_SOLVER", ""), "jax"):
-            first, warm, prices, variance = in_new_process(__name__, name, JAXGREEKS_SOLVER=solver)
+            first, warm, prices = in_new_process(__name__, name, JAXGREEKS_SOLVER=solver)
             yield (
                 f"{name}, {solver or 'default'} solver",
-                f"first call {first:.1f} s, then {warm:.2f} s, or {prices:.1f} prices; "
-                f"Deltas scatter by {variance**0.5:.2g}",
+                f"first call {first:.1f} s, then {warm:.2f} s, or {prices:.1f} prices",
             )
         work = make(np.random.default_rng(0))
         if work.network.recovery_external is None:  # else the peer's Greeks are biased

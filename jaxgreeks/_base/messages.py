@@ -8,6 +8,10 @@ from typing import Any
 _PACKAGE = __name__.partition(".")[0] + "."
 
 
+class Guess(UserWarning):
+    """A notice that an option or a study would make needless."""
+
+
 def notice(message: str, category: type[Warning] = UserWarning) -> None:
     """Say how an input was read, or what was assumed in its place."""
     frame: Any = sys._getframe()

@@ -37,3 +37,22 @@ def scatter(task: Task, solution: Solution) -> Scatter:
     # The first step is what the solver left undone. The degrees of freedom are the engine's.
     stderr.flat[free] = np.hypot(steps[:, 0], steps[:, 1:].std(axis=1, ddof=REPLICATES - FREEDOM))
     return Scatter(stderr, [run.delta for run in runs])
+
+
+def from_volatilities(
+    task: Task, solution: Solution, error: np.ndarray, correlation: np.ndarray
+) -> np.ndarray:
+    """The standard errors of the unknowns, if each log volatility is given with this ``error``.
+
+    The errors must not be taken to move together: a lender's own volatility adds to its equity and
+    its borrower's takes from it, so their effects would cancel. Estimates of two volatilities have
+    the square of their returns' ``correlation``.
+    """
+    assert solution.seen is not None and solution.free is not None
+    n, jacobian = len(error), newton.linearise(task, solution.unknowns, solution.seen)[0]
+    free = np.setdiff1d(np.flatnonzero(solution.free), np.arange(n, 2 * n))
+    slopes = np.zeros((3 * n, n))
+    slopes[n : 2 * n] = np.eye(n)
+    slopes[free] = -np.linalg.lstsq(jacobian[np.ix_(free, free)], jacobian[free, n : 2 * n])[0]
+    moves = slopes * error
+    return np.sqrt(np.sum(moves * (moves @ correlation**2), axis=1)).reshape(3, n)

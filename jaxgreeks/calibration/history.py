@@ -11,7 +11,7 @@ import numpy as np
 from jaxgreeks._base.messages import caution
 from jaxgreeks.calibration import correlation
 from jaxgreeks.calibration.asset_moves import prepare_moves
-from jaxgreeks.calibration.errors import scatter
+from jaxgreeks.calibration.errors import from_volatilities, scatter
 from jaxgreeks.calibration.fit import calibrate
 from jaxgreeks.calibration.implied_assets import Implied, implied_assets, point_out_unmet
 from jaxgreeks.calibration.market_values import FEWEST, History, make_history, point_out_trends
@@ -152,7 +152,11 @@ def _whole_history(
     moved = solve(
         replace(task, volatility=task.volatility * np.exp(error)), None, solution.unknowns
     )
-    stderr = np.hypot(scatter(task, solution).stderr, moved.unknowns - solution.unknowns)
+    change = moved.unknowns - solution.unknowns
+    if solution.seen is not None:
+        pairs = correlation.as_matrix(correlation.pairwise(implied.history.returns()))
+        change = from_volatilities(task, solution, error, pairs)
+    stderr = np.hypot(scatter(task, solution).stderr, change)
     today, after = (np.where(unknown, np.nan, x.levels[1] / x.levels[0]) for x in (solution, moved))
     return replace(
         as_calibration(replace(task, absent=unknown), solution, stderr),

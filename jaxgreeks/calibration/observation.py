@@ -1,8 +1,9 @@
 """What the engine finds in a trial market, and how that would scatter over other draws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,15 @@ from jaxtyping import Array
 from jaxgreeks.calibration.task import Task
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.market import Market
+from jaxgreeks.model.padding import Padding
 from jaxgreeks.model.results import Greeks
 from jaxgreeks.pricing.greeks import matrices_job
 from jaxgreeks.pricing.request import Request, make_request
 from jaxgreeks.pricing.simulation import Job, simulate
 from jaxgreeks.sampling.draws import REPLICATES
 from jaxgreeks.sampling.moments import Moments
+
+T = TypeVar("T")
 
 TINY = 1e-100
 
@@ -98,16 +102,19 @@ def run(request: Request) -> tuple[Greeks, Figures | None]:
     return simulate(_with_replicates(job), request, numbers_per_path=size)[0]
 
 
-def _requests(task: Task, market: Market) -> list[Request]:
-    """That for the prices, and last that for the default probabilities, if it is another."""
-    drifts = [None] if task.drift is None else [None, task.drift]
-    return [make_request(task.network, market, task.options, drift) for drift in drifts]
+def _each_measure(task: Task, market: Market, function: Callable[[Request], T]) -> list[T]:
+    """``function`` of the prices' request, and last of the default probabilities', if another."""
+    padding = Padding(task.network, market)
+    drifts = [None] if task.drift is None else [None, padding.array(task.drift)]
+    system = padding.network, padding.market(market)
+    requests = (make_request(*system, task.options, drift) for drift in drifts)
+    return [padding.trim(jax.device_get(function(request))) for request in requests]
 
 
 def observe(task: Task, unknowns: np.ndarray) -> Observation:
     """Run the engine at ``unknowns``."""
     market = task.market(unknowns)
-    results = [jax.device_get(run(request)[0]) for request in _requests(task, market)]
+    results = _each_measure(task, market, lambda request: run(request)[0])
     figures = _figures(results[0])._replace(default=results[-1].default_probability)
     noise = np.asarray(results[-1].stderr.default_probability)
     return Observation(market, results[0], levels_of(figures, market), noise)
@@ -134,7 +141,7 @@ def _parts(request: Request) -> Figures:
 
 def other_runs(task: Task, market: Market) -> list[Figures]:
     """Figures that scatter as those of whole runs would: one run's parts, drawn to their mean."""
-    parts = [jax.device_get(_parts(request)) for request in _requests(task, market)]
+    parts = _each_measure(task, market, _parts)
     figures = parts[0]._replace(default=parts[-1].default)
     shrunk = (x.mean(axis=0) + (x - x.mean(axis=0)) / np.sqrt(len(x)) for x in figures)
     return list(map(Figures, *shrunk))

@@ -8,6 +8,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import wraps
 from importlib import import_module
 from itertools import pairwise
@@ -20,31 +21,43 @@ from typer.core import TyperCommand
 
 import jaxgreeks
 from jaxgreeks._base import library
-from jaxgreeks.cli import cache, commands, output
+from jaxgreeks.cli import cache, commands, output, record, studies
 from jaxgreeks.cli.interrupt import exit_on_interrupt
 from jaxgreeks.cli.option_groups import with_groups
 from jaxgreeks.report import notices
 
 _SLOW_SECONDS = 10
 _MOST_ALIKE = 3  # warnings of one kind in a terminal
+_CALL: ContextVar[studies.Invocation] = ContextVar("call")
 
 
 class _Command(TyperCommand):
-    """Refuses a file option that is given twice, of which the last would win in silence."""
+    """Refuses a file option that is given twice, of which the last would win in silence, and puts
+    a study's options before those that were typed."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        *_, order = self.make_parser(ctx).parse_args(args=list(args))
+        parsed, _, order = self.make_parser(ctx).parse_args(args=list(args))
         for option in order:
             if "FILE" in (option.metavar or "") and not option.multiple and order.count(option) > 1:
                 flag, words = option.opts[0], [word for arg in args for word in arg.split("=", 1)]
                 given = [value for word, value in pairwise(words) if word == flag]
                 if option.metavar == "FILE" or any(Path(x.split("#")[0]).exists() for x in given):
                     ctx.fail(f"{flag} is given more than once, but takes one file; join them first")
+        parameters: Any = self.params
+        call = studies.as_typed([ctx.info_name, *args], parameters, parsed)
+        if (
+            str(firms := call.options.get("firms")).lower().endswith(".toml")
+            and "help" not in parsed
+        ):
+            with _errors_as_messages():
+                words, call = studies.with_study(Path(str(firms)), parameters, call)
+            args = [*words, *args]
+        _CALL.set(call)
         return super().parse_args(ctx, args)
 
 
 @contextmanager
-def _warnings_shown(every: bool) -> Iterator[None]:
+def _warnings_shown(every: bool) -> Iterator[dict[str, type[Warning]]]:
     """Print warnings, and keep them for JSON and HTML. Those of a kind end in the same advice."""
     kinds = Counter[str]()
 
@@ -55,10 +68,9 @@ def _warnings_shown(every: bool) -> Iterator[None]:
                 print(f"warning: {message}", file=sys.stderr)
 
     with notices.recorded(show) as found:
-        output.WARNINGS.set(found)
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("always", RuntimeWarning)
-        yield
+        yield found
     if hidden := sum(max(count - _MOST_ALIKE, 0) for count in kinds.values()):
         message = f"and {hidden:,} more like those; --all, JSON and the report list every one"
         print(f"warning: {message}", file=sys.stderr)
@@ -82,6 +94,33 @@ def _message(error: Exception) -> str:
     return str(error)
 
 
+@contextmanager
+def _errors_as_messages() -> Iterator[None]:
+    try:
+        yield
+    except (typer.Exit, typer.Abort, BrokenPipeError):
+        raise
+    except (ValueError, OSError, ImportError, RuntimeError) as error:
+        print(f"error: {_message(error)}", file=sys.stderr)
+        failed = isinstance(error, RuntimeError) and type(error) is not NotImplementedError
+        raise typer.Exit(1 if failed else 2) from None
+
+
+def _on_files(command: Callable[..., None], arguments: dict[str, Any]) -> None:
+    """Run a command that reads files, with a log of them, and save it as a study if asked."""
+    from jaxgreeks.io.cells.stated import log, logged
+
+    call = record.current().call
+    arguments = arguments | dict(call.files)
+    outputs = output.check_destinations(arguments)
+    with logged(outputs):
+        if call.study is not None:
+            log().opened("study", call.study, call.study.read_bytes())
+        command(**arguments)
+        if (path := arguments["save_study"]) is not None:
+            studies.save(path, call, arguments, record.current().date)
+
+
 def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def run(**arguments: Any) -> None:
@@ -92,19 +131,20 @@ def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:
         jax.config.update("jax_enable_x64", True)
         slow = threading.Timer(_SLOW_SECONDS, _explain_slowness)
         every = arguments.get("all_rows") or "firms" not in arguments
-        with _warnings_shown(every), amounts_in(arguments.get("unit")):
+        with (
+            _warnings_shown(every) as found,
+            record.keeping(record.Record(_CALL.get(), found)),
+            amounts_in(arguments.get("unit")),
+            _errors_as_messages(),
+        ):
             try:
                 slow.start()
                 cache.enable()
-                if "output_format" in arguments or "firms" in arguments:
+                if "firms" in arguments:
+                    return _on_files(command, arguments)
+                if "output_format" in arguments:
                     output.check_destinations(arguments)
                 command(**arguments)
-            except (typer.Exit, typer.Abort, BrokenPipeError):
-                raise
-            except (ValueError, OSError, ImportError, RuntimeError) as error:
-                print(f"error: {_message(error)}", file=sys.stderr)
-                failed = isinstance(error, RuntimeError) and type(error) is not NotImplementedError
-                raise typer.Exit(1 if failed else 2) from None
             finally:
                 slow.cancel()
                 cache.close()

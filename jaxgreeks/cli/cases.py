@@ -1,7 +1,9 @@
 """From the options to the runs of a command: one ``Case`` for each date and scenario."""
 
 import math
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import typer
 
 from jaxgreeks._base.messages import notice
-from jaxgreeks.cli import output
+from jaxgreeks.cli import output, record
 from jaxgreeks.cli.options import Discounting, FirmsFile, Recoveries
 from jaxgreeks.cli.shocks import Sales, Shares, ShockOptions, shares
 from jaxgreeks.report import notices
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
     from jaxgreeks.report.views.greeks import Priced
 
 T = TypeVar("T")
+
+_FEW_SIZES = 3
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class Case:
     @cached_property
     def terms(self) -> dict[str, float]:
         """The ``rate`` and the ``maturity``."""
-        rate = self.sheets.rate if isinstance(self.law.rate, Path) else self.law.rate
+        rate = self.sheets.rate if isinstance(self.law.rate, os.PathLike) else self.law.rate
         terms = self.sheets.terms(rate, self.law.maturity)
         if terms["maturity"] <= 0:
             raise ValueError(f"maturity is {terms['maturity']:g}; it must be positive")
@@ -157,6 +161,13 @@ def _in_scenario(case: Case, scenario: "Scenario") -> Case:
         )
         values[name] = np.array([own.get(firm, other) for firm, other in pairs])
     shock = shock | ({"": values.pop("shock")} if "shock" in values else {})
+    parts = [
+        x for x in ("external", "interbank") if getattr(case.costs, f"recovery_{x}") is not None
+    ]
+    if parts and "recovery" in values:
+        options = " and ".join(f"--recovery-{part}" for part in parts)
+        effect = "plays no part" if len(parts) > 1 else f"is not for {parts[0]} assets"
+        notice(f"beside {options}, the scenarios' recovery {effect}")
     costs = replace(case.costs, recovery=values.pop("recovery", case.costs.recovery))
     for name in [name for name in values if not hasattr(case.law, name)]:
         notice(f"the scenarios' {name} plays no part in this command")
@@ -184,30 +195,65 @@ def read(
     costs: Recoveries,
     shocks: ShockOptions | None = None,
     scenarios: Path | None = None,
+    *,
+    cross: bool = True,
+    positions: Path | None = None,
     **more: Any,
 ) -> list[Case]:
-    """The cases, by date and then by scenario. With ``Sales``, the column ``shock`` counts."""
+    """The cases, by date and then by scenario. With ``Sales``, the column ``shock`` counts.
+
+    Args:
+        cross: If false, the scenarios are only read, for :func:`in_scenarios`.
+        positions: A further file that the command will read.
+    """
+    from jaxgreeks.io.scenarios import read_scenarios
+
     shocks = shocks or ShockOptions()
-    given = shares(shocks.shock)
-    dated = files.read(rates=law.rate if isinstance(law.rate, Path) else None, **more)
+    given, run = shares(shocks.shock), record.current()
+    others = {"scenarios": scenarios, "positions": positions, **vars(shocks)}
+    rates = law.rate if isinstance(law.rate, os.PathLike) else None
+    dated = files.read(rates=rates, elsewhere=_headings_elsewhere(files, others), **more)
     cases = []
     for date, sheets in dated.items():
         key = {"date": date.isoformat()} if len(dated) > 1 else {}
         cases.append(Case(key, sheets, law, costs, given, shocks, key.get("date", "")))
+    if scenarios is not None:
+        names = {name: None for case in cases for name in case.sheets.names}
+        run.scenarios = read_scenarios(scenarios, list(names), **files.dialect)
+    run.say_what_was_read(list(dated.values()), each(cases, lambda case: case.terms["rate"]))
     cases = each(cases, _with_shock_column) if isinstance(shocks, Sales) else cases
-    cases = cases if scenarios is None else in_scenarios(cases, scenarios, files)
-    if shocks.securities and not isinstance(shocks, Sales) and not any(x.falls for x in cases):
+    cases = in_scenarios(cases) if scenarios is not None and cross else cases
+    idle = "securities" not in run.call.files and not any(x.falls for x in cases)
+    if shocks.securities and not isinstance(shocks, Sales) and idle:
         raise ValueError("--securities needs a shock to one of its markets, as in --shock IT=20%")
     return cases
 
 
-def in_scenarios(cases: Sequence[Case], source: Path, files: FirmsFile) -> list[Case]:
-    """Each case in each scenario of a file, which is read as the ``files`` are."""
-    from jaxgreeks.io.scenarios import read_scenarios
+def _headings_elsewhere(files: FirmsFile, others: dict[str, Any]) -> frozenset[str]:
+    """Those of ``--column`` that one of the ``others`` files has, so that the firms need not."""
+    from jaxgreeks.io.cells.grid import Dialect, read_grid
+    from jaxgreeks.io.layouts.schema import has_heading
+    from jaxgreeks.io.study import SCHEMAS
 
-    names = {name: None for case in cases for name in case.sheets.names}
-    rows = read_scenarios(source, list(names), **files.dialect)
-    pairs = [(case, row) for case in cases for row in rows]
+    found: set[str] = set()
+    for table, source in others.items():
+        keys = [key for key in files.columns if table in SCHEMAS and SCHEMAS[table].spelt(key)]
+        if source is None or not keys:
+            continue
+        try:
+            if os.path.isfile(source):  # a pipe can be read only once
+                with notices.recorded(lambda *_: None):
+                    grid, _ = read_grid(source, Dialect(files.encoding), table)
+                keys = [key for key in keys if has_heading(grid, files.columns[key])]
+        except ValueError:  # its own reader will say why, or can choose among its sheets
+            pass
+        found.update(keys)
+    return frozenset(found)
+
+
+def in_scenarios(cases: Sequence[Case]) -> list[Case]:
+    """Each case in each scenario that was read."""
+    pairs = [(case, row) for case in cases for row in record.current().scenarios]
     labels = [", ".join(filter(None, (case.label, row.where))) for case, row in pairs]
     return notices.for_each(labels, lambda k: replace(_in_scenario(*pairs[k]), label=labels[k]))
 
@@ -221,11 +267,21 @@ def with_firm(cases: list[Case], firm: str | None) -> list[Case]:
     return kept
 
 
+@contextmanager
+def _one_size(cases: Sequence[Case]) -> Iterator[None]:
+    """Where the number of firms keeps changing, a program for each would take most of the time."""
+    from jaxgreeks.model.padding import padding_to
+
+    sizes = {len(case.sheets.names) for case in cases}
+    with padding_to(max(sizes) if len(sizes) > _FEW_SIZES else None):
+        yield
+
+
 def each(cases: Sequence[Case], run: Callable[[Case], T]) -> list[T]:
     """``run`` for each case, which errors and warnings name. Several get a progress bar."""
     if len(cases) <= 1:
         return notices.for_each([case.label for case in cases], lambda k: run(cases[k]))
-    with output.progress_bar("runs") as progress:
+    with output.progress_bar("runs") as progress, _one_size(cases):
 
         def counted(k: int) -> T:
             progress(k, len(cases))
@@ -240,7 +296,7 @@ def priced(cases: Sequence[Case], *markets: str, **options: Any) -> list[Sequenc
 
     found = each(cases, lambda x: [(x.network, getattr(x, name), x.drift) for name in markets])
     labels = [case.label for case in cases for _ in markets]
-    with output.progress_bar() as progress:
+    with output.progress_bar() as progress, _one_size(cases):
         flat = price_all([x for xs in found for x in xs], labels, progress=progress, **options)
     return [flat[k : k + len(markets)] for k in range(0, len(flat), len(markets))]
 

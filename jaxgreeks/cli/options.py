@@ -5,6 +5,7 @@ Nothing here imports JAX or pandas until it is called, so that ``--help`` stays 
 """
 
 import math
+import os
 import sys
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -35,8 +36,10 @@ def number(text: Any) -> float:
     return value
 
 
-def number_or_path(flag: str, text: Any) -> float | Path:
+def number_or_path(flag: str, text: Any) -> float | os.PathLike[str]:
     """The value of an option that takes either."""
+    if isinstance(text, os.PathLike):
+        return text
     try:
         return number(text)
     except typer.BadParameter:
@@ -53,7 +56,7 @@ def number_option(text: str) -> Any:
 def annual_option(flag: str, text: str, metavar: str = "X") -> Any:
     """A :func:`number_option` with a notice if its size suggests a forgotten percent sign."""
 
-    def parse(given: Any) -> float | Path:
+    def parse(given: Any) -> float | os.PathLike[str]:
         try:
             value = number_or_path(flag, given) if "FILE" in metavar else number(given)
         except ValueError as error:
@@ -159,7 +162,8 @@ class FirmsFile:
         Path,
         typer.Argument(
             metavar="FIRMS",
-            help="One row for each firm: CSV, Excel, Parquet, JSON; - for standard input.",
+            help="One row for each firm: CSV, Excel, Parquet, JSON; - for standard input. Or a "
+            "study.toml, whose files and options stand unless they are given here.",
         ),
     ]
     date: Annotated[
@@ -195,6 +199,13 @@ class FirmsFile:
         ),
     ] = field(default=None, metadata=RARE)
 
+    save_study: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="PATH", help="Also write the run as a study, with every guess spelt out."
+        ),
+    ] = field(default=None, metadata=RARE)
+
     @property
     def columns(self) -> dict[str, str]:
         """The user's heading for each column."""
@@ -209,14 +220,14 @@ class FirmsFile:
     @property
     def dialect(self) -> dict[str, Any]:
         """The arguments for reading any other file in the same way."""
-        return {"encoding": self.encoding, "decimal": self.decimal}
+        return {"encoding": self.encoding, "decimal": self.decimal, "columns": self.columns}
 
     def read(self, **more: Any) -> dict[Any, "BalanceSheets"]:
         """The balance sheets of each date, or of ``None``."""
         from jaxgreeks.io import BalanceSheets
 
         more |= {"date": self.date, "day_first": self.day_first, "loan_rank": self.loan_rank}
-        return BalanceSheets.by_date(self.firms, columns=self.columns, **self.dialect, **more)
+        return BalanceSheets.by_date(self.firms, **self.dialect, **more)
 
 
 @dataclass(frozen=True)
@@ -228,8 +239,8 @@ class Files(FirmsFile):
         file_option("Loans or shareholdings, as a list or a matrix. Repeatable."),
     ] = None
     rows: Annotated[
-        Literal["lenders", "borrowers"] | None,
-        typer.Option(help="Who is in the rows of a matrix of loans that does not say."),
+        Literal["lenders", "borrowers", "holders", "issuers"] | None,
+        typer.Option(metavar="WHO", help="The rows of a matrix: lenders or borrowers."),
     ] = field(default=None, metadata=RARE)
 
     def read(self, **more: Any) -> dict[Any, "BalanceSheets"]:

@@ -9,23 +9,20 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxgreeks.cli import record
 from jaxgreeks.cli.options import Destination
 
 if TYPE_CHECKING:
     from jaxgreeks.report.view import View
 
-WARNINGS: ContextVar[dict[str, type[Warning]]] = ContextVar("warnings")
-"""Those that the running command has given so far."""
-
 _DRAWING = threading.Lock()  # held by the outermost bar, so that those within it keep quiet
 _QUIET_SECONDS = 20  # between lines of progress when standard error is not a terminal
 
 
-def check_destination(out: Path | None, *inputs: Path | str | None) -> None:
+def check_destination(out: Path | None, *inputs: Path | str | None, option: str = "--out") -> None:
     """Refuse an ``--out`` that cannot be written, or is an input, before the work starts."""
     if out is None:
         return
@@ -43,17 +40,29 @@ def check_destination(out: Path | None, *inputs: Path | str | None) -> None:
     for source in filter(None, inputs):
         for path in (Path(source), Path(str(source).rpartition("#")[0])):
             if out.is_file() and path.is_file() and out.samefile(path):
-                raise ValueError(f"--out {out} is one of the input files; choose another name")
+                raise ValueError(f"{option} {out} is one of the input files; choose another name")
 
 
-def check_destinations(arguments: dict[str, Any]) -> None:
-    """:func:`check_destination` for each option that ends in ``out``, against all other files."""
-    outputs = {name: x for name, x in arguments.items() if name.endswith("out")}
-    values = [x for name, x in arguments.items() if name not in outputs]
+def check_destinations(arguments: dict[str, Any]) -> dict[str, Path]:
+    """The files that a command will write, by their option, each checked against all others."""
+    outputs = {
+        f"--{name.replace('_', '-')}": x
+        for name, x in arguments.items()
+        if name.endswith(("out", "save_study")) and x is not None
+    }
+    values = [x for name, x in arguments.items() if not name.endswith(("out", "save_study"))]
     values += [item for x in values if isinstance(x, list | tuple) for item in x]
-    inputs = [x for x in values if isinstance(x, Path)]
-    for out in outputs.values():
-        check_destination(out, *inputs, arguments.get("correlation"))
+    inputs = [os.fspath(x) for x in values if isinstance(x, os.PathLike)]
+    for option, out in outputs.items():
+        check_destination(out, *inputs, arguments.get("correlation"), option=option)
+    if (study := outputs.get("--save-study")) is not None:
+        if study.suffix.lower() != ".toml":
+            raise ValueError(f"--save-study {study}: the name of a study must end in .toml")
+        if "-" in (*inputs, arguments.get("correlation")):
+            raise ValueError("--save-study needs files, and cannot record standard input")
+        if [out.resolve() for out in outputs.values()].count(study.resolve()) > 1:
+            raise ValueError("--save-study and --out must be different files")
+    return outputs
 
 
 def write(text: str, out: Path | None) -> None:
@@ -76,15 +85,18 @@ def emit(to: Destination, view: "View") -> None:
     from jaxgreeks.report import text
     from jaxgreeks.report.formats import data, terminal
 
+    run = record.current()
+    # What later commands will read carries the notices too, since they cannot see its sources.
+    caveats = [*(view.caveats or ()), *run.caveats(notices_too=view.caveats is not None)]
     with text.limited(to.rows):
         if to.format == "table":
             write(terminal.render(view, to.details or to.all_rows), to.out)
         elif to.format == "json":
-            write(data.as_json(view, WARNINGS.get()), to.out)
+            write(data.as_json(view, run.warnings, caveats, run.entries()), to.out)
         elif to.format == "csv" or to.out is None:
-            write(writing.to_csv(data.table(view)), to.out)
+            write(writing.to_csv(data.table(view, caveats)), to.out)
         else:
-            writing.write_table(data.table(view), to.out)
+            writing.write_table(data.table(view, caveats), to.out)
 
 
 @contextmanager

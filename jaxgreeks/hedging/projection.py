@@ -127,6 +127,14 @@ def _project(network: Network, totals: Network | None) -> tuple[Network, guards.
     }
     for key in ("recovery_external", "recovery_interbank"):
         fields[key] = jax.tree.map(lambda x: jnp.clip(x, 0, 1), getattr(network, key))
+    if totals is not None:  # no rewiring changes these, though the gradient in them is not 0
+        for key in ("recovery_external", "recovery_interbank"):
+            kept = getattr(totals, key)
+            fields[key] = jax.tree.map(
+                lambda x, kept=kept: 0 * x + (1 if kept is None else kept), fields[key]
+            )
+        if len({jax.tree.structure(x.asset_holdings) for x in (totals, network)}) == 1:
+            fields["asset_holdings"] = totals.asset_holdings
     fields = {key: value for key, value in fields.items() if value is not None}
     valid = eqx.tree_at(lambda n: [getattr(n, key) for key in fields], network, [*fields.values()])
     finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(network)]).all()
@@ -149,7 +157,8 @@ def project_network(network: Network, *, totals: Network | None = None) -> Netwo
     Args:
         network: A network whose arrays an optimiser has moved.
         totals: A network of the same build, usually the one you started from. The result has its
-            debts, and each firm lends and borrows as much as there, in each rank.
+            debts, recoveries and external assets, and each firm lends and borrows as much as
+            there, in each rank. Only loans and shareholdings are free to move.
     """
     for given in (network, network if totals is None else totals):
         if not isinstance(given, Network):

@@ -12,22 +12,24 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxgreeks._base.messages import notice
+from jaxgreeks._base.messages import notice, some
 from jaxgreeks._base.unstated import MATURITY, RATE, Unstated
 from jaxgreeks.io import fitted, law, ledger, maturities
-from jaxgreeks.io.cells import dates, names, numbers
+from jaxgreeks.io.cells import names
 from jaxgreeks.io.cells.grid import Dialect, Source, from_frame, read_grid
 from jaxgreeks.io.correlation import read_correlation
-from jaxgreeks.io.firms import FIRMS, distinct_firms
+from jaxgreeks.io.firms import distinct_firms
 from jaxgreeks.io.frames import loans_frame
 from jaxgreeks.io.history import as_equity
 from jaxgreeks.io.holdings import EQUITY, HOLDINGS, Due, read_holdings
 from jaxgreeks.io.identities import stated
-from jaxgreeks.io.layouts.schema import HEADER_WITHIN, is_heading
+from jaxgreeks.io.layouts.schema import is_heading
 from jaxgreeks.io.layouts.table import Table, find_table
 from jaxgreeks.io.records import Day, Records
+from jaxgreeks.io.study import SCHEMAS, Study, is_study, read_study
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.jumps import Jumps
+from jaxgreeks.model.labels import suggestion
 from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.schedule import Schedule, monitored
@@ -35,22 +37,44 @@ from jaxgreeks.model.validation import firm_label, per_item
 
 # Above these, a number without a percent sign probably lacks one.
 _LIKELY_PERCENT = {"volatility": 1, "equity_volatility": 3, "drift": 0.5, "cds_spread": 0.2}
-_DATED = ("date", "history", "rates", "cds")
+_BARRIER = Unstated(1.0)
 _SIGNED = ("drift", "jump_mean", "crash_mean", "loading")
 _WITH_OPTION = ("volatility", "equity_volatility", "shock", "drift", "jump_", "crash_")
 
 
 def _checked_columns(columns: Mapping[str, str]) -> dict[str, str]:
     for column, heading in columns.items():
-        if not (column in _DATED or FIRMS.spelt(column) or HOLDINGS.spelt(column)):
-            known = ", ".join(
-                [*FIRMS.text, *FIRMS.numeric, *HOLDINGS.text, *HOLDINGS.numeric, *_DATED]
-            )
+        if column != "date" and not any(schema.spelt(column) for schema in SCHEMAS.values()):
+            known = [x for schema in SCHEMAS.values() for x in (*schema.text, *schema.numeric)]
+            known = list(dict.fromkeys([*known, "date", "history", "rates", "cds"]))
+            known.remove("value")
             raise ValueError(
                 f"cannot read {heading!r} as {column!r}: write this program's name first and your "
-                f"heading second. The names are {known}"
+                f"heading second. The names are {', '.join(known)}"
             )
     return {column: str(heading or "") for column, heading in columns.items()}
+
+
+def _read(
+    firms: Source,
+    holdings: Source | Sequence[Source] | None,
+    rates: Source | None,
+    cds: Source | None,
+    dialect: Dialect,
+) -> tuple[Study, Records]:
+    """The files, of which ``firms`` may be a study that names the others."""
+    if isinstance(firms, str | os.PathLike) and is_study(firms):
+        study, dialect = read_study(firms).reading(dialect)
+        stated = [study.files.get(table) for table in ("holdings", "cds")]
+        return study, Records(
+            study.files["firms"],
+            stated[0] if holdings is None else holdings,
+            study.file("rate") if rates is None else rates,
+            stated[1] if cds is None else cds,
+            replace(dialect, columns=_checked_columns(dialect.columns)),
+        )
+    dialect = replace(dialect, columns=_checked_columns(dialect.columns))
+    return Study({}, {}), Records(firms, holdings, rates, cds, dialect)
 
 
 class BalanceSheets:
@@ -61,7 +85,8 @@ class BalanceSheets:
 
     Args:
         firms: A CSV, TSV, Excel, Parquet or JSON file, or a DataFrame, with a row for each firm.
-            The path ``"-"`` is standard input.
+            The path ``"-"`` is standard input. A path that ends in ``.toml`` is a study, whose
+            files and options stand wherever an argument here, or of a method, is not given.
         holdings: One or more lists or matrices of loans and shareholdings.
         loan_rank: The rank of the loans that state none; 1 is the most senior.
         encoding: The code page of text files that are not Unicode.
@@ -78,6 +103,8 @@ class BalanceSheets:
     Attributes:
         names: The firms at that date, in the order of their table.
         date: The date, or ``None`` if none is in question.
+        study: The ``options`` and the ``files`` of the study, which are empty without one. Any
+            reader in ``jaxgreeks.io`` takes such a file in place of a path.
     """
 
     def __init__(
@@ -95,12 +122,13 @@ class BalanceSheets:
         cds: Source | None = None,
         day_first: bool | None = None,
     ) -> None:
-        dialect = Dialect(encoding, decimal, _checked_columns(columns or {}), rows, day_first)
-        records = Records(firms, holdings, rates, cds, dialect)
+        dialect = Dialect(encoding, decimal, columns or {}, rows, day_first)
+        study, records = _read(firms, holdings, rates, cds, dialect)
+        date = date or study.text("date")
         day, *later = records.choose(date)
         if later:
             raise ValueError(f"{date!r} is several dates; choose one, or use BalanceSheets.by_date")
-        self._take(records, day, loan_rank)
+        self._take(study, records, day, loan_rank)
 
     @classmethod
     def by_date(
@@ -120,18 +148,26 @@ class BalanceSheets:
         The arguments are those of the class. ``date`` may also be ``"all"``, a range such as
         ``"2006Q4:2009Q4"``, or several dates joined by commas.
         """
-        reading = Dialect(columns=_checked_columns(columns or {}), **dialect)
-        records = Records(firms, holdings, rates, cds, reading)
-        every = (cls.__new__(cls)._take(records, day, loan_rank) for day in records.choose(date))
+        study, records = _read(
+            firms, holdings, rates, cds, Dialect(columns=columns or {}, **dialect)
+        )
+        days = records.choose(date or study.text("date"))
+        every = (cls.__new__(cls)._take(study, records, day, loan_rank) for day in days)
         return {sheets.date: sheets for sheets in every}
 
-    def _take(self, records: Records, day: Day, loan_rank: int | None) -> "BalanceSheets":
-        self._records, self._day, self._loan_rank = records, day, loan_rank
+    def _take(
+        self, study: Study, records: Records, day: Day, loan_rank: int | None
+    ) -> "BalanceSheets":
+        self.study, self._records, self._day = study, records, day
+        self._loan_rank = study.number("loan_rank") if loan_rank is None else loan_rank
         self._dialect, self._rows = records.dialect, records.firms_on(day)
-        self._table = fitted.usable(distinct_firms(self._rows))
+        self._table = fitted.usable(distinct := distinct_firms(self._rows))
         self._holdings = records.holdings_on(day, self._table)
         self.names: tuple[str, ...] = tuple(self._table.text("name"))
         self.date = None if day is None else datetime.date.fromisoformat(str(day))
+        rows = set(self._rows.text("name")).difference(distinct.text("name"))  # of totals
+        absent = set(records.names).difference(self.names, rows)
+        self._left_out = [name for name in records.names if name in absent]
         return self
 
     @cached_property
@@ -170,6 +206,18 @@ class BalanceSheets:
         """Each firm's assets outside the network."""
         return ledger.external_assets(self._table, self._entries, self._debt)
 
+    def _holdings_in_words(self) -> str:
+        """The number and the sum of the loans, and the number of any stakes."""
+        entries, stakes = self._entries, int((self._entries["claim"] == EQUITY).sum())
+        loans = entries[entries["claim"] != EQUITY]
+        if loans["is_fraction"].any():
+            loans = ledger.as_loans(entries, self._debt)
+        total = loans["size"].sum()
+        words = f"{len(loans):,} loan{'' if len(loans) == 1 else 's'}" if len(loans) else "no loans"
+        if len(loans):
+            words += f" of {total:,.0f} in all" if total >= 1e5 else f" of {total:,.6g} in all"
+        return f"{words} and {stakes:,} stake{'' if stakes == 1 else 's'}" if stakes else words
+
     def column(self, name: str, given: Any = None, *, blank: float | None = None) -> np.ndarray:
         """A numeric column of the table of firms, or the values ``given`` in its place.
 
@@ -180,6 +228,8 @@ class BalanceSheets:
             blank: The value of an empty cell, which is otherwise an error.
         """
         table = self._table
+        if given is None and name != "shock":
+            given = self.study.number(name)
         if given is not None:
             given = self._aligned(given, name)
             fitted.point_out_override(table, name, given)
@@ -216,23 +266,33 @@ class BalanceSheets:
         found = [k for k, own in enumerate(table.headings) if is_heading(heading, own)]
         if len(found) > 1:
             raise ValueError(f"{table.grid.source} has several columns {heading!r}; rename one")
-        place = found[0] if found else table.columns[table.require(heading)]
+        if not found and heading not in table:
+            known = [own for own in table.headings if own]
+            raise ValueError(
+                f"{table.grid.source}: there is no column {heading!r}; the header has "
+                f"{some(known, 20)}{suggestion(heading, known)}"
+            )
+        place = found[0] if found else table.columns[heading]
         texts = pd.Series(names.clean_all(table.grid.cells[:, place]), self.names)
         return texts.replace("", "(blank)").rename(table.headings[place] or heading)
 
-    def _descriptions(self) -> pd.DataFrame:
-        """The columns of text that are not read, but for dates."""
+    def _carried(self, maturity: float) -> pd.DataFrame:
+        """The columns that a fit does not use, and that a fitted table keeps for other commands."""
         table = self._table
-        words = ~numbers.is_number(table.grid) & ~numbers.is_blank(table.grid)
-        columns = {
-            heading: cells
-            for k, (heading, cells) in enumerate(
-                zip(table.headings, table.grid.cells.T, strict=True)
-            )
-            if heading and k not in table.columns.values() and words[:, k].any()
-            if not dates.are_dates(cells[:HEADER_WITHIN]).all()
-        }
-        return pd.DataFrame(columns, pd.Index(self.names, name="name"))
+        frame = table.labels()
+        frame = frame.loc[:, names.matched(frame.columns.to_numpy(object), self.names) == ""]
+        if "shock" in table:
+            values, percent = table.written("shock", may_be_empty=True)
+            frame["shock"] = [
+                f"{100 * x:.15g}%" if share else x for x, share in zip(values, percent, strict=True)
+            ]
+        if len(self._rows) > len(table) and "due" in table and len(self._debt) == 1:
+            _, faces, classes = self._by_class(maturity, at_least=True)
+            frame["due"] = maturities.as_ladders(faces, classes["due"])
+        else:
+            for column in (x for x in table.columns if x.startswith("due")):
+                frame[column] = maturities.as_lengths(table, column, self._today)
+        return frame.set_axis(pd.Index(self.names, name="name"))
 
     def _shocks(self) -> np.ndarray:
         table, assets = self._table, self.external_assets
@@ -283,6 +343,9 @@ class BalanceSheets:
 
     def recovery(self, part: Literal["external", "interbank"] | None, given: Any = None) -> Any:
         """``given``, else the column ``recovery_<part>``, else ``recovery``, else ``None``."""
+        if given is None:
+            options = (self.study.number(key) for key in (f"recovery_{part}", "recovery"))
+            given = next((x for x in options if x is not None), None)
         column = f"recovery_{part}" if f"recovery_{part}" in self else "recovery"
         return self.column(column, given) if given is not None or column in self else None
 
@@ -301,7 +364,7 @@ class BalanceSheets:
     def schedule(
         self,
         monitor: str | float | None = None,
-        barrier: Any = 1.0,
+        barrier: Any = _BARRIER,
         *,
         maturity: float = MATURITY,
         recovery_external: Any = None,
@@ -315,12 +378,13 @@ class BalanceSheets:
             maturity: The last date, on which debt without a date is due. By default it is that of
                 :meth:`terms`, or the latest due date if that is later.
         """
-        offered = self._records.firms.dates
-        today = self._day or (offered[-1] if offered.size else None)
+        monitor = self.study.text("monitor") if monitor is None else monitor
+        barrier, maturity = (
+            self._or_option("barrier", barrier),
+            self._or_option("maturity", maturity),
+        )
         last = fitted.term(self._table, "maturity", maturity)
-        entries = self._read_holdings(lambda table: maturities.due_years(table, "due", today))
-        given = (self._rows, self._table, entries, self._debt, today)
-        entries, debt, classes = maturities.by_class(*given, last, isinstance(maturity, Unstated))
+        entries, debt, classes = self._by_class(last, isinstance(maturity, Unstated))
         due = [*classes["due"], max(last, *classes["due"])]
         times = (
             np.unique(np.round(due, 9)) if monitor is None else monitored(monitor, np.round(due, 9))
@@ -329,6 +393,23 @@ class BalanceSheets:
         if "claims_held" in self:
             fitted.check_holdings(self._table, self._network(self._entries, self._debt, None, None))
         return network, Schedule(times, barrier, classes["due"], classes["claim"] - 1)
+
+    @property
+    def _today(self) -> Day:
+        offered = self._records.firms.dates
+        return self._day or (offered[-1] if offered.size else None)
+
+    def _by_class(
+        self, maturity: float, at_least: bool
+    ) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame]:
+        entries = self._read_holdings(lambda table: maturities.due_years(table, "due", self._today))
+        given = (self._rows, self._table, entries, self._debt, self._today)
+        return maturities.by_class(*given, maturity, at_least)
+
+    def _or_option(self, name: str, given: Any) -> Any:
+        """The study's option in place of a default."""
+        stated = self.study.number(name) if isinstance(given, Unstated) else None
+        return given if stated is None else stated
 
     def _network(
         self,
@@ -352,6 +433,7 @@ class BalanceSheets:
         """The ``rate`` and ``maturity``: as given, else those of the files, else 0 and 1."""
         if isinstance(rate, Unstated) and self.rate is not None:
             rate = self.rate
+        rate, maturity = self._or_option("rate", rate), self._or_option("maturity", maturity)
         table, given = self._table, {"rate": rate, "maturity": maturity}
         unstated = all(isinstance(value, Unstated) for value in given.values())
         if unstated and "fitted" in table and "rate" not in table:
@@ -372,6 +454,9 @@ class BalanceSheets:
         Args:
             nearest: Whether to take that one however large the defect is, for an array too.
         """
+        if source is None:
+            source = self.study.file("correlation") or self.study.number("correlation")
+        nearest = nearest or self.study.options.get("nearest_correlation") is True
         if law.loading_columns(self._table):
             if source is None:
                 return Factors(law.read_loadings(self._table))
@@ -401,10 +486,12 @@ class BalanceSheets:
         ``jump_deviation``, or from ``crash_intensity`` and so on.
         """
         given = dict(zip(law.JUMP_FIELDS, (intensity, mean, deviation), strict=True))
-        return law.read_jumps(self._table, "crash" if common else "jump", given, self.column)
+        kind = "crash" if common else "jump"
+        given |= {k: self.study.number(f"{kind}_{k}") for k, x in given.items() if x is None}
+        return law.read_jumps(self._table, kind, given, self.column)
 
     def history(
-        self, source: Source | Sequence[Source], *, day_first: bool | None = None
+        self, source: Source | Sequence[Source] | None = None, *, day_first: bool | None = None
     ) -> pd.DataFrame:
         """The firms' market values up to the date; see :func:`read_history`.
 
@@ -413,7 +500,8 @@ class BalanceSheets:
         """
         if "equity_volatility" in self:
             self._replaces("history", "equity volatilities")
-        past = self._records.history(source, day_first)
+        files = self.study.files.get("history", ()) if source is None else source
+        past = self._records.history(files, day_first)
         values = past.values.loc[: self.date and pd.Timestamp(self.date), list(self.names)]
         if values.empty:
             raise ValueError(f"{past.source} has no values up to {self.date}")

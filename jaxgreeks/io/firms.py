@@ -12,6 +12,7 @@ from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema, mapping_advice
 from jaxgreeks.io.layouts.table import TERMS, Table, find_table
 from jaxgreeks.io.layouts.totals import without_totals
 from jaxgreeks.io.maturities import without_tranches
+from jaxgreeks.io.naming import check_spellings, without_row_numbers
 
 MAX_FIRMS = 1_000_000
 
@@ -66,7 +67,8 @@ def _refuse_dates_as_names(table: Table) -> None:
     if len(labels) > 1 and (says_so or years or written) and dates.are_dates(labels).all():
         raise ValueError(
             f"{table.grid.source}: the rows are named by dates, such as {labels[0]!r}, so this is "
-            f"one firm over time; add a column 'name', or {mapping_advice('name')}"
+            f"one firm over time; add a column 'name', or {mapping_advice('name')}; or "
+            + table.grid.stated.advice(firm="NAME")
         )
 
 
@@ -82,16 +84,18 @@ def firms_panel(grid: Grid, dialect: Dialect) -> Panel:
             f"'debt'; {grid.opening}. For each heading of your own, {mapping_advice('name')}"
         )
     for column, heading in dialect.columns.items():
-        if heading and FIRMS.spelt(column) and FIRMS.spelt(column) not in table.schema.own:
+        missing = heading and FIRMS.spelt(column) not in (None, *table.schema.own)
+        if missing and column not in dialect.elsewhere:
             raise ValueError(
                 f"{grid.source}: there is no heading {heading!r} to read as {column!r}"
             )
-    table = table.named()
+    table = without_row_numbers(table)
     _refuse_dates_as_names(table)
-    table.require("name")
+    table.require("name", constant="NAME")
     if len(table) > MAX_FIRMS:
         raise ValueError(f"{grid.source} is too large: the limit is {MAX_FIRMS:,} firms")
     panel = as_panel(table, "name", "due")
+    check_spellings(panel)
     panel.point_out_leaps("total_assets" if "total_assets" in table else "external_assets")
     return panel
 

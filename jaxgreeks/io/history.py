@@ -20,7 +20,7 @@ _PRICES = (
     r"(share|stock)?price|prc|p|kurs",
 )
 _MARKET_VALUE = r"(cur)?(market|mkt)(cap(itali[sz]ation)?|value|equity)|equityvalue|mv|mcap"
-HISTORY = Quantity("history", (_MARKET_VALUE, *_PRICES, "value"))
+HISTORY = Quantity("history", "history", (_MARKET_VALUE, *_PRICES, "value"))
 _FAR = 50  # times book equity, or that much less
 
 
@@ -77,6 +77,12 @@ def _in_one_unit(values: pd.Series, source: str) -> pd.Series:
     return values / 10 ** level.reindex(values.index, fill_value=0)
 
 
+def _are_prices(part: Tidy) -> bool:
+    if part.stated.item is not None:
+        return part.stated.item == "price"
+    return any(re.fullmatch("|".join(_PRICES), squeeze(x)) for x in part.frame["field"].unique())
+
+
 def read_past(
     sources: Source | Sequence[Source], firms: Sequence[str], dialect: Dialect
 ) -> PastValues:
@@ -88,10 +94,10 @@ def read_past(
     for part in parts[1:]:
         for firm, unit in part.units.items():
             add_unit(units, firm, unit, source)
-    fields = {squeeze(field) for part in parts for field in part.frame["field"].unique()}
-    are_prices = any(re.fullmatch("|".join(_PRICES), field) for field in fields)
-    values = by_date(parts, firms).apply(_in_one_unit, source=source)
-    return PastValues(source, values, units, are_prices)
+    values = by_date(parts, firms)
+    stated = {x for part in parts if part.stated.unit for x in part.units}  # so it never changes
+    values = values.apply(lambda x: x if x.name in stated else _in_one_unit(x, source))
+    return PastValues(source, values, units, any(map(_are_prices, parts)))
 
 
 def as_equity(past: PastValues, table: Table, debt: np.ndarray, book: np.ndarray) -> pd.DataFrame:

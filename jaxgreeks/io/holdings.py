@@ -8,12 +8,14 @@ import pandas as pd
 
 from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import names, numbers
-from jaxgreeks.io.cells.grid import Dialect, Grid
+from jaxgreeks.io.cells.grid import Dialect, Grid, from_frame
 from jaxgreeks.io.cells.notes import clauses, squeeze
-from jaxgreeks.io.layouts.direction import lenders_in_rows, stated_rows
+from jaxgreeks.io.cells.stated import guess
+from jaxgreeks.io.cells.units import as_unit, conversion
+from jaxgreeks.io.layouts.direction import lenders_in_rows
 from jaxgreeks.io.layouts.matrix import Matrix, read_matrix
-from jaxgreeks.io.layouts.schema import Schema, mapping_advice
-from jaxgreeks.io.layouts.table import Table
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema, mapping_advice
+from jaxgreeks.io.layouts.table import Table, find_table
 from jaxgreeks.io.layouts.totals import without_totals
 
 HOLDINGS = Schema(
@@ -53,11 +55,17 @@ def _entries(
 def _claims(table: Table, ranks: int) -> np.ndarray:
     claim = table.ranks(ranks)
     claim[claim == 0] = UNRANKED
-    owning = _OWNING.intersection(squeeze(table.heading(column)) for column in table.columns)
+    words = [squeeze(table.heading(column)) for column in table.columns]
+    words += [
+        squeeze(key) for key, x in table.dialect.columns.items() if x in table.schema.own.values()
+    ]
+    owning, stated = _OWNING.intersection(words), table.grid.stated
     if owning and "kind" not in table:
         table.require("fraction", advice=f", and {min(owning)!r} suggests shares of equity")
         claim[:] = EQUITY
+        guess(stated, kind="equity")
     elif "kind" in table or "fraction" in table:
+        table.require("kind", constant="equity")
         kind = np.array([cell.lower() for cell in table.text("kind")], dtype=object)
         table.refuse("kind", (kind != "debt") & (kind != "equity"), "must be 'debt' or 'equity'")
         equity = kind == "equity"
@@ -91,9 +99,7 @@ def _from_list(table: Table, owners: Table, ranks: int, due: Due) -> pd.DataFram
     share = table.require("amount", "fraction") == "fraction"
     if not len(table):
         notice(f"{table.grid.source} has a header but no holdings")
-    size = table.numbers("fraction", high=1) if share else table.numbers("amount")
-    if not share:
-        owners.compare_unit(table.unit("amount"), table.signs("amount"), table.grid.source)
+    size = table.numbers("fraction", high=1) if share else table.in_unit_of(owners, "amount")
     table.refuse(
         "borrower", (holder == issuer) & (size > 0), "holds itself; self-holdings are not allowed"
     )
@@ -129,13 +135,39 @@ def _point_out_gaps(matrix: Matrix) -> None:
         notice(f"{matrix.where(int(np.argmax(blank)))}: the cell is empty, and is read as 0")
 
 
-def _from_matrix(grid: Grid, owners: Table, dialect: Dialect) -> pd.DataFrame:
-    firms = tuple(owners.text("name"))
+def _without_figures(grid: Grid, owners: Table, firms: Sequence[str]) -> Grid:
+    """A matrix may stand in the table of firms, beside their figures."""
+    if grid.stated.file != owners.grid.stated.file and grid.stated.file:
+        figures = [owners.heading(column) for column in owners.numeric]
+    else:
+        figures = [x for k, x in enumerate(owners.headings) if x and k != owners.columns["name"]]
+    for row in grid.cells[:HEADER_WITHIN]:
+        is_firm = names.are_known(names.clean_all(row), firms)
+        if is_firm[1:].sum() >= 2:
+            return grid.take(slice(None), is_firm | ~np.isin(row, figures))
+    return grid
+
+
+def _of_shares(grid: Grid, corner: str) -> tuple[bool, bool]:
+    """Whether a matrix holds shares and not amounts, and whether those are of equity."""
+    stated, corner = grid.stated, squeeze(corner)
+    kind = stated.constants.get("kind", "equity" if corner.startswith("equity") else "debt")
+    if isinstance(stated.unit, str) and kind == "debt":
+        return not as_unit(stated.unit).is_money, False
+    return kind == "equity" or corner.startswith(("debtholding", "debtfraction")), kind == "equity"
+
+
+def _read(grid: Grid, owners: Table, firms: Sequence[str], dialect: Dialect) -> Matrix:
+    grid = _without_figures(grid, owners, firms)
     _refuse_a_list(grid, firms)
-    matrix = read_matrix(grid, firms, dialect, f"the columns {_HEADINGS}, or ")
-    corner = squeeze(matrix.corner)
-    equity = corner.startswith("equity")
-    share = equity or corner.startswith(("debtholding", "debtfraction"))
+    return read_matrix(grid, firms, dialect, f"the columns {_HEADINGS}, or ")
+
+
+def _from_matrix(
+    matrix: Matrix, owners: Table, firms: Sequence[str], rows: str | None
+) -> pd.DataFrame:
+    grid = matrix.body
+    share, equity = _of_shares(grid, matrix.corner)
     values = np.nan_to_num(matrix.values)
     matrix.refuse(values < 0, "is negative; it must not be")
     matrix.refuse(
@@ -148,7 +180,7 @@ def _from_matrix(grid: Grid, owners: Table, dialect: Dialect) -> pd.DataFrame:
         matrix.refuse(
             matrix.percent,
             "is a percentage, but loans are amounts; for shares, write 'debt_holdings' or "
-            "'equity_holdings' in the top left cell",
+            f"'equity_holdings' in the top left cell, or {grid.stated.advice(kind='equity')}",
         )
         if len(signs := numbers.currencies(matrix.body)) > 1:
             raise ValueError(f"{grid.source} has several currencies; convert them to one")
@@ -158,18 +190,60 @@ def _from_matrix(grid: Grid, owners: Table, dialect: Dialect) -> pd.DataFrame:
                     f"the cells are read as amounts lent, although the file says {note.text!r}"
                 )
                 notice(f"{grid.source}: {message}")
-        owners.compare_unit(matrix.unit, signs, grid.source)
+        factor = conversion(matrix.unit if grid.stated.unit else None, owners.money)
+        if factor is None:
+            owners.compare_unit(matrix.unit, signs, grid.source)
+        values = values * (factor or 1)
     _point_out_gaps(matrix)
     i, j = np.nonzero(values)
     holder, issuer = matrix.rows[i], matrix.columns[j]
-    if share:  # its corner cell names a matrix of the model, whose rows are the holders
-        transposed = stated_rows(matrix.corner, matrix.captions) == "borrowers"
-    else:
-        transposed = not lenders_in_rows(matrix, firms, dialect.rows)
-    if transposed:
+    if not lenders_in_rows(matrix, firms, rows, share and "kind" not in grid.stated.constants):
         holder, issuer = issuer, holder
     claim = np.full(len(i), EQUITY if equity else UNRANKED)
     return _entries(holder, issuer, claim, values[i, j], share)
+
+
+def as_list(grid: Grid, owners: Table, firms: Sequence[str], dialect: Dialect) -> Table | None:
+    """The list in ``grid``, or ``None`` for a matrix. Constants such as a date need a list, so a
+    matrix that has any becomes one."""
+    stated = grid.stated
+    schema = HOLDINGS.with_headings(dialect.columns, grid)
+    if replace(schema, constants={}).fits(grid) or {"lender", "borrower"} & set(stated.constants):
+        return find_table(grid, HOLDINGS, dialect)
+    if set(stated.constants) <= {"kind"}:
+        return None
+    matrix = _read(grid, owners, firms, dialect)
+    found = _from_matrix(matrix, owners, firms, dialect.about(stated).rows)
+    share, equity = _of_shares(grid, matrix.corner)
+    columns = {
+        "lender": np.array(firms, object)[found["holder"]],
+        "borrower": np.array(firms, object)[found["issuer"]],
+        "fraction" if share else "amount": found["size"],
+    }
+    constants = {**stated.constants, "kind": "equity" if equity else "debt"}
+    listed = from_frame(pd.DataFrame(columns), grid.source)
+    listed = replace(listed, stated=replace(stated, constants=constants, unit=None))
+    return find_table(listed, HOLDINGS, replace(dialect, columns={}))
+
+
+def _matrices(grids: Sequence[Grid], owners: Table, dialect: Dialect) -> list[pd.DataFrame]:
+    """One choice of rows is for the loans. It is for shares only if there are no others."""
+    firms = tuple(owners.text("name"))
+    matrices = [_read(grid, owners, firms, dialect) for grid in grids]
+    of_shares = [_of_shares(matrix.body, matrix.corner)[0] for matrix in matrices]
+    found = []
+    for matrix, shares in zip(matrices, of_shares, strict=True):
+        stated, given = matrix.body.stated, dialect
+        if shares and not all(of_shares) and dialect.rows == "borrowers" and not stated.rows:
+            message = (
+                f"{matrix.body.source}: --rows is for the loans, and not for these shares; if "
+                f"their rows are the issuers too, {stated.advice(rows='issuers')}"
+            )
+            guess(stated, message)
+        if shares and not all(of_shares):
+            given = replace(dialect, rows=None)
+        found.append(_from_matrix(matrix, owners, firms, given.about(stated).rows))
+    return found
 
 
 def read_holdings(
@@ -193,14 +267,16 @@ def read_holdings(
     grids = [file.grid if isinstance(file, Table) else file for file in files]
     mapped = {column for file in files if isinstance(file, Table) for column in file.schema.own}
     for column, heading in dialect.columns.items():
-        if heading and HOLDINGS.spelt(column) not in (None, *mapped):
+        missing = heading and HOLDINGS.spelt(column) not in (None, *mapped)
+        if (
+            missing
+            and column not in dialect.elsewhere
+            and HOLDINGS.spelt(column) not in owners.schema.own
+        ):
             notice(f"no list of holdings has the heading {heading!r} to read as {column!r}")
+    matrices = iter(_matrices([x for x in files if isinstance(x, Grid)], owners, dialect))
     for grid, file in zip(grids, files, strict=True):
-        part = (
-            _from_list(file, owners, ranks, due)
-            if isinstance(file, Table)
-            else _from_matrix(grid, owners, dialect)
-        )
+        part = _from_list(file, owners, ranks, due) if isinstance(file, Table) else next(matrices)
         if ranks > 1 and loan_rank is None and (part["claim"] == UNRANKED).any():
             raise ValueError(
                 f"{grid.source}: the firms have {ranks} ranks of debt, but some loans have none; "

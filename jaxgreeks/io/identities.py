@@ -1,9 +1,12 @@
 """Figures that a table of firms states twice must agree."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxgreeks._base.messages import first_few, notice
 from jaxgreeks.io.layouts.table import Table
+from jaxgreeks.io.layouts.unused import names_equity
 
 _OF_ASSETS = 2e-3  # what rounding may leave, as a share of the firm's assets
 _OF_EQUITY = 0.02
@@ -22,6 +25,23 @@ def _listed(table: Table, bad: np.ndarray, found: np.ndarray, given: np.ndarray)
     return first_few(f"{name!r} ({ours:,.6g} against {theirs:,.6g})" for name, ours, theirs in rows)
 
 
+def unread_equity(table: Table) -> dict[str, np.ndarray]:
+    """The figures under other headings that name equity, unless the user has said which is."""
+    if "equity" in table or "equity" in table.schema.own:
+        return {}
+    found = {}
+    for heading, place in table.unread().items():
+        if names_equity(heading):
+            schema = replace(table.schema, own={**table.schema.own, "equity": heading})
+            read = replace(table, columns=table.columns | {"equity": place}, schema=schema)
+            found[heading] = stated(read, "equity")
+    return found
+
+
+def _differ(implied: np.ndarray, equity: np.ndarray, assets: np.ndarray) -> np.ndarray:
+    return np.abs(implied - equity) > np.maximum(_OF_ASSETS * assets, _OF_EQUITY * np.abs(equity))
+
+
 def check_identities(table: Table, debt: np.ndarray, lent: np.ndarray) -> None:
     """Compare total assets with their parts, and equity with assets less debt.
 
@@ -38,7 +58,17 @@ def check_identities(table: Table, debt: np.ndarray, lent: np.ndarray) -> None:
         )
     assets, equity = np.where(np.isnan(total), parts, total), stated(table, "equity")
     implied = assets - debt
-    bad = np.abs(implied - equity) > np.maximum(_OF_ASSETS * assets, _OF_EQUITY * np.abs(equity))
+    for heading, figures in unread_equity(table).items():
+        if (bad := _differ(implied, figures, assets)).any():
+            advice = (
+                f"To take it from that equity, give --column {'equity=' + heading!r} --column debt="
+            )
+            notice(
+                f"{source}: assets less debt contradicts the column {heading!r}, which is not "
+                f"read, for {_listed(table, bad, implied, figures)}. The debt must be all that a "
+                f"firm owes, deposits too. {advice if 'total_assets' in table else 'Check it'}"
+            )
+    bad = _differ(implied, equity, assets)
     if not bad.any():
         return
     heading = table.heading("equity")

@@ -9,7 +9,7 @@ import scipy
 
 from jaxgreeks._base.messages import notice
 from jaxgreeks.io.holdings import EQUITY
-from jaxgreeks.io.identities import check_identities
+from jaxgreeks.io.identities import check_identities, unread_equity
 from jaxgreeks.io.layouts.table import Table
 
 _DENSE_UP_TO = 200  # firms
@@ -115,7 +115,8 @@ def nominal_debt(table: Table, entries: pd.DataFrame) -> np.ndarray:
                 f"{nominal[i]:.10g}, but other firms hold {claimed[i]:.10g} of it, which is more "
                 "than 100%"
             )
-    if "equity" in table or ("total_assets" in table and "external_assets" in table):
+    twice = "total_assets" in table and "external_assets" in table
+    if twice or "equity" in table or unread_equity(table):
         lent = _lent(table, entries, debt)
         if "interbank_assets" in table:
             lent = np.fmax(lent, table.numbers("interbank_assets", may_be_empty=True))

@@ -38,7 +38,7 @@ def due_years(table: Table, column: str, today: np.datetime64 | None) -> np.ndar
         if today is None:
             table.refuse(column, calendar, "is a date; give --date, or write the years from today")
         rows = np.flatnonzero(calendar)
-        days = dates.parse_dates(cells[rows], lambda k: where(rows[k]), table.dialect.day_first)
+        days = dates.read_dates(cells[rows], lambda k: where(rows[k]), table.grid, table.dialect)
         due[rows] = (days - today).astype(float) / DAYS_A_YEAR
         table.refuse(column, due <= 0, f"is not after {today}")
     return due
@@ -65,6 +65,44 @@ def without_tranches(table: Table) -> Table:
     return replace(first, grid=replace(first.grid, stored=stored))
 
 
+def as_lengths(table: Table, column: str, today: np.datetime64 | None) -> np.ndarray:
+    """A column of due dates as it can be read without this table's date and heading."""
+    cells = table.text(column)
+    dated = today is not None and any(map(_is_date, cells))
+    return due_years(table, column, today) if dated or "(" in table.heading(column) else cells
+
+
+def _is_date(cell: str) -> bool:
+    return any(dates.readings(cell)) and "=" not in cell
+
+
+def as_ladders(faces: np.ndarray, due: pd.Series) -> list[str]:
+    """Each firm's shares of its debt by due date, in one cell."""
+    shares = 100 * faces / np.where(faces.any(axis=0), faces.sum(axis=0), 1)
+    return [
+        "; ".join(f"{when:.10g}y={x:.12g}%" for when, x in zip(due, own, strict=True) if x > 0)
+        for own in shares.T
+    ]
+
+
+def _ladders(firms: Table, today: np.datetime64 | None) -> pd.DataFrame:
+    """The shares in cells such as "1y=40%; 3y=60%", as a fitted table has them."""
+    steps = [
+        (issuer, *(word.strip() for word in step.partition("=")[::2]))
+        for issuer, cell in enumerate(firms.text("due"))
+        for step in cell.split(";")
+    ]
+    issuer, due, written = map(np.array, zip(*steps, strict=True))
+    rows = firms.take(issuer)
+    rows.grid.cells[:, rows.columns["due"]] = due
+    shares = pd.Series([text.removesuffix("%") or "100" for text in written])
+    share = pd.to_numeric(shares, errors="coerce").to_numpy(float) / 100
+    whole = np.isclose(np.bincount(issuer, np.where(share >= 0, share, np.nan)), 1, 0, 1e-6)
+    firms.refuse("due", ~whole, "must have shares that add up to 100%, as in '1y=40%; 3y=60%'")
+    due = due_years(rows, "due", today)
+    return pd.DataFrame({"claim": 1, "issuer": issuer, "due": due, "share": share})
+
+
 def _stated(
     rows: Table, firms: Table, debt: np.ndarray, today: np.datetime64 | None
 ) -> pd.DataFrame:
@@ -81,6 +119,8 @@ def _stated(
         return pd.DataFrame(
             {"claim": 1, "issuer": issuer, "due": due_years(rows, "due", today), "share": share}
         )
+    if len(debt) == 1 and "due" in firms and any("=" in cell for cell in firms.text("due")):
+        return _ladders(firms, today)
     columns = [f"due_{k}" if f"due_{k}" in firms else "due" for k in range(1, len(debt) + 1)]
     for column in {x for x in firms.columns if x.startswith("due_")} - set(columns):
         raise ValueError(f"{firms.grid.source}: there is no rank of debt for the column {column!r}")

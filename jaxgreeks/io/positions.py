@@ -17,13 +17,13 @@ from jaxgreeks.model.network import Network
 if TYPE_CHECKING:
     from jaxgreeks.hedging.books import Portfolio
 
-_SCHEMA = Schema(
+POSITIONS = Schema(
     text={"name": ("firm", "issuer"), "kind": (), "rank": ("seniority",)}, numeric={"fraction": ()}
 )
 
 
 def _has_positions(grid: Grid, dialect: Dialect) -> bool:
-    schema = _SCHEMA.with_headings(dialect.columns, grid)
+    schema = POSITIONS.with_headings(dialect.columns, grid)
     return schema.fits(grid, "fraction") and not has_holdings(grid, dialect)
 
 
@@ -48,7 +48,7 @@ def read_portfolio(
         raise ValueError("positions are matched by name, so each named firm needs its own asset")
     dialect = Dialect(encoding, decimal, columns or {})
     grid, _ = read_grid(positions, dialect, "positions", lambda x: _has_positions(x, dialect))
-    table = find_table(grid, _SCHEMA, dialect)
+    table = find_table(grid, POSITIONS, dialect)
     if table is not None:
         table = without_totals(table, "name", firms=network.names)
     if table is None or not len(table):

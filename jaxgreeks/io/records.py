@@ -9,17 +9,50 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxgreeks._base.messages import notice, some
+from jaxgreeks._base.messages import Guess, notice, some
 from jaxgreeks.io import quotes
-from jaxgreeks.io.cells import names
+from jaxgreeks.io.cells import names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid, Source, listed_sources, read_grid
 from jaxgreeks.io.firms import FIRMS, firms_panel
 from jaxgreeks.io.history import PastValues, read_past
-from jaxgreeks.io.holdings import HOLDINGS, has_holdings
-from jaxgreeks.io.layouts.panel import Panel, as_panel, choose_dates, shelf_life
-from jaxgreeks.io.layouts.table import Table, find_table
+from jaxgreeks.io.holdings import as_list, has_holdings
+from jaxgreeks.io.joining import joined
+from jaxgreeks.io.layouts.panel import Panel, as_panel, choose_dates, current_until
+from jaxgreeks.io.layouts.table import Table
 
 Day = np.datetime64 | None
+
+
+def _read_firms(
+    sources: Sequence[Source], dialect: Dialect, has_spreads: bool
+) -> tuple[Panel, list[Grid]]:
+    """The firms, and any loans that their files hold."""
+    if not sources:
+        raise ValueError("give at least one table of firms")
+    elsewhere = set(dialect.columns) if len(sources) > 1 else {"cds"} if has_spreads else set()
+    dialect = replace(dialect, elsewhere=dialect.elsewhere | elsewhere)
+
+    def wanted(sheet: Grid) -> bool:
+        return FIRMS.with_headings(dialect.columns, sheet).fits(sheet)
+
+    grids, loans = zip(*(read_grid(x, dialect, "firms", wanted) for x in sources), strict=True)
+    panel, *more = (firms_panel(grid, dialect) for grid in grids)
+    if more:
+        panel = firms_panel(joined([panel, *more]), Dialect(decimal="point"))
+    return panel, [grid for grid in loans if grid is not None]
+
+
+def _point_out_matrix(table: Table, firms: Sequence[str]) -> None:
+    """Columns that are headed by the firms' own names hold something between the firms."""
+    unread = table.unread()
+    headings = np.array(list(unread), object)
+    named = [unread[x] for x in headings[names.matched(headings, firms) != ""]]
+    if len(named) > 1 and numbers.has_numbers(table.grid.take(slice(None), named)).any():
+        notice(
+            f"{table.grid.source}: the columns under the firms' own names are not used. If they "
+            "are a matrix of loans, give the same file as --holdings too, with --rows lenders or "
+            "--rows borrowers"
+        )
 
 
 class Records:
@@ -27,28 +60,27 @@ class Records:
 
     def __init__(
         self,
-        firms: Source,
+        firms: Source | Sequence[Source],
         holdings: Source | Sequence[Source] | None,
         rates: Source | None,
-        cds: Source | None,
+        cds: Source | Sequence[Source] | None,
         dialect: Dialect,
     ) -> None:
-        grid, loans = read_grid(
-            firms, dialect, "firms", lambda x: FIRMS.with_headings(dialect.columns, x).fits(x)
-        )
-        self.dialect, self.firms = dialect, firms_panel(grid, dialect)
+        self.dialect = dialect
+        self.firms, grids = _read_firms(listed_sources(firms), dialect, cds is not None)
         self.names = tuple(pd.unique(self.firms.table.text("name")))
-        grids = [] if loans is None else [loans]
         for source in listed_sources(holdings):
             grids.append(
                 read_grid(source, dialect, "holdings", lambda x: has_holdings(x, dialect))[0]
             )
         self.holdings: list[Grid | Panel] = [
             grid
-            if (table := find_table(grid, HOLDINGS, dialect)) is None
+            if (table := as_list(grid, self.firms.table, self.names, dialect)) is None
             else as_panel(table, "lender", "borrower", "due")
             for grid in grids
         ]
+        if not any(grid.source == self.firms.table.grid.source for grid in grids):
+            _point_out_matrix(self.firms.table, self.names)
         self.rates = None if rates is None else quotes.read_rates(rates, dialect)
         self.cds = None if cds is None else quotes.read_spreads(cds, self.names, dialect)
         self._histories: dict[tuple, PastValues] = {}
@@ -81,20 +113,15 @@ class Records:
         if len(offered) > 1:
             notice(
                 f"{source} has {len(offered):,} dates, from {offered[0]}; the latest is used, "
-                f"{offered[-1]}. Choose others with --date, or date= in Python"
+                f"{offered[-1]}. Choose others with --date, or date= in Python",
+                Guess,
             )
         return [offered[-1] if sum(len(days) for _, days in calendars) > 1 else None]
 
     @cached_property
     def _current_until(self) -> np.ndarray:
-        """The last day of each row: before the firm's next report, or when that is due."""
-        days, firm = self.firms.days, self.firms.table.text("name")
-        assert days is not None
-        frame = pd.DataFrame({"day": days, "firm": firm})
-        reports = frame.drop_duplicates().sort_values("day")
-        reports["next"] = reports.groupby("firm")["day"].shift(-1)
-        following = frame.merge(reports, how="left")["next"].to_numpy("datetime64[D]")
-        return np.fmin(following - 1, days + shelf_life(days, firm))
+        assert self.firms.days is not None
+        return current_until(self.firms.days, self.firms.table.text("name"))
 
     def firms_on(self, day: Day) -> Table:
         """The rows of each firm's latest report. A firm whose next one is overdue has left."""
@@ -106,7 +133,16 @@ class Records:
             if latest != day:
                 notice(f"{source}: on {day}, the last figures are of {latest}")
             current = self._is_cross_section | (latest <= self._current_until)
-            table = table.part((days <= day) & current)
+            kept, firm = (days <= day) & current, table.text("name")
+            # Over a month is more than the ends of fiscal periods differ.
+            if old := sorted(set(firm[kept & (days < latest - np.timedelta64(45, "D"))])):
+                notice(f"{source}: on {day}, the figures of {some(old)} are of an earlier report")
+            if skipped := set(firm[days < day]) & set(firm[days > day]) - set(firm[kept]):
+                notice(
+                    f"{source}: on {day}, the report of {some(sorted(skipped))} is overdue, so "
+                    "that is left out; to keep a firm, repeat its last row for this date"
+                )
+            table = table.part(kept)
         return table
 
     def holdings_on(self, day: Day, firms: Table) -> list[Grid | Table]:
@@ -160,6 +196,6 @@ class Records:
         listed = listed_sources(sources)
         if not all(isinstance(source, str | os.PathLike) for source in listed):
             return read_past(listed, self.names, dialect)
-        if (key := (*listed, day_first)) not in self._histories:
+        if (key := (*map(repr, listed), day_first)) not in self._histories:
             self._histories[key] = read_past(listed, self.names, dialect)
         return self._histories[key]

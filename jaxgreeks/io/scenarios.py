@@ -1,15 +1,16 @@
 """A table of scenarios: shocks and assumptions, for all firms or for one."""
 
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from jaxgreeks.io.cells import names, numbers
-from jaxgreeks.io.cells.grid import Dialect, Source, read_grid
+from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
 from jaxgreeks.io.firms import FIRMS
-from jaxgreeks.io.layouts.schema import Schema
+from jaxgreeks.io.layouts.schema import Schema, mapping_advice
 from jaxgreeks.io.layouts.table import Table, find_table
 
 MOST_SCENARIOS = 10_000
@@ -24,7 +25,7 @@ _RANGES = {
 _BY_FIRM = ("shock", "volatility", "recovery")
 _WITH_WORDS = ("shock", "correlation")  # as in IT=20%, or the name of a file
 _LIKELY_PERCENT = {"rate": 0.249, "volatility": 0.999}
-_SCENARIOS = Schema({"scenario": (), "name": FIRMS.text["name"]}, dict.fromkeys(_RANGES, ()))
+SCENARIOS = Schema({"scenario": (), "name": FIRMS.text["name"]}, dict.fromkeys(_RANGES, ()))
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,12 @@ class Scenario:
     values: dict[str, Any] = field(default_factory=dict)
     firms: dict[str, dict[str, float]] = field(default_factory=dict)
 
+    def in_words(self) -> str:
+        parts = [f"{column} {value}" for column, value in self.values.items()]
+        for column, own in self.firms.items():
+            parts += [f"{column} {value:g} for {firm}" for firm, value in own.items()]
+        return "; ".join(parts) or "as given by the options"
+
 
 def _column(table: Table, column: str, one_firm: np.ndarray) -> list[Any]:
     """Each row's number or words, or ``None`` for an empty cell."""
@@ -56,17 +63,24 @@ def _column(table: Table, column: str, one_firm: np.ndarray) -> list[Any]:
     return [cell if word else None if np.isnan(value) else value for cell, word, value in rows]
 
 
+def _has_scenarios(grid: Grid, dialect: Dialect) -> bool:
+    return SCENARIOS.with_headings(dialect.columns, grid).fits(grid, "scenario")
+
+
 def read_scenarios(source: Source, firms: Sequence[str], **dialect: Any) -> list[Scenario]:
     """The scenarios in the order of their first rows. A bad cell is named."""
     form = Dialect(**dialect)
-    grid, _ = read_grid(source, form, "scenarios", lambda x: _SCENARIOS.fits(x, "scenario"))
-    table = find_table(grid, _SCENARIOS, form)
+    # An empty heading sets a column of the firms aside, which a scenario may well replace.
+    form = replace(form, columns={key: x for key, x in form.columns.items() if x})
+    grid, _ = read_grid(source, form, "scenarios", lambda x: _has_scenarios(x, form))
+    table = find_table(grid, SCENARIOS, form)
     if table is None or "scenario" not in table or not table.numeric or not len(table):
         raise ValueError(
-            f"{grid.source} needs a column 'scenario', any of {', '.join(_RANGES)}, and a row"
+            f"{grid.source} needs a column 'scenario', any of {', '.join(_RANGES)}, and a row. "
+            f"For each heading of your own, {mapping_advice('scenario')}"
         )
     for place in np.flatnonzero(numbers.has_numbers(table.grid)):
-        if place not in table.columns.values():
+        if place not in table.columns.values() and not table.schema.spelt(table.headings[place]):
             raise ValueError(
                 f"{grid.source}: a scenario cannot set {table.headings[place]!r}; the columns are "
                 f"scenario, name, {', '.join(_RANGES)}"
@@ -96,4 +110,13 @@ def read_scenarios(source: Source, firms: Sequence[str], **dialect: Any) -> list
             value = str(value) if column in _WITH_WORDS else value
             if scenario.values.setdefault(column, value) != value:
                 raise ValueError(f"{where}: the {column} is one for all firms, but its rows differ")
-    return list(found.values())
+    return [_with_files_beside(scenario, grid.stated.file) for scenario in found.values()]
+
+
+def _with_files_beside(scenario: Scenario, table: str) -> Scenario:
+    """A file of correlations that is not in the working folder may be in that of the ``table``."""
+    name = scenario.values.get("correlation", "")
+    beside = os.path.join(os.path.dirname(table), name)
+    if name and not os.path.exists(name) and os.path.isfile(beside):
+        return replace(scenario, values=scenario.values | {"correlation": beside})
+    return scenario

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks._base.messages import notice, some
-from jaxgreeks.io.balance_sheets import BalanceSheets
 from jaxgreeks.io.cells import names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
 from jaxgreeks.io.cells.notes import ANNUAL, read_note, squeeze
@@ -19,11 +18,12 @@ from jaxgreeks.io.layouts.table import Table, find_table
 from jaxgreeks.io.layouts.totals import says_total, without_totals
 
 if TYPE_CHECKING:
+    from jaxgreeks.io.balance_sheets import BalanceSheets
     from jaxgreeks.stress.fire_sales import FireSales
 
 _HOLDER = (*FIRMS.text["name"], "holder")
 _MARKET = ("security", "asset_class")
-_MARKETS = Schema(
+MARKETS = Schema(
     text={"market": (*_MARKET, "name")},
     numeric={
         "daily_volatility": (),
@@ -31,14 +31,16 @@ _MARKETS = Schema(
         "coefficient": ("impact_coefficient",),
     },
 )
-_LIST = Schema(text={"name": _HOLDER, "market": _MARKET}, numeric={"amount": ("value", "holding")})
+SECURITIES = Schema(
+    text={"name": _HOLDER, "market": _MARKET}, numeric={"amount": ("value", "holding")}
+)
 _HEADER = "the header 'name,market,amount', or 'name' and a column for each market"
 _NOT_DAILY = {*ANNUAL, "weekly", "monthly"}
 _LIKELY_PERCENT = 0.1  # a daily volatility
 
 
 def _markets_table(grid: Grid, dialect: Dialect) -> Table:
-    table = find_table(grid, _MARKETS, dialect)
+    table = find_table(grid, MARKETS, dialect)
     estimated = table is not None and "daily_volatility" in table and "daily_volume" in table
     if table is None or "market" not in table or not (estimated or "coefficient" in table):
         raise ValueError(
@@ -51,7 +53,7 @@ def _markets_table(grid: Grid, dialect: Dialect) -> Table:
     return table
 
 
-def _coefficients(table: Table, impact: str) -> np.ndarray:
+def _coefficients(table: Table, impact: str, firms: Table) -> np.ndarray:
     """The file's own, or those that make selling a day's volume cost a day's volatility."""
     if "coefficient" in table:
         return table.numbers("coefficient")
@@ -59,7 +61,8 @@ def _coefficients(table: Table, impact: str) -> np.ndarray:
         note = table.notes[table.columns[column]]
         if note.words & _NOT_DAILY:
             raise ValueError(f"{table.grid.source}: the column {note.text!r} must be for one day")
-    volatility, volume = table.numbers("daily_volatility", high=1), table.numbers("daily_volume")
+    volatility = table.numbers("daily_volatility", high=1)
+    volume = table.in_unit_of(firms, "daily_volume")
     table.refuse("daily_volume", volume == 0, "must be more than 0")
     table.doubt_percent("daily_volatility", _LIKELY_PERCENT, "day")
     return volatility / (np.sqrt(volume) if impact == "square_root" else volume)
@@ -75,7 +78,7 @@ def _wide_schema(markets: pd.Index) -> Schema:
 
 def _wide_table(grid: Grid, markets: pd.Index, dialect: Dialect) -> Table | None:
     """The table with a column for each market. A column of numbers is never passed over."""
-    schema = _wide_schema(markets)
+    schema = _wide_schema(markets).with_headings(dialect.columns, grid)
     if len(set(map(squeeze, markets))) < len(markets):
         raise ValueError(
             f"{markets.name}: some markets differ only in case, punctuation or brackets; "
@@ -94,16 +97,24 @@ def _wide_table(grid: Grid, markets: pd.Index, dialect: Dialect) -> Table | None
     return find_table(grid, schema, dialect)
 
 
-def _is_list(grid: Grid) -> bool:
-    return _LIST.fits(grid, "name", "market", "amount")
+def _dialect(sheets: "BalanceSheets") -> Dialect:
+    """An empty heading sets a column of the firms aside, and none of these files."""
+    columns = {key: x for key, x in sheets._dialect.columns.items() if x}
+    return replace(sheets._dialect, columns=columns)
+
+
+def _is_list(grid: Grid, dialect: Dialect) -> bool:
+    return SECURITIES.with_headings(dialect.columns, grid).fits(grid, "name", "market", "amount")
 
 
 def _securities(
-    grid: Grid, markets: pd.Index, sheets: BalanceSheets, dialect: Dialect
+    grid: Grid, markets: pd.Index, sheets: "BalanceSheets", dialect: Dialect
 ) -> tuple[Table, pd.DataFrame]:
     """The table, and the amounts in the ``markets`` that it mentions. Those bear their source."""
     table = (
-        find_table(grid, _LIST, dialect) if _is_list(grid) else _wide_table(grid, markets, dialect)
+        find_table(grid, SECURITIES, dialect)
+        if _is_list(grid, dialect)
+        else _wide_table(grid, markets, dialect)
     )
     if table is None:
         raise ValueError(
@@ -120,26 +131,28 @@ def _securities(
         for row in np.flatnonzero(market < 0)[:1].tolist():
             where = table.where("market")(row)
             raise ValueError(f"{where}: {_unknown_market(given[row], markets)}")
-        np.add.at(amounts, (firm, market), table.numbers("amount"))
+        np.add.at(amounts, (firm, market), table.in_unit_of(sheets._table, "amount"))
         if len(set(zip(firm, market, strict=True))) < len(table):
             notice(f"{grid.source}: repeated holdings are summed")
     else:
         names.check_distinct(table.text("name"), table.where("name"))
         market = np.flatnonzero([column in table for column in _wide_schema(markets).numeric])
         for i in market:
-            amounts[firm, i] = np.nan_to_num(table.numbers(f"amount_{i}", may_be_empty=True))
+            held = table.in_unit_of(sheets._table, f"amount_{i}", may_be_empty=True)
+            amounts[firm, i] = np.nan_to_num(held)
     _check_against_assets(table, firm, amounts.sum(axis=1), sheets)
-    _compare_units(table, sheets._table)
     return table, pd.DataFrame(amounts, sheets.names, list(markets)).iloc[:, np.unique(market)]
 
 
 def _compare_units(ours: Table, other: Table) -> None:
-    if money := [column for column in ours.amounts if column != "coefficient"]:
+    """A unit that a study states is converted to that of the firms, and so needs no notice."""
+    money = [column for column in ours.amounts if column != "coefficient"]
+    if money and not (ours.grid.stated.unit or other.grid.stated.unit):
         other.compare_unit(ours.unit(money[0]), ours.signs(*money), ours.grid.source)
 
 
 def _check_against_assets(
-    table: Table, firm: np.ndarray, held: np.ndarray, sheets: BalanceSheets
+    table: Table, firm: np.ndarray, held: np.ndarray, sheets: "BalanceSheets"
 ) -> None:
     assets = sheets.external_assets
     for row in np.flatnonzero((held > assets * (1 + 1e-15))[firm])[:1].tolist():
@@ -157,7 +170,7 @@ def _check_against_assets(
 
 def _markets_in(grid: Grid, firms: Sequence[str], dialect: Dialect) -> pd.Index:
     """The markets that a file of securities names itself."""
-    if _is_list(grid) and (table := find_table(grid, _LIST, dialect)):
+    if _is_list(grid, dialect) and (table := find_table(grid, SECURITIES, dialect)):
         found = table.text("market")[names.are_known(table.text("name"), firms)]
     else:
         first = int(np.argmax((names.matched(grid.cells[:HEADER_WITHIN], firms) != "").any(axis=1)))
@@ -174,17 +187,17 @@ def _markets_in(grid: Grid, firms: Sequence[str], dialect: Dialect) -> pd.Index:
     return pd.Index(map(names.clean, markets), name=grid.source).unique()
 
 
-def read_securities(source: Source, sheets: BalanceSheets) -> pd.DataFrame:
+def read_securities(source: Source, sheets: "BalanceSheets") -> pd.DataFrame:
     """The amounts that the firms hold, ``[firms, markets]``, without a file of the markets."""
-    dialect = replace(sheets._dialect, columns={})
-    grid, _ = read_grid(source, dialect, "securities", _is_list)
+    dialect = _dialect(sheets)
+    grid, _ = read_grid(source, dialect, "securities", lambda x: _is_list(x, dialect))
     return _securities(grid, _markets_in(grid, sheets.names, dialect), sheets, dialect)[1]
 
 
 def read_fire_sales(
     securities: Source,
     markets: Source,
-    sheets: BalanceSheets,
+    sheets: "BalanceSheets",
     *,
     impact: Literal["square_root", "linear", "exponential"] = "square_root",
     impact_constant: float = 1.0,
@@ -214,14 +227,19 @@ def read_fire_sales(
         raise ValueError(f"unknown impact {impact!r}; choose from {', '.join(impacts)}")
     if not 0 <= impact_constant < np.inf:
         raise ValueError(f"the impact constant is {impact_constant:g}; it must not be negative")
-    dialect = replace(sheets._dialect, columns={})
-    grid, _ = read_grid(markets, dialect, "markets", lambda x: _MARKETS.fits(x, "market"))
+    dialect = _dialect(sheets)
+
+    def has_markets(sheet: Grid) -> bool:
+        return MARKETS.with_headings(dialect.columns, sheet).fits(sheet, "market")
+
+    grid, _ = read_grid(markets, dialect, "markets", has_markets)
     depths = _markets_table(grid, dialect)
     wide = _wide_schema(known := pd.Index(depths.text("market"), name=grid.source))
-    grid, _ = read_grid(securities, dialect, "securities", lambda x: _is_list(x) or wide.fits(x))
+    grid, _ = read_grid(
+        securities, dialect, "securities", lambda x: _is_list(x, dialect) or wide.fits(x)
+    )
     table, amounts = _securities(grid, known, sheets, dialect)
     depths = depths.take(known.isin(amounts.columns))
-    for other in (sheets._table, table):
-        _compare_units(depths, other)
-    curve = impacts[impact](impact_constant * _coefficients(depths, impact))
+    _compare_units(depths, table)
+    curve = impacts[impact](impact_constant * _coefficients(depths, impact, sheets._table))
     return stress.FireSales(amounts, curve, max_leverage, markets=depths.text("market"))

@@ -29,6 +29,7 @@ from jaxgreeks.multiperiod.books import Books, Calendar, follow
 
 _ROUNDS = 8  # of shareholdings in P; any number leaves the mean as it is
 _UNSEEN = 2**0.5  # as if two more paths had a failure, after Agresti and Coull
+_PASSED_ON = 2  # rounds of an unseen loss; a creditor's creditor may have no other risk
 _RARE_SCORE = 3.0  # about the normal draw that an unseen failure needs
 
 
@@ -185,7 +186,7 @@ def with_unseen(
     """Widen the errors by a failure that no path has met. Also returns that of a CDS's protection.
 
     Its loss, as a share of the debt, is the default costs and one fall of the assets: a deviation
-    up to the last date, and a large jump.
+    up to the last date, and a large jump. The holders of its claims lose their part of that too.
     """
     system, law, dates = setting.system, setting.law, calendar.dates
     faces = calendar.faces(system, law.rate)[..., 0]
@@ -197,8 +198,13 @@ def with_unseen(
     fall = system.external(law.spot * fall)[:, 0] / jnp.where(external > 0, external, 1)
     cost = 0 * debt if system.recovery is None else 1 - jnp.minimum(*system.recovery)[:, 0]
     severity = jnp.minimum(cost + jnp.where(external > 0, fall, fall.max()), 1)
-    lost, failing = severity * debt, jnp.broadcast_to(1.0 * (debt > 0), (len(dates), len(debt)))
-    one = DatedGreeks(lost, jnp.minimum(faces, lost), lost, cost * debt, failing.astype(lost.dtype))
+    own = lost = severity * debt
+    for _ in range(_PASSED_ON):
+        claims = jnp.vstack([lost, jnp.minimum(faces, lost)])
+        lost = own + system.income(list(claims[..., None]))[:, 0]
+    failing = jnp.broadcast_to(debt > 0, (len(dates), len(debt))).astype(lost.dtype)
+    one = DatedGreeks(lost, jnp.minimum(faces, lost), lost, cost * debt, failing)
+    severity = jnp.minimum(lost / jnp.where(debt > 0, debt, 1), 1)
     level = jax.tree.map(lambda e, x: jnp.hypot(e, chance * x), error.level, one)
 
     def widened(error: DatedGreeks, score: Array) -> DatedGreeks:

@@ -172,11 +172,10 @@ def bayesian(
             f"the chains have not mixed in {steps:,} steps, so the draws resemble each other and "
             "understate the range of networks; denser networks mix sooner"
         )
-    found = chains.links()
-    if (
-        links is not None
-        and abs(found.mean() - links) > _NEAR * links + 3 * found.std() / len(found) ** 0.5
-    ):
+    # A few draws may miss the density by chance, as far as those of all the chains scatter.
+    found = np.count_nonzero(draws, axis=(1, 2))
+    chance = 3 * max(found.std(), chains.links().std()) / min(samples, count) ** 0.5
+    if links is not None and abs(found.mean() - links) > _NEAR * links + chance:
         caution(
             f"the draws have a density of {found.mean() / n / (n - 1):.3g}, and not {density:g}"
         )

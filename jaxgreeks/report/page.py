@@ -32,7 +32,7 @@ from jaxgreeks.risk.transmission import transmitted_losses
 from jaxgreeks.sampling.options import SamplingOptions
 from jaxgreeks.stress import FireSales, shocked, stress_test
 from jaxgreeks.stress.contagion import due_now
-from jaxgreeks.stress.fire_sales import in_order_of, marked_down
+from jaxgreeks.stress.fire_sales import in_order_of
 
 MOST_FIRMS = 1000
 _TOP, _LEADERS = 25, 10
@@ -46,10 +46,9 @@ _MODELS = {
 }
 
 
-def settlement(*networks: Network) -> str:
-    """The stress model that clears the debts of all these networks as the prices do."""
-    costly = any(network.recovery_external is not None for network in networks)
-    return "rogers_veraart" if costly else "eisenberg_noe"
+def valued_as(model: str) -> str:
+    """A stress model, in a sentence."""
+    return f"Loans are valued as in {_MODELS[model]}."
 
 
 def _first_chart(today: Priced, sort: str) -> Chart:
@@ -67,7 +66,7 @@ def _first_chart(today: Priced, sort: str) -> Chart:
 
 
 def _stress_curves(now: Network, spot: Any, shock: Any, sales: FireSales | None) -> Iterator[Block]:
-    steps, model = np.linspace(0, 1, 121), settlement(now)
+    steps, model = np.linspace(0, 1, 121), stress.settlement(now)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* has no recovery")
         # Go on until the shock alone would fell most firms.
@@ -168,9 +167,9 @@ def analyse(
     spot = np.broadcast_to(market.spot, (n,))
     lost, now = spot - np.asarray(later.spot), due_now(network, market.rate, market.maturity)
     sales = None if sales is None else in_order_of(network, sales)
-    left = marked_down(sales, falls)
-    result = stress_test(now, spot, lost, settlement(now), fire_sales=left)
-    failures = stress.stress(now, spot, result)
+    test = stress.Test(now, spot, stress.settlement(now), sales)
+    result, left = test.after(lost, falls)
+    failures = stress.stress(now, spot, result, test.without_shock)
     tail, shortfall = defaults.contributions(network, market, drift, level, sort, **options)
     advance(1, _STAGES)
     today, after = greeks.price_all([(network, x, drift) for x in (market, later)], **options)
@@ -180,7 +179,7 @@ def analyse(
     by = today.ranking if sort == "spillover" else sort
     ranks, in_order = order(firms, by, size), f"In order of {order_in_words(by)}. {text.ERRORS}"
     discounted = said.present_value(float(market.rate), float(market.maturity))
-    valued = f"Loans are valued as in {_MODELS[settlement(now)]}. {discounted}"
+    valued = f"{valued_as(stress.settlement(now))} {discounted}"
     ranking = RANKING if today.spills else only(RANKING, *list(RANKING)[2:])
     sections = [
         Section("Who is systemic", [in_order, Listing(firms.iloc[ranks], ranking)], _LEADERS, True),
@@ -225,7 +224,7 @@ def analyse(
         defaults.shortfall_summary(firms, shortfall, size)
         + " It is real-world." * (drift is not None and shortfall is not None),
         f"After a loss of {stated['Shock']}{', with fire sales' * (sales is not None)}, "
-        f"{stress.who_fails(failures.rows)} {stress.shift(today, after)}",
+        f"{stress.who_fails(failures.rows)} {stress.shift(today, after, sales is not None)}",
     ]
     return Page(findings, _first_chart(today, sort), sections, size)
 

@@ -78,6 +78,7 @@ class View:
         size: The largest balance sheet, beside which tiny amounts of money are rounding.
         headline: Makes the figures for this run's line in a table of scenarios or dates. They are
             described in ``views.series``, and the first ones say how bad the run is.
+        caveats: For a table that other commands read: what they must say about it.
     """
 
     tables: Mapping[str, pd.DataFrame]
@@ -86,6 +87,7 @@ class View:
     extra: Mapping[str, Any] = field(default_factory=dict)
     size: float = 0
     headline: Callable[[], dict[str, Any]] = dict
+    caveats: tuple[str, ...] | None = None
 
     @property
     def rows(self) -> pd.DataFrame:

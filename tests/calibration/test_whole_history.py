@@ -91,3 +91,18 @@ def test_us_firms_in_the_crisis_match_the_reference(shared, method):
         terms = {"rate": rows["rate"].iloc[0], "date": date, "window": "1y"}
         fit = calibrate_history(network, history, method=method, **terms)
         np.testing.assert_allclose(fit.market.volatility, rows[method], rtol=0.03)
+
+
+def test_the_errors_of_a_lenders_and_its_borrowers_volatility_do_not_cancel():
+    """The error of the lender's assets is that of refitting with each volatility moved alone."""
+    network, options = jg.Network([100.0, 60.0], [[0, 0.5], [0, 0]]), {"key": jax.random.key(0)}
+    steps = np.random.default_rng(0).normal(0, [0.035, 0.06], (250, 2))
+    history = [7.0, 3.6] * np.exp(steps.cumsum(0) - steps.sum(0))
+    days = np.datetime64("2024-01-01") + np.arange(250)
+    fit = jg.calibration.calibrate_history(
+        network, history, dates=days, method="likelihood", correlation=0.0, **options
+    )
+    found = jg.greeks(network, fit.market, **options)
+    slopes = np.linalg.solve(found.delta.equity, found.vega.equity)
+    expected = np.linalg.norm(slopes * fit.volatility_stderr, axis=1)
+    np.testing.assert_allclose(fit.spot_stderr, expected, rtol=0.25)

@@ -92,3 +92,11 @@ def test_nan_and_other_builds_are_refused():
         h.project_network(moved(start, 0, np.nan), totals=start)
     with pytest.raises(ValueError, match="same firms"):
         h.project_network(start, totals=jg.Network(np.ones(N)))
+
+
+def test_with_totals_only_the_wiring_moves():
+    loans, units = 0.15 * (1 - np.eye(3)), np.eye(3) + 0.1
+    start = jg.Network(1.0, loans, asset_holdings=units, recovery_external=0.7)
+    found = jg.hedging.project_network(jax.tree.map(lambda x: x + 0.1, start), totals=start)
+    for name in ("debt", "asset_holdings", "recovery_external", "recovery_interbank"):
+        np.testing.assert_allclose(getattr(found, name), getattr(start, name))

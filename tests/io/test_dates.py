@@ -132,7 +132,7 @@ def test_files_for_different_periods_are_not_added_up():
 
 @pytest.mark.parametrize(
     ("heading", "unit", "notice"),
-    [("rate", "0.0", None), ("DGS1 (%)", "", None), ("y", "", "percent")],
+    [("rate", "0.0", "fractions"), ("DGS1 (%)", "", None), ("y", "", "percent")],
 )
 def test_rates_are_matched_to_each_date(heading, unit, notice, recwarn):
     rates = frame(f"DATE,{heading}\n2024-03-28,{unit}3\n2024-06-28,{unit}4\n2024-07-01,{unit}5\n")
@@ -195,7 +195,7 @@ def test_padding_in_a_number_format_is_no_percent_sign(tmp_path):
 def test_other_columns_label_the_firms():
     sheets = BalanceSheets(frame("name,Country,date,debt\nAsh,IT,2024Q1,1\nOak,,2024Q1,2\n"))
     assert sheets.labels("country").to_dict() == {"Ash": "IT", "Oak": "(blank)"}
-    assert list(sheets._descriptions()) == ["Country"]
+    assert list(sheets._carried(1)) == ["Country"]
     with pytest.raises(ValueError, match="no column 'sector'; the header has 'name', 'Country'"):
         sheets.labels("sector")
 

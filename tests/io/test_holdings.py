@@ -94,7 +94,6 @@ def test_notices(sheets, content, notice):
         ("0,1\n1,0", "3 rows and columns of numbers; found 2 rows"),
         (",A,B,X\nA,0,1,2\nB,0,0,4", "row 1, column 4: unknown firm 'X'"),
         (",A,B,C\nA,0,n/a,2", r"row 2, column 3 \('B'\): 'n/a' is not a finite number"),
-        ("borrower,A,B,C\nA,0,1,2", "its rows are borrowers, but --rows is lenders"),
     ],
 )
 def test_bad_holdings(sheets, content, message):

@@ -181,7 +181,7 @@ def test_own_headings(capsys):
     assert_allclose([network.debt, market.spot], [[490, 290], [510, 310]])
     flags = " ".join(f"--column {ours}={theirs}" for ours, theirs in columns.items())
     table, err = run(capsys, f"clear firms.csv --holdings loans.csv {flags}")
-    assert (list(table["equity"]), err) == ([30, 20], "")
+    assert list(table["equity"]) == [30, 20] and "warning" not in err
     assert_plain(
         HEADER.replace("volatility", "vol_pct") + IN_PERCENT, columns={"volatility": "vol_pct"}
     )
@@ -222,17 +222,18 @@ def test_ordinary_matrices_are_read_with_the_assumed_direction(holdings):
         ("Interbank liabilities (EUR m),", "borrowers"),
         ("debtor \\ creditor,", "borrowers"),
         ("columns: lenders,", "borrowers"),
-        ("Each row owes the column\n,", "borrowers"),
         ("lender / borrower,", "lenders"),
         ("Exposures,", "lenders"),
         ("liabilities held by lender,", "lenders"),
-        ("Columns owe rows\n,", "lenders"),
     ],
 )
 def test_a_stated_direction_is_honoured(start, rows):
     expected = LOANS if rows == "lenders" else LOANS.T
     assert_allclose(amounts(start + CELLS), expected)
     assert_allclose(amounts("," + CELLS, rows=rows), expected)
+    other = {"lenders": "borrowers", "borrowers": "lenders"}[rows]
+    with pytest.warns(UserWarning, match=f"its rows are {rows}; they are read as {other}"):
+        assert_allclose(amounts(start + CELLS, rows=other), expected.T)
 
 
 def test_a_pivot_table_of_pandas_names_its_own_direction():

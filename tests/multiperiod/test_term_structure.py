@@ -191,3 +191,16 @@ def test_bad_schedules_name_the_cause(arguments, message):
 
 def test_regular_dates_keep_the_due_ones():
     assert monitored("1q", [0.51, 1.1]) == [0.25, 0.51, 0.75, 1.0, 1.1]
+
+
+def test_a_creditors_interval_covers_a_failure_of_its_debtor_that_no_path_met():
+    """The fund cannot fail, so its equity is its assets less its share of the bank's losses."""
+    network = jg.Network([1000.0, 20.0], [[0, 0], [0.5, 0]], recovery_external=0.6)
+    market, dates = jg.Market([1120.0, 25.0], 0.03), jg.Schedule([1.0])
+    d = np.log(1000 / 1120) / 0.03 + 0.015
+    loss = 1000 * norm.cdf(d) - 0.6 * 1120 * norm.cdf(d - 0.03)
+    runs = jax.vmap(lambda key: jg.term_structure(network, market, dates, key=key, greeks=False))(
+        jax.random.split(KEY, 100)
+    )
+    covered = abs(runs.equity[:, 1] - (505 - loss / 2)) <= 1.96 * runs.stderr.equity[:, 1]
+    assert np.mean(runs.default_probability[:, 0, 0] == 0) > 0.5 and covered.sum() >= 88

@@ -100,3 +100,11 @@ def test_a_chain_that_has_not_mixed_is_pointed_out(monkeypatch):
 def test_what_cannot_be_drawn_names_the_cause(arguments, message):
     with pytest.raises(ValueError, match=message):
         bayesian(**{"assets": [1, 2, 3, 0], "liabilities": [1, 2, 1, 2]} | arguments)
+
+
+def test_a_warning_about_the_density_is_about_the_draws(monkeypatch):
+    monkeypatch.setattr("jaxgreeks.networks.posterior._NEAR", -10.0)  # so that every run warns
+    totals = np.random.default_rng(0).uniform(1, 3, 8)
+    with pytest.warns(RuntimeWarning, match="density of") as said:
+        draws = jg.networks.bayesian(totals, totals, density=0.5, samples=7, seed=0)
+    assert f"density of {np.count_nonzero(draws) / 7 / 56:.3g}," in str(said[-1].message)

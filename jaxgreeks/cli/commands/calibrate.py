@@ -1,12 +1,12 @@
 """``jaxgreeks calibrate``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from jaxgreeks.cli import cases, options, output
+from jaxgreeks.cli import cases, options, output, record
 
 if TYPE_CHECKING:
     from jaxgreeks.calibration import Calibration
@@ -105,6 +105,7 @@ def _jump_arguments(case: cases.Case, column: str | None, cds_recovery: float) -
 def _save_correlation(result: "Calibration", names: tuple[str, ...], past: Past) -> dict[str, Any]:
     """Write an estimated correlation, and return its fields for JSON."""
     import jaxgreeks as jg
+    from jaxgreeks.io.cells.caveats import with_caveats
 
     estimate = result.market.correlation
     fields: dict[str, Any] = {"equity_correlation": result.equity_correlation}
@@ -114,6 +115,7 @@ def _save_correlation(result: "Calibration", names: tuple[str, ...], past: Past)
         table = jg.io.matrix_frame(estimate, names)
         fields |= {"correlation": estimate, "correlation_stderr": result.correlation_stderr}
     if past.correlation_out is not None:
+        table = with_caveats(table, record.current().caveats(notices_too=False))
         jg.io.write_table(
             table.rename_axis("" if "name" in names else "name"), past.correlation_out
         )
@@ -209,9 +211,10 @@ def command(
         if result.correlation_stderr is not None:
             extra |= _save_correlation(result, case.sheets.names, past)
         frame = fitted_frame(result, network, drift=case.drift, loan_rank=files.loan_rank)
-        labels = case.sheets._descriptions()
+        labels = case.sheets._carried(case.terms["maturity"])
         frame = frame.join(labels[labels.columns.difference(frame.columns, sort=False)])
         note = f"With {said.in_words(stated)}. Saved with --out, the table carries these terms."
         return calibration(frame, target, matched).adding(note, **extra)
 
-    output.emit(to, cases.joined(dates, view).adding(paths=paths, seed=seed, method=past.method))
+    fits = replace(cases.joined(dates, view), caveats=())
+    output.emit(to, fits.adding(paths=paths, seed=seed, method=past.method))

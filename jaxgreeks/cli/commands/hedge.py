@@ -78,7 +78,7 @@ def command(
 
     def run(case: cases.Case) -> Any:
         network, market, drift = case.network, case.market, case.drift
-        portfolio = read_portfolio(positions, network, columns=files.columns, **files.dialect)
+        portfolio = read_portfolio(positions, network, **files.dialect)
         instruments = hedging.Instruments(network, **_tradable(trade or [], case.sheets.names))
         problem = hedging.Problem(network, market, portfolio, instruments, drift=drift)
         found = hedging.delta_hedge(problem, key=fitting, paths=paths)
@@ -86,4 +86,4 @@ def command(
         view = hedge(problem, found.holdings, risk, said.largest(network, market.spot))
         return said.stating(view, network, market, drift, "Risks held to maturity")
 
-    output.emit(to, cases.joined(cases.read(files, law, costs), run))
+    output.emit(to, cases.joined(cases.read(files, law, costs, positions=positions), run))

@@ -96,4 +96,7 @@ def command(
         return reconstruction.ensemble(result, priced, kind)
 
     view = cases.joined(cases.read(files, law, costs), ranges if ensemble else loans)
+    if not ensemble:
+        how = {"bayesian": "as a random draw"}.get(chosen, f"by {chosen.replace('_', ' ')}")
+        view = replace(view, caveats=(f"the loans were estimated from totals, {how}",))
     output.emit(to, view.adding(method=chosen, density=density, seed=seed))

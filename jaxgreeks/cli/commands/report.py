@@ -7,10 +7,14 @@ from typing import Annotated, Literal
 
 import typer
 
-from jaxgreeks.cli import cases, options, output
+from jaxgreeks.cli import cases, options, output, record
 from jaxgreeks.cli.commands.stress import stress_view
 from jaxgreeks.cli.commands.term_structure import Monitoring, curves_view
 from jaxgreeks.cli.shocks import Sales
+
+
+def _names(files: Path | list[Path]) -> str:
+    return ", ".join(file.name for file in (files if isinstance(files, list) else [files]))
 
 
 def command(
@@ -50,11 +54,11 @@ def command(
     from jaxgreeks.report.formats import html
     from jaxgreeks.report.views.greeks import greeks
 
-    dates = cases.read(files, law, costs, selling)
+    dates = cases.read(files, law, costs, selling, scenarios, cross=False)
     last = replace(dates[-1], key={}, label="")
-    trials = [] if scenarios is None else cases.in_scenarios([last], scenarios, files)
-    notes = {"Seed": str(draws.seed), "Firms": files.firms.name}
-    notes["Holdings"] = ", ".join(path.name for path in files.holdings or ()) or "no file"
+    trials = [] if scenarios is None else cases.in_scenarios([last])
+    notes = {"Seed": str(draws.seed), "Firms": _names(files.firms)}
+    notes["Holdings"] = _names(files.holdings or []) or "no file"
     notes |= {"Date": last.sheets.date.isoformat()} if last.sheets.date else {}
     if selling.securities and selling.markets:
         notes["Fire sales"] = (
@@ -65,8 +69,8 @@ def command(
     lost = last.lost if last.shock else None
     system = last.network, last.market, lost, last.falls, sales, last.drift
     network, schedule = tests.read(last)
-    networks = cases.each(trials, lambda case: case.network)
-    tried = trials and stress_view(trials, selling, draws, page.settlement(*networks))
+    tried = trials and stress_view(trials, selling, draws)
+    notes |= record.current().notes()
     with output.progress_bar("stages") as progress:
         content = page.analyse(*system, level, sort, notes, progress, **draws.options)
     if by is not None or len(dates) > 1:
@@ -80,6 +84,6 @@ def command(
         curves = curves_view(last, network, schedule, "curves", greeks=False, **draws.options)
         content = page.with_curves(content, curves)
     if tried:
-        content = page.led_by(content, "Scenarios", tried)
-    output.write(html.render(title, content, output.WARNINGS.get()), out)
+        content = page.led_by(content, "Scenarios", tried, page.valued_as(tried.extra["model"]))
+    output.write(html.render(title, content, record.current().warnings), out)
     print(f"wrote {out}", file=sys.stderr)

@@ -12,7 +12,7 @@ from jaxgreeks.cli.shocks import Sales
 
 
 class _UsualModel(str):
-    """The default, which gives way to the default costs of a fitted file."""
+    """The default, which gives way to default costs."""
 
 
 _USUAL_MODEL = _UsualModel("eisenberg_noe")
@@ -33,10 +33,8 @@ def _test(case: cases.Case, model: str, equilibrium: Any, sales: Any, sort: str 
     """The view of one stress test, without Greeks."""
     from jaxgreeks.report.views import assumptions as said
     from jaxgreeks.report.views import stress
-    from jaxgreeks.stress.contagion import due_now, stress_test
-    from jaxgreeks.stress.fire_sales import marked_down
+    from jaxgreeks.stress.contagion import due_now
 
-    sales = marked_down(sales, case.falls)
     assets, network, terms = case.sheets.external_assets, due_now(case.network, **case.terms), {}
     if model.startswith("exante"):
         terms = {"volatility": case.volatility, "maturity": case.terms["maturity"]}
@@ -46,10 +44,9 @@ def _test(case: cases.Case, model: str, equilibrium: Any, sales: Any, sort: str 
                 f"--model {model} values loans on lognormal assets, and cannot honour jumps; "
                 "choose another model, or give --jump-intensity 0 and --crash-intensity 0"
             )
-    result = stress_test(
-        network, assets, case.lost, model, **terms, fire_sales=sales, equilibrium=equilibrium
-    )
-    view = stress.stress(network, assets, result, sort)
+    test = stress.Test(network, assets, model, sales, equilibrium=equilibrium, **terms)
+    result, sales = test.after(case.lost, case.falls)
+    view = stress.stress(network, assets, result, test.without_shock, sort)
     recovered = _recovery_in_words(model, network, terms.get("recovery"))
     stated = [f"Model {model}; a loss of {case.shock_in_words}{recovered}."]
     stated += [
@@ -76,7 +73,7 @@ def stress_view(
     runs: Sequence[cases.Case],
     selling: Sales,
     draws: options.Simulation,
-    model: str,
+    model: str = _USUAL_MODEL,
     equilibrium: str = "best",
     greeks: bool | None = None,
     sort: str | None = None,
@@ -86,6 +83,8 @@ def stress_view(
     from jaxgreeks.report.fields import order_in_words
     from jaxgreeks.report.views import stress
 
+    if model is _USUAL_MODEL:
+        model = stress.settlement(*cases.each(runs, lambda case: case.network))
     draws = draws.for_scenarios(len(runs) * ("scenario" in runs[0].key))
     shocked = any(case.falls for case in runs)
     sales = cache(lambda sheets: selling.read(sheets, shocked))
@@ -129,7 +128,8 @@ def command(
             parser=lambda name: name,
             metavar="NAME",
             help="How loans are valued: eisenberg_noe, rogers_veraart, furfine, linear_debtrank, "
-            "exante_merton or exante_black_cox. A file fitted with default costs takes the second.",
+            "exante_merton or exante_black_cox. By default the first, or with default costs the "
+            "second.",
         ),
     ] = _USUAL_MODEL,
     equilibrium: Annotated[
@@ -149,6 +149,4 @@ def command(
     runs = cases.read(files, law, costs, selling, scenarios)
     if not any(case.shock for case in runs) and scenarios is None:
         runs[0].sheets.column("shock")  # says how to give one
-    costly = any("claims_held" in x.sheets and "recovery_external" in x.sheets for x in runs)
-    model = "rogers_veraart" if costly and model is _USUAL_MODEL else str(model)
     output.emit(to, stress_view(runs, selling, draws, model, equilibrium, greeks, sort, by))

@@ -37,12 +37,15 @@ class Monitoring:
 def curves_view(case: cases.Case, network: Any, schedule: Any, show: str, **run: Any) -> Any:
     """The view of one term structure."""
     import jaxgreeks as jg
+    from jaxgreeks.model.padding import Padding
     from jaxgreeks.report.views import assumptions as said
     from jaxgreeks.report.views.term_structure import term_structure
 
     market = replace(case, law=replace(case.law, maturity=schedule.dates[-1])).market
     with output.progress_bar("pairs of paths") as progress:
-        result = jg.term_structure(network, market, schedule, progress=progress, **run)
+        padding = Padding(network, market, other_axes=(len(schedule.dates),))
+        system = padding.network, padding.market(market)
+        result = padding.trim(jg.term_structure(*system, schedule, progress=progress, **run))
     view = term_structure(
         result, network.names, market.spot, said.largest(network, market.spot), show
     )

@@ -12,26 +12,30 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.messages import notice
+from jaxgreeks.io.cells.grid import DAY_ZERO, Dialect, Grid
 from jaxgreeks.io.cells.notes import squeeze
 from jaxgreeks.io.cells.numbers import Where
+from jaxgreeks.io.cells.stated import StatedFile, guess
 
-_MONTHS = [  # the starts of English, German, French, Spanish and Italian names
-    "jan|jän|ene|gen",
-    "feb|fév|fev",
-    "mar|mär|mrz",
-    "apr|avr|abr",
-    "may|mai|mag",
-    "jun|juin|giu",
-    "jul|juil|lug",
-    "aug|aoû|aou|ago",
-    "sep|set",
-    "oct|okt|ott",
-    "nov",
-    "dec|dez|déc|dic",
+_MONTHS = [  # in English, German, French, Spanish and Italian
+    "january januar jänner janvier enero gennaio",
+    "february februar février fevrier febrero febbraio",
+    "march märz maerz mrz mars marzo",
+    "april avril abril aprile",
+    "may mai mayo maggio",
+    "june juni juin junio giugno",
+    "july juli juillet julio luglio",
+    "august août aout agosto",
+    "september septembre septiembre setiembre settembre",
+    "october oktober octobre octubre ottobre",
+    "november novembre noviembre",
+    "december dezember décembre decembre diciembre dicembre",
 ]
 _TIME = r"[t ,]+\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?(\d\d)?)?$"
 _FILLERS = r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(st|nd|rd|th)\b|\b(of|de)\b"
-_EXCEL_ZERO = date(1899, 12, 30)
+_COUNT_OF_DAYS = re.compile(r"[2-6][0-9]{4}([.,][0-9]+)?")  # as spreadsheets store a date
+_SHORT = re.compile(r"(\d\d)(\D)(\d\d)\D(\d\d)")
 _MONTHS_IN = {"m": 1, "q": 3, "t": 3, "h": 6, "s": 6}  # with "trimestre" and "semestre"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _PERIODS = (
@@ -71,7 +75,9 @@ def _date(year: str, month: str | int, day: str | int) -> date | None:
 
 
 def _month(word: str) -> int:
-    return next((k for k, starts in enumerate(_MONTHS, 1) if re.match(starts, word)), 0)
+    """The month of which ``word`` is the name or its start; 0 if there is no such single one."""
+    found = [k for k, known in enumerate(_MONTHS, 1) if f" {word}" in f" {known}"]
+    return found[0] if len(word) >= 3 and len(found) == 1 else 0
 
 
 def period(cell: str) -> tuple[date, date] | None:
@@ -102,8 +108,8 @@ def readings(cell: str) -> tuple[date | None, date | None]:
         return None, None
     elif re.fullmatch(r"[0-9]{8}", text):
         found = _date(text[:4], text[4:6], text[6:])
-    elif re.fullmatch(r"[2-6][0-9]{4}([.,][0-9]+)?", text):  # a spreadsheet's count of days
-        found = _EXCEL_ZERO + timedelta(int(text[:5]))
+    elif _COUNT_OF_DAYS.fullmatch(text):
+        found = DAY_ZERO + timedelta(int(text[:5]))
     elif len(figures) == 3 and len(figures[0]) == 4:
         found = _date(*figures)
     elif len(figures) == 3:
@@ -134,10 +140,12 @@ def from_parts(headings: Sequence[str], cells: np.ndarray) -> tuple[list[int], n
 
 
 def hours(cells: np.ndarray) -> np.ndarray:
-    """The time of day in each cell; NaN where there is none."""
+    """The time of day in each cell; NaN where there is none, or it has a zone other than UTC."""
     codes, distinct = pd.factorize(cells)
-    clock = pd.Series(distinct, dtype="str").str.extract(r"[Tt ](\d\d):(\d\d)").astype(float)
-    return (clock[0] + clock[1] / 60).to_numpy()[codes]
+    texts = pd.Series(distinct, dtype="str")
+    clock = texts.str.extract(r"[Tt ](\d\d):(\d\d)").astype(float)
+    local = texts.str.contains(r":\d\d(?:\.\d+)? ?[+-](?!00:?(?:00)?$)\d\d")
+    return (clock[0] + clock[1] / 60).mask(local).to_numpy()[codes]
 
 
 def _refuse_days_without_year(cells: Sequence[str], where: Where) -> None:
@@ -157,6 +165,44 @@ def _with_quarters(cells: Sequence[str]) -> Sequence[str]:
     years, gaps, parts = zip(*(match.groups() for match in found if match), strict=True)
     wraps = len(set(years)) > 1 and {"1", "4"} <= set(parts)
     return list(map("{}Q{}".format, years, parts)) if wraps or not any(gaps) else cells
+
+
+def read_dates(cells: np.ndarray, where: Where, grid: Grid, dialect: Dialect) -> np.ndarray:
+    """:func:`parse_dates` for cells of ``grid``, with all that is known of that file."""
+    day_first, (codes, distinct) = dialect.about(grid.stated).day_first, pd.factorize(cells)
+    days = parse_dates(cells, where, day_first)
+    first = np.unique(codes, return_index=True)[1]
+    if day_first is None:
+        _refuse_years_first(distinct, days[first], where, grid.stated)
+        pairs = zip(map(readings, distinct), days[first].tolist(), strict=True)
+        order = next((one == day for (one, other), day in pairs if one != other), None)
+        if order is not None:
+            guess(grid.stated, day_first=order)
+    if fiscal := next((x for x in distinct if re.search(r"(?i)(?<![a-z])f[yq]", x)), None):
+        notice(
+            f"{grid.source}: {fiscal!r} is read as a period of the calendar year; if the fiscal "
+            "year ends in another month than December, write the last day of each period"
+        )
+    counted = np.array([bool(_COUNT_OF_DAYS.fullmatch(cell)) for cell in distinct], bool)[codes]
+    return days + counted * np.timedelta64(grid.day_zero - DAY_ZERO, "D")
+
+
+def _refuse_years_first(
+    cells: Sequence[str], days: np.ndarray, where: Where, stated: StatedFile
+) -> None:
+    """Dates such as 21-03-01 may well have the year first if they then lie closer together."""
+    found = [_SHORT.match(cell) for cell in cells]
+    parts = [x for x in found if x and not x.string[x.end() :][:1].isdigit()]
+    others = [_date(x[1], x[3], x[4]) for x in parts]
+    if len(parts) < max(len(cells), 2) or None in others:
+        return
+    at_month_ends = np.all((days + 1).astype("datetime64[M]") != days.astype("datetime64[M]"))
+    if np.ptp(np.array(others, "datetime64[D]")) < np.ptp(days) and not at_month_ends:
+        form = parts[0][2].join(["%y", "%m", "%d"])
+        raise ValueError(
+            f"{where(0)}: {cells[0]!r} may be {days[0]} or {others[0]}. If the year is last, give "
+            f"--day-first or --month-first. If it is first, {stated.advice(date_format=form)}"
+        )
 
 
 def parse_dates(cells: np.ndarray, where: Where, day_first: bool | None) -> np.ndarray:

@@ -6,37 +6,61 @@ import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxgreeks._base.messages import notice
-from jaxgreeks.io.cells import text, workbook
+from jaxgreeks.io.cells import caveats, text, workbook
+from jaxgreeks.io.cells.stated import StatedFile, as_stated, guess, log
 from jaxgreeks.io.cells.values import number_of, text_of
 
 MAX_BYTES = 256 * 2**20
 MAX_CELLS = 30_000_000
+DAY_ZERO = date(1899, 12, 30)  # of spreadsheets
+_ROWS = {
+    "lenders": "lenders",
+    "holders": "lenders",
+    "borrowers": "borrowers",
+    "issuers": "borrowers",
+}
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """What a file cannot always say for itself: see :class:`BalanceSheets` for the fields."""
+    """What a file cannot always say for itself: see :class:`BalanceSheets` for the fields.
+
+    Attributes:
+        elsewhere: The ``columns`` whose heading may be in another file than that of the firms.
+    """
 
     encoding: str | None = None
     decimal: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     rows: str | None = None
     day_first: bool | None = None
+    elsewhere: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, "point", "comma"):
             raise ValueError(f"decimal must be 'point' or 'comma', not {self.decimal!r}")
-        if self.rows not in (None, "lenders", "borrowers"):
+        if self.rows not in (None, *_ROWS):
             raise ValueError(f"rows must be 'lenders' or 'borrowers', not {self.rows!r}")
+        object.__setattr__(self, "rows", self.rows and _ROWS[self.rows])
+
+    def about(self, stated: StatedFile) -> "Dialect":
+        """With what a study states about one file. For headings, see ``Schema.with_headings``."""
+        return replace(
+            self,
+            encoding=stated.encoding or self.encoding,
+            decimal=stated.decimal or self.decimal,
+            rows=stated.rows or self.rows,
+            day_first=self.day_first if stated.day_first is None else stated.day_first,
+        )
 
 
 @dataclass(frozen=True)
@@ -50,6 +74,7 @@ class Grid:
         rows: The number of each row in the file.
         delimiter: The separator of a text file.
         widths: The number of fields in each of its rows.
+        day_zero: From which the file counts the days, where it writes dates as numbers.
     """
 
     source: str
@@ -58,6 +83,8 @@ class Grid:
     rows: np.ndarray
     delimiter: str | None = None
     widths: np.ndarray | None = None
+    stated: StatedFile = field(default_factory=StatedFile)
+    day_zero: date = DAY_ZERO
 
     def take(self, rows: Any, columns: Any = slice(None)) -> "Grid":
         """The chosen rows and columns."""
@@ -78,7 +105,17 @@ class Grid:
         cells = np.vstack([titles, self.cells[~is_title].T])
         stored = np.vstack([np.full(titles.shape, np.nan), self.stored[~is_title].T])
         rows = np.arange(len(cells)) + 1 - len(titles)
-        return _make(f"{self.source} (transposed)", cells, stored, rows)
+        turned = _make(f"{self.source} (transposed)", cells, stored, rows)
+        return replace(turned, stated=self.stated, day_zero=self.day_zero)
+
+    def with_column(self, cells: Sequence[str]) -> "Grid":
+        """With one more column at the right."""
+        return replace(
+            self,
+            cells=np.column_stack([self.cells, np.array(cells, object)]),
+            stored=np.pad(self.stored, ((0, 0), (0, 1)), constant_values=np.nan),
+            widths=None,
+        )
 
 
 def _check_size(source: str, size: int, limit: int, unit: str) -> None:
@@ -132,12 +169,12 @@ def from_frame(frame: pd.DataFrame, source: str) -> Grid:
 
 
 def _from_workbook(
-    data: bytes, source: str, sheet: str | None, wanted: Callable[[Grid], bool]
+    data: bytes, source: str, sheet: str | None, stated: StatedFile, wanted: Callable[[Grid], bool]
 ) -> Grid:
     _check_size(source, workbook.unpacked_size(data, source), MAX_BYTES, "bytes when unpacked")
-    titles, sheets = workbook.read_sheets(data, source, sheet, MAX_CELLS)
+    titles, sheets, day_zero = workbook.read_sheets(data, source, sheet, MAX_CELLS)
     grids = {
-        title: _from_sheet(rows, source)
+        title: replace(_from_sheet(rows, source), stated=stated, day_zero=day_zero)
         for title, rows in sheets.items()
         if any(cell[0] for row in rows for cell in row)
     }
@@ -150,7 +187,7 @@ def _from_workbook(
             f"adding it to the file's name, as in 'book.xlsx#{(chosen or titles)[0]}'"
         )
     if len(grids) > 1:
-        notice(f"{source}: read the sheet {chosen[0]!r}")
+        guess(stated, f"{source}: read the sheet {chosen[0]!r}", sheet=chosen[0])
     return grids[chosen[0]]
 
 
@@ -187,6 +224,8 @@ def _from_json(content: str, source: str, part: str) -> tuple[Grid, Grid | None]
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{source} is not valid JSON: {error}") from None
     if isinstance(records, dict):
+        if isinstance(carried := records.get(caveats.COLUMN), list):
+            caveats.show(source, map(str, carried))
         records = records.get("loans" if part == "holdings" else part)
     if not isinstance(records, list) or not all(isinstance(item, dict) for item in records):
         raise ValueError(f"{source}: expected a list of objects, one for each of the {part}")
@@ -226,26 +265,19 @@ def listed_sources(sources: Source | Sequence[Source] | None) -> list[Source]:
     return [] if sources is None else list(sources)
 
 
-def read_grid(
-    source: Source, dialect: Dialect, part: str, wanted: Callable[[Grid], bool] = lambda _: False
+def _from_file(
+    stated: StatedFile, dialect: Dialect, wanted: Callable[[Grid], bool]
 ) -> tuple[Grid, Grid | None]:
-    """The cells of ``source``, and of the loans that neva's JSON keeps in the same file.
-
-    Args:
-        part: What the source holds: ``"firms"``, ``"holdings"`` or ``"correlation"``.
-        wanted: Whether a sheet has that part, for a workbook with several.
-    """
-    if isinstance(source, pd.DataFrame | pd.Series):
-        return from_frame(pd.DataFrame(source), f"the {part} DataFrame"), None
-    if not isinstance(source, str | os.PathLike):
-        raise TypeError(f"{part} must be a path or a DataFrame, not {type(source).__name__}")
-    label = os.fspath(source)
-    path, sheet = Path(label), None
+    label = stated.file
+    path, sheet = Path(label), stated.sheet
     if not path.exists() and (match := re.fullmatch(r"(?i)(.+\.xls[xm])#(.+)", label)):
-        path, sheet = Path(match[1]), match[2]
+        path, sheet = Path(match[1]), sheet or match[2]
     label, data = ("standard input" if label == "-" else label), _read_bytes(path, label)
+    log().opened(stated.table, path, data)
     if data.startswith(b"PK\x03\x04"):
-        return _from_workbook(data, label, sheet, wanted), None
+        return _from_workbook(data, label, sheet, stated, wanted), None
+    if sheet is not None:
+        raise ValueError(f"{label} is no Excel workbook, so it has no sheet {sheet!r}")
     if data.startswith(b"PAR1"):
         return _from_parquet(data, label), None
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -253,6 +285,58 @@ def read_grid(
     if data.startswith(b"\x1f\x8b"):
         raise ValueError(f"{label} is compressed; unpack it first")
     content = text.decode(data, label, dialect.encoding)
+    if (
+        dialect.encoding is None
+        and not data.isascii()
+        and data == content.encode("cp1252", "ignore")
+    ):
+        guess(stated, encoding="cp1252")
     if path.suffix.lower() == ".json" or re.match(r'\s*(\[\s*\{|\{\s*")', content):
-        return _from_json(content, label, part)
+        return _from_json(content, label, stated.table)
     return _from_text(content, label), None
+
+
+def _with_plain_dates(grid: Grid, form: str) -> Grid:
+    """The cells that are dates in the stated ``form``, written like 2006-12-29."""
+    codes, distinct = pd.factorize(grid.cells.ravel())
+    found = np.array([_plain_date(cell, form) for cell in distinct], object)[codes]
+    dated = (found != "").reshape(grid.cells.shape)
+    if not dated.any():
+        raise ValueError(f"{grid.source}: no cell is a date of the form {form!r}")
+    cells = np.where(dated, found.reshape(dated.shape), grid.cells)
+    return replace(grid, cells=cells)
+
+
+def _plain_date(cell: str, form: str) -> str:
+    try:
+        return f"{datetime.strptime(cell, form):%Y-%m-%d}"
+    except (ValueError, re.error):
+        return ""
+
+
+def read_grid(
+    source: Source, dialect: Dialect, table: str, wanted: Callable[[Grid], bool] = lambda _: False
+) -> tuple[Grid, Grid | None]:
+    """The cells of ``source``, and of the loans that neva's JSON keeps in the same file.
+
+    Args:
+        table: What the source holds, as a study calls it.
+        wanted: Whether a sheet has that table, for a workbook with several.
+    """
+    if isinstance(source, pd.DataFrame | pd.Series):
+        stated, loans = StatedFile(table=table), None
+        grid = from_frame(pd.DataFrame(source), f"the {table} DataFrame")
+    elif isinstance(source, str | os.PathLike):
+        stated = as_stated(source, table)
+        grid, loans = _from_file(stated, dialect.about(stated), wanted)
+    else:
+        raise TypeError(f"{table} must be a path or a DataFrame, not {type(source).__name__}")
+    grid = replace(grid, stated=stated)
+    if found := caveats.column_of(grid.cells):
+        top, place = found
+        caveats.show(grid.source, grid.cells[top + 1 :, place])
+        grid = grid.take(slice(None), np.arange(grid.cells.shape[1]) != place)
+        grid = replace(grid, widths=None if grid.widths is None else grid.widths - 1)
+    if stated.date_format is not None:
+        grid = _with_plain_dates(grid, stated.date_format)
+    return grid, loans

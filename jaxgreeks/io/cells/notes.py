@@ -98,6 +98,12 @@ class Note:
         return bool(self.currency or self.scale)
 
     @property
+    def money_in_words(self) -> str:
+        """Such as "eur m"."""
+        scale = next((word for word, x in _SCALES.items() if x == self.scale), "")
+        return f"{self.currency or ''} {scale}".strip()
+
+    @property
     def is_unit(self) -> bool:
         """Whether it states a unit and nothing else."""
         return bool(self.is_money or self.parts) and self.words <= _HARMLESS
@@ -105,9 +111,8 @@ class Note:
     def differs_in_unit(self, other: "Note") -> bool:
         """Whether both state a unit of money, and not the same. A bare currency counts in ones."""
         currencies = {self.currency, other.currency} - {None}
-        return (
-            self.is_money and other.is_money and (len(currencies) > 1 or self.scale != other.scale)
-        )
+        scales = {self.scale or 1, other.scale or 1}
+        return self.is_money and other.is_money and (len(currencies) > 1 or len(scales) > 1)
 
     def changes(self, column: str) -> set[str]:
         """The words that make the numbers something other than ``column``."""

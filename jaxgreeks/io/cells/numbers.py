@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells.grid import Dialect, Grid
 from jaxgreeks.io.cells.notes import CURRENCIES, CURRENCY, FOOTNOTE_MARKS
+from jaxgreeks.io.cells.stated import guess
 
 Where = Callable[[int], str]
 """The file, row and column of a cell, from its place in the flattened grid."""
@@ -86,8 +86,8 @@ def has_numbers(grid: Grid) -> np.ndarray:
 
 def decimal_mark(grid: Grid, dialect: Dialect, where: Where) -> str:
     """``"point"`` or ``"comma"``, from the cells that can be read in only one way."""
-    if dialect.decimal is not None:
-        return dialect.decimal
+    if (given := dialect.about(grid.stated).decimal) is not None:
+        return given
     texts, _ = _texts(grid)
     point, comma = _fits(texts, "point"), _fits(texts, "comma")
     if (point != comma).any():
@@ -99,10 +99,11 @@ def decimal_mark(grid: Grid, dialect: Dialect, where: Where) -> str:
     first = int(commas[0] if commas.size else doubtful[0])
     cell = texts.iloc[first]
     if grid.delimiter == "," or (grid.delimiter != ";" and not commas.size):
-        notice(
+        message = (
             f"{where(first)}: {cell!r} was read as {cell.replace(',', '')}; if the file has "
             "decimal commas, give --decimal comma"
         )
+        guess(grid.stated, message, decimal="point")
         return "point"
     raise ValueError(
         f"{where(first)}: {cell!r} is ambiguous: it may be {cell.replace(',', '.')} or "

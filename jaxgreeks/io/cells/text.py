@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable
 from itertools import islice
 
-from jaxgreeks._base.messages import notice
+from jaxgreeks._base.messages import Guess, notice
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,7 +54,8 @@ def decode(data: bytes, source: str, encoding: str | None) -> str:
     word = re.findall(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text.split("\n")[line - 1])[0]
     notice(
         f"{source} is not UTF-8 and was read as Windows-1252, which gives {word!r} in row {line}; "
-        f"if that is wrong, {_ADVICE}"
+        f"if that is wrong, {_ADVICE}",
+        Guess,
     )
     return text
 

@@ -10,6 +10,8 @@ def text_of(value: Any) -> str:
     """The trimmed text; empty for a missing value."""
     if isinstance(value, str):
         return value.strip()
+    if isinstance(value, pd.Period):  # the text of a fiscal quarter would pass for a calendar's
+        return f"{value.end_time:%Y-%m-%d}"
     if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
         return ""
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

@@ -5,6 +5,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from datetime import date
 from itertools import repeat
 from typing import Any
 from xml.etree import ElementTree
@@ -80,8 +81,8 @@ def _rows(page: Any, formulas: Any) -> Iterator[Row]:
 
 def read_sheets(
     data: bytes, source: str, title: str | None, most_cells: int
-) -> tuple[list[str], dict[str, list[Row]]]:
-    """All titles, and the rows of the sheet ``title`` or else of every visible one."""
+) -> tuple[list[str], dict[str, list[Row]], date]:
+    """All titles, the rows of the sheet ``title`` or else of every visible one, and day 0."""
     import openpyxl
 
     sheets: dict[str, list[Row]] = {}
@@ -102,4 +103,4 @@ def read_sheets(
         raise ValueError(f"{source} is not a readable Excel workbook: {error}") from None
     if count > most_cells:
         raise ValueError(f"{source} is too large: the limit is {most_cells:,} cells")
-    return book.sheetnames, sheets
+    return book.sheetnames, sheets, book.epoch.date()

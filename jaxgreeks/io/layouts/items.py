@@ -1,7 +1,8 @@
 """Figures by firm, date and item, such as "Total assets", as a table with a column for each item.
 
 The items are named in one column, or in one row of a stacked header. The figures are in one column,
-or in a column for each date or for each firm.
+or in a column for each date or for each firm. A file of dates by firms holds one item, which a
+study or its title names.
 """
 
 import re
@@ -14,7 +15,8 @@ import pandas as pd
 from jaxgreeks.io.cells import dates, names, numbers
 from jaxgreeks.io.cells.grid import Grid
 from jaxgreeks.io.cells.notes import in_brackets, squeeze
-from jaxgreeks.io.layouts.header import split_footnotes, spread, unmerged
+from jaxgreeks.io.cells.stated import guess
+from jaxgreeks.io.layouts.header import as_lines, split_footnotes, spread, unmerged
 from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema
 from jaxgreeks.io.layouts.unused import refuse_several_units
 
@@ -51,10 +53,70 @@ def _are_stacked(items: np.ndarray, labels: np.ndarray, schema: Schema) -> bool:
     return bool(((counts == 1).sum() == len(known)).sum() > 1)
 
 
+def _dates_by_firms(grid: Grid) -> tuple[Grid, list[str]] | None:
+    """The table with dates down its first column and firms across, and its captions."""
+    filled = (grid.cells[:HEADER_WITHIN, 1:] != "").any(axis=1)
+    top = int(filled.argmax())
+    body, footnotes = split_footnotes(grid.take(slice(top, None)))
+    if min(body.cells.shape) < 2:
+        return None
+    for table in (body, body.transposed()):
+        if dates.are_dates(table.cells[1:, 0]).all() and table.cells[0, 1:].all():
+            return table, as_lines(grid.take(slice(top))) + footnotes
+    return None
+
+
+def _item_in_title(grid: Grid, titles: list[str], schema: Schema) -> str | None:
+    for title in titles:
+        item = schema.column(re.split(r"[,:;]| in | by ", title)[0])
+        if item is not None and item in schema.numeric:
+            message = (
+                f"{grid.source}: by its title, every figure is read as {item!r}; "
+                + grid.stated.advice(item=item)
+            )
+            guess(grid.stated, message, item=item)
+            return item
+    return None
+
+
+def _one_item(grid: Grid, schema: Schema) -> Grid | None:
+    """The list of a table of dates by firms, if ``grid`` is one."""
+    item, found = grid.stated.item, _dates_by_firms(grid)
+    if found is None:
+        if item is None:
+            return None
+        raise ValueError(
+            f"{grid.source}: an item needs a table of dates by firms. For a list, "
+            + replace(grid.stated, item=None).advice(columns={item: "HEADING"})
+        )
+    table, captions = found
+    headings = table.cells[0, 1:]
+    if item is None and (any(map(schema.column, headings)) or schema.constants):
+        return None
+    if (item := item or _item_in_title(grid, captions, schema)) is None:
+        raise ValueError(
+            f"{grid.source} has dates, and seems to have a firm under each heading, but does not "
+            f"say which figure it holds; {grid.stated.advice(item='debt')}"
+        )
+    firm, day = np.nonzero(~numbers.is_blank(table.take(slice(1, None), slice(1, None))).T)
+    listed = np.column_stack(
+        [headings[firm], table.cells[day + 1, 0], table.cells[day + 1, firm + 1]]
+    )
+    above = [[caption, "", ""] for caption in (*captions, table.cells[0, 0]) if caption]
+    cells = np.vstack([*above, ["name", "date", item], listed]).astype(object)
+    stored = np.full(cells.shape, np.nan)
+    stored[len(above) + 1 :, 2] = table.stored[day + 1, firm + 1]
+    rows = np.r_[[table.rows[0]] * (len(above) + 1), table.rows[day + 1]]
+    return replace(grid, cells=cells, stored=stored, rows=rows, widths=None)
+
+
 def with_items_as_columns(grid: Grid, schema: Schema) -> Grid:
     """``grid`` with a row for each name and date; unchanged if it is no list of items."""
-    if found := _find(grid, schema):
+    if grid.stated.item is None and (found := _find(grid, schema)):
         return _pivoted(grid, *found, schema)
+    may_be_one = grid.stated.item is not None or schema.header_row(grid) is None
+    if may_be_one and (listed := _one_item(grid, schema)) is not None:
+        return listed
     upper = grid.take(slice(HEADER_WITHIN))
     rows = [row for row in range(len(upper.rows)) if upper.cells[row, 1:].any()]
     for above, below in pairwise(upper.cells[rows, : 20 * _MOST_COLUMNS]):

@@ -1,6 +1,6 @@
 """Matrices over firms, with or without labels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import names, notes, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid
+from jaxgreeks.io.cells.units import as_unit
 from jaxgreeks.io.layouts.header import as_lines, split_footnotes
 from jaxgreeks.io.layouts.schema import HEADER_WITHIN
 from jaxgreeks.io.layouts.totals import differ, says_total
@@ -188,6 +189,12 @@ def read_matrix(
     corner = header.cells[0, 0] if header is not None and labelled else ""
     captions = as_lines(titles) + footnotes
     unit = notes.merged([notes.read_note(corner), *notes.clauses(captions)])
+    if grid.stated.columns or isinstance(grid.stated.unit, Mapping):
+        raise ValueError(
+            f"{source} is read as a matrix, which has no columns to name; for a list, name all of "
+            "its columns"
+        )
+    unit = as_unit(grid.stated.unit) if grid.stated.unit else unit
     mark = numbers.decimal_mark(body, dialect, where)
     values, percent = numbers.parse(body, mark, where, numbers.is_blank(body), unit.parts)
     matrix = Matrix(values, percent, rows, columns, corner, captions, unit, body, where)

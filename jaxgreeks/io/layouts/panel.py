@@ -13,8 +13,9 @@ import pandas as pd
 from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells import dates, numbers
 from jaxgreeks.io.cells.notes import squeeze
+from jaxgreeks.io.cells.stated import guess
 from jaxgreeks.io.layouts.header import unmerged
-from jaxgreeks.io.layouts.schema import HEADER_WITHIN, is_heading
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN, is_heading, mapping_advice
 from jaxgreeks.io.layouts.table import Table
 from jaxgreeks.io.layouts.totals import says_total
 
@@ -22,16 +23,37 @@ _NOT_REPORTING = re.compile("matur|due|expir|start|issue|origin|settle|found|est
 _WEEK, _YEAR = np.timedelta64(7, "D"), np.timedelta64(366, "D")
 
 
-def shelf_life(days: np.ndarray, owners: Any = 0) -> np.timedelta64:
-    """For how long a figure is current: until shortly before its owner's next one is due."""
-    frame = pd.DataFrame({"day": days, "owner": owners}).drop_duplicates().sort_values("day")
-    gaps = frame.groupby("owner")["day"].diff().dt.days.dropna()
-    return max(np.timedelta64(int(0.9 * gaps.median()), "D"), _WEEK) if len(gaps) else _YEAR
+def shelf_life(days: np.ndarray) -> np.timedelta64:
+    """For how long a figure of one series is current: until shortly before the next is due."""
+    gaps = np.diff(np.unique(days)).astype(float)
+    return max(np.timedelta64(int(0.9 * np.median(gaps)), "D"), _WEEK) if len(gaps) else _YEAR
+
+
+def current_until(days: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """The last day of each figure: before its owner's next one, or shortly before that is due.
+
+    Each owner has its own rhythm, which may slow down. One with a single figure has the others'.
+    """
+    frame = pd.DataFrame({"day": days, "owner": owners})
+    reports = frame.drop_duplicates().sort_values("day")
+    by_owner = reports.groupby("owner")["day"]
+    before = by_owner.diff().dt.days
+    usual = before.groupby(reports["owner"]).transform("median").fillna(before.median())
+    life = (0.9 * np.fmax(usual, before)).clip(lower=7).fillna(366).astype(int)
+    reports = reports.assign(next=by_owner.shift(-1), life=life)
+    found = frame.merge(reports, how="left")
+    following = found["next"].to_numpy("datetime64[D]") - np.timedelta64(1, "D")
+    return np.fmin(following, days + found["life"].to_numpy().astype("timedelta64[D]"))
 
 
 def _date_cells(table: Table, labels: pd.DataFrame) -> tuple[str, np.ndarray] | None:
     """The heading and cells of the reporting dates. If rows repeat, any column of dates will do."""
-    cells, own = table.grid.cells, table.dialect.columns.get("date")
+    cells, stated = table.grid.cells, table.grid.stated
+    own = table.dialect.columns.get("date")
+    if own is None or (own and not any(is_heading(own, x) for x in table.headings)):
+        own = stated.columns.get("date", own)
+    if "date" in stated.constants:
+        return "date", np.full(len(cells), stated.constants["date"], object)
     free = [k for k in range(cells.shape[1]) if k not in table.columns.values()]
     words, repeats = {squeeze(table.headings[k]): k for k in free}, labels.duplicated().any()
     if own is not None:
@@ -54,6 +76,15 @@ def _date_cells(table: Table, labels: pd.DataFrame) -> tuple[str, np.ndarray] | 
         return apart, "time" not in table.headings[k].lower(), len(set(cells[:, k]))
 
     best = max(found, key=merit) if found[1:] else found[0]
+    if own is None and len(set(cells[:, best])) > 1 and table.headings[best]:
+        message = (
+            f"{table.grid.source}: the reporting dates are those under {table.headings[best]!r}; "
+            f"for another column, {mapping_advice('date')}"
+        )
+        rivals = any(merit(k) == merit(best) and any(cells[:, k] != cells[:, best]) for k in found)
+        guess(
+            stated, message if rivals and repeats else None, columns={"date": table.headings[best]}
+        )
     return table.headings[best], cells[:, best]
 
 
@@ -114,8 +145,10 @@ def as_panel(table: Table, *keys: str) -> Panel:
         return f"{table.grid.source}, row {dated.grid.rows[row]}, column {heading!r}"
 
     try:
-        days = dates.parse_dates(unmerged(cells[kept]), where, table.dialect.day_first)
+        days = dates.read_dates(unmerged(cells[kept]), where, table.grid, table.dialect)
     except ValueError as error:
+        if "date" in table.grid.stated.constants:
+            raise
         if len(set(cells[kept])) < 2 or (keys[0] == "name" and not repeats):
             return Panel(table)  # there is nothing to choose
         raise ValueError(f"{error}. If these are no reporting dates, give --column date=") from None

@@ -24,7 +24,14 @@ def mapping_advice(column: str) -> str:
 def is_heading(given: str, heading: str) -> bool:
     """Whether a user who typed ``given`` means ``heading``. They may leave out its brackets."""
     same_brackets = squeeze(in_brackets(given)) in ("", squeeze(in_brackets(heading)))
+    if given and given == heading:
+        return True
     return bool(squeeze(given)) and squeeze(given) == squeeze(heading) and same_brackets
+
+
+def has_heading(grid: Grid, given: str) -> bool:
+    """Whether the first rows of ``grid`` have that heading."""
+    return any(is_heading(given, cell) for cell in grid.cells[:HEADER_WITHIN, :_MOST_COLUMNS].flat)
 
 
 @dataclass(frozen=True)
@@ -34,12 +41,14 @@ class Schema:
     Attributes:
         loose: Further spellings, which give way if another heading means the same column.
         own: The user's heading for a column, in place of its spellings; empty for no heading.
+        constants: The value of each column that the file leaves out.
     """
 
     text: dict[str, tuple[str, ...]]
     numeric: dict[str, tuple[str, ...]]
     loose: dict[str, tuple[str, ...]] = field(default_factory=dict)
     own: Mapping[str, str] = field(default_factory=dict)
+    constants: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def spellings(self) -> dict[str, str]:
@@ -71,14 +80,15 @@ class Schema:
         return None if spelt in self.own else spelt
 
     def with_headings(self, columns: Mapping[str, str], grid: Grid) -> "Schema":
-        """The schema with those of the user's headings that are its own and occur in ``grid``."""
+        """The schema with those of the user's headings that are its own and occur in ``grid``.
+
+        ``columns`` are for all files, and come before what a study states about this one.
+        """
         own = {}
-        for key, given in columns.items():
-            cells = grid.cells[:HEADER_WITHIN, :_MOST_COLUMNS].flat
-            found = not given or any(is_heading(given, cell) for cell in cells)
-            if found and (column := self.spelt(key)):
+        for key, given in (*grid.stated.columns.items(), *columns.items()):
+            if (column := self.spelt(key)) and (not given or has_heading(grid, given)):
                 own[column] = given
-        return replace(self, own=own)
+        return replace(self, own=own, constants=grid.stated.constants)
 
     def joined(self, upper: Sequence[str], lower: Sequence[str]) -> list[str]:
         """For each column of two rows, the known heading that its cells make together, or ``""``.
@@ -93,15 +103,17 @@ class Schema:
         return headings
 
     def header_row(self, grid: Grid) -> int | None:
-        """The first row with the most known headings, if it has two."""
+        """The first row with the most known headings, if it has two; with constants, one."""
         rows = grid.cells[:HEADER_WITHIN, :_MOST_COLUMNS].tolist()
         known = [
             len({self.column(cell) for cell in (*row, *self.joined(row, below)) if cell} - {None})
             for row, below in zip(rows, [*rows[1:], [""] * len(rows[0])], strict=True)
         ]
-        return int(np.argmax(known)) if max(known) >= 2 else None
+        return int(np.argmax(known)) if max(known) >= (1 if self.constants else 2) else None
 
     def fits(self, grid: Grid, *columns: str) -> bool:
         """Whether ``grid`` holds such a table, with all of ``columns``."""
         top = self.header_row(grid)
-        return top is not None and all(c in map(self.column, grid.cells[top]) for c in columns)
+        if top is None:
+            return False
+        return set(columns) <= {*map(self.column, grid.cells[top]), *self.constants}

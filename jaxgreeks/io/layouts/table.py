@@ -6,18 +6,21 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxgreeks._base.messages import notice
-from jaxgreeks.io.cells import names, numbers
+from jaxgreeks.io.cells import dates, names, numbers, units
 from jaxgreeks.io.cells.grid import Dialect, Grid
 from jaxgreeks.io.cells.notes import PERIODS, Note, clauses, in_brackets, merged, read_note, squeeze
+from jaxgreeks.io.cells.stated import guess
 from jaxgreeks.io.layouts.header import Sheet, take_apart
-from jaxgreeks.io.layouts.schema import Schema, mapping_advice
-from jaxgreeks.io.layouts.unused import check_unused
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema, has_heading, mapping_advice
+from jaxgreeks.io.layouts.unused import check_unused, is_label
 
 _LAW = ("jump_", "crash_", "loading", "drift", "cds_spread", "default_probability")
 TERMS = ("rate", "maturity", "correlation", "loan_rank", "claims_held", "fit_format")
 _SHARES = ("volatility", "recovery", "fraction", "shock", *_LAW, *TERMS)
+_MATURITY = ("maturity", "maturitydate", "matures", "expiry", "expirydate")
 
 
 @dataclass(frozen=True)
@@ -73,15 +76,19 @@ class Table:
 
         return where
 
-    def require(self, *choices: str, advice: str = "") -> str:
-        """The first of the columns that is present."""
+    def require(self, *choices: str, advice: str = "", constant: str | None = None) -> str:
+        """The first of the columns that is present. ``constant`` is an example of one for all."""
         for column in choices:
             if column in self:
                 return column
         found = ", ".join(repr(heading[:40]) for heading in self.headings[:20] if heading)
+        study = ""
+        if constant is not None:
+            study = f". If all rows have one, {self.grid.stated.advice(**{choices[0]: constant})}"
         raise ValueError(
             f"{self.grid.source}: there is no column {' or '.join(map(repr, choices))}; the "
             f"header has {found}{advice}. If it has another heading, {mapping_advice(choices[0])}"
+            + study
         )
 
     def text(self, column: str) -> np.ndarray:
@@ -95,6 +102,20 @@ class Table:
     def _texts(self) -> dict[str, np.ndarray]:
         return {}
 
+    def unread(self) -> dict[str, int]:
+        """The place of each column that has a heading, but is not recognised."""
+        places = set(self.columns.values())
+        return {x: k for k, x in enumerate(self.headings) if x and k not in places}
+
+    def labels(self) -> pd.DataFrame:
+        """Those of them that describe the rows, such as a country, and mean nothing else."""
+        kept = {
+            heading: self.grid.cells[:, k]
+            for heading, k in self.unread().items()
+            if self.grid.cells[:, k].any() and is_label(heading, self.grid.cells[:, k], self.schema)
+        }
+        return pd.DataFrame(kept, pd.RangeIndex(len(self)))
+
     def _captions_about(self, column: str) -> list[Note]:
         """The clauses that name the column, such as "volatility in %"."""
         leading = column.startswith(("recovery", "loading"))
@@ -102,8 +123,18 @@ class Table:
         forms = {noun, noun.removesuffix("s"), f"{noun}s", f"{noun[:-1]}ies"}
         return [clause for clause in self.captions if forms & clause.words]
 
+    def stated_unit(self, column: str) -> Note | None:
+        """The unit that a study gives a column. It does not hold for a constant."""
+        if column in self.schema.constants:
+            return None
+        return units.stated_unit(self.grid.stated, column, column in self.amounts)
+
     def unit(self, column: str) -> Note:
-        """The unit of a column: its own, else a caption's for it, else one for all amounts."""
+        """The unit of a column: a study's, its own, a caption's for it, or one for all amounts."""
+        if stated := self.stated_unit(column):
+            return stated
+        if column in self.schema.constants and column not in self.amounts:
+            return Note()
         named = [x for key in self.numeric if key != "amount" for x in self._captions_about(key)]
         general = [replace(c, parts=None) for c in self.captions if c not in named]
         defaults = self._captions_about(column) + general
@@ -134,18 +165,28 @@ class Table:
         if differing:
             notice(
                 f"{source}: {differing[0]} in {self.grid.source}; amounts are not converted, so "
-                "use one unit"
+                "use one unit, or state both in a study"
             )
+
+    def in_unit_of(self, other: "Table", column: str, **limits: Any) -> np.ndarray:
+        """Amounts, in the unit of ``other`` if a study states theirs; else as they stand."""
+        factor = units.conversion(self.stated_unit(column), other.money)
+        if factor is None:
+            other.compare_unit(self.unit(column), self.signs(column), self.grid.source)
+        return self.numbers(column, **limits) * (factor or 1)
 
     def check_meaning(self, column: str) -> None:
         """Refuse a column whose own words make it another quantity, and point out doubtful ones."""
         source, note = self.grid.source, self.notes[self.columns[column]]
         changes, vouched = note.changes(column), column in self.schema.own
+        has_period = units.stated_periods(self.grid.stated, column) is not None
+        changes -= PERIODS if has_period else set()
         if periods := changes & PERIODS:
             root = "square root of the " if "volatility" in column else ""
+            per = {column: min(periods).replace("daily", "day").removesuffix("ly")}
             raise ValueError(
                 f"{source}: the column {note.text!r} is {min(periods)}, but {column!r} is annual; "
-                f"multiply it by the {root}periods in a year"
+                f"multiply it by the {root}periods in a year, or {self.grid.stated.advice(per=per)}"
             )
         if changes and not vouched:
             raise ValueError(
@@ -154,14 +195,15 @@ class Table:
                 f"{mapping_advice(column)}"
             )
         expected = " ".join(word for word, key in self.schema.spellings.items() if key == column)
-        doubts = [c.text for c in self._captions_about(column) if c.changes(column)]
+        captions = [] if self.stated_unit(column) or has_period else self._captions_about(column)
+        doubts = [c.text for c in captions if c.changes(column)]
         if note.unknown(f"{expected} {column}") and not vouched:
             doubts.append(note.text)
         if column in self.amounts:
             shares = [key for key in self.numeric if key not in self.amounts]
             theirs = [clause for key in shares for clause in self._captions_about(key)]
-            doubts += [c.text for c in self._captions_about(column) if c.parts and c not in theirs]
-        elif not self.unit(column).parts:
+            doubts += [c.text for c in captions if c.parts and c not in theirs]
+        elif not self.unit(column).parts and column not in self.schema.constants:
             doubts += [c.text for c in self.captions if c.parts and c.is_unit]
         for doubt in doubts[:1]:
             notice(f"{source}: {column!r} is read as it stands, although the file says {doubt!r}")
@@ -182,7 +224,7 @@ class Table:
 
     @cached_property
     def _mark(self) -> str:
-        columns = self.numeric
+        columns = [column for column in self.numeric if column not in self.schema.constants]
         return numbers.decimal_mark(
             self.grid.take(slice(None), [self.columns[column] for column in columns]),
             self.dialect,
@@ -193,7 +235,11 @@ class Table:
         """A column's values, and which of them were given in percent."""
         cells = self.grid.take(slice(None), [self.columns[self.require(column)]])
         parts = self.unit(column).parts
-        values, percent = numbers.parse(cells, self._mark, self.where(column), may_be_empty, parts)
+        constant = column in self.schema.constants
+        mark = "point" if constant else self._mark
+        values, percent = numbers.parse(cells, mark, self.where(column), may_be_empty, parts)
+        if not constant and (periods := units.stated_periods(self.grid.stated, column)):
+            values = values * (np.sqrt(periods) if "volatility" in column else periods)
         return values[:, 0], percent[:, 0]
 
     def numbers(
@@ -279,17 +325,70 @@ def _place_columns(sheet: Sheet, notes: list[Note], schema: Schema) -> dict[str,
     return columns
 
 
+def _check_headings(grid: Grid, schema: Schema) -> None:
+    """A heading that a study states for this file must be in it."""
+    for column, heading in grid.stated.columns.items():
+        if heading and column not in schema.own and not has_heading(grid, heading):
+            raise ValueError(
+                f"{grid.source}: there is no heading {heading!r} to read as {column!r}"
+            )
+
+
+def _with_constants(sheet: Sheet, schema: Schema) -> Sheet:
+    """A column for each constant, in place of any that the file has for it."""
+    for column, value in schema.constants.items():
+        old = [x for x in sheet.headings if (schema.column(x) or squeeze(x)) == column]
+        if old:
+            notice(f"{sheet.body.source}: the study's {column} replaces the column {old[0]!r}")
+        headings = ["" if x in old else x for x in sheet.headings]
+        sheet = replace(
+            sheet,
+            headings=[*headings, schema.own.get(column) or column],
+            remarks=[*sheet.remarks, ""],
+            body=sheet.body.with_column([value] * len(sheet.body.rows)),
+        )
+    return sheet
+
+
+def _with_maturity_as_due(sheet: Sheet, schema: Schema) -> Schema:
+    """A maturity in years may be an option of the run, but one that is a date is a due date."""
+    if "due" not in schema.text or "due" in (*schema.own, *map(schema.column, sheet.headings)):
+        return schema
+    head = sheet.body.take(slice(HEADER_WITHIN))
+    for heading, cells in zip(sheet.headings, head.cells.T, strict=True):
+        if (
+            squeeze(heading) in _MATURITY
+            and cells.any()
+            and dates.are_dates(cells[cells != ""]).all()
+        ):
+            message = (
+                f"{head.source}: the dates under {heading!r} are read as the column 'due'; if they "
+                "are not when the debt is due, give --column due="
+            )
+            guess(head.stated, message, columns={"due": heading})
+            return replace(schema, own={**schema.own, "due": heading})
+    return schema
+
+
 def find_table(grid: Grid, schema: Schema, dialect: Dialect) -> Table | None:
     """The table below the header, or ``None`` if there is no header."""
     schema = schema.with_headings(dialect.columns, grid)
     sheet = take_apart(grid, schema)
     if sheet is None:
         return None
+    _check_headings(grid, schema)
+    sheet = _with_constants(sheet, schema)
+    schema = _with_maturity_as_due(sheet, schema)
     notes = [_note(*pair, schema) for pair in zip(sheet.headings, sheet.remarks, strict=True)]
     columns, captions = _place_columns(sheet, notes, schema), clauses(sheet.captions)
     table = Table(sheet.body, sheet.headings, columns, notes, captions, schema, dialect)
-    units = [table.unit(column) for column in table.amounts]
-    for one, other in combinations(units, 2):
+    for column, place in columns.items():
+        if (
+            squeeze(heading := sheet.headings[place]) != squeeze(column)
+            and column not in schema.own
+        ):
+            guess(grid.stated, columns={column: heading})
+    for one, other in combinations(map(table.unit, table.amounts), 2):
         if one.differs_in_unit(other):
             raise ValueError(
                 f"{grid.source}: {one.text!r} and {other.text!r} differ in unit; use one unit"

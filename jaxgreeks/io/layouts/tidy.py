@@ -10,6 +10,7 @@ date. There are two, and either may be transposed:
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,8 +19,10 @@ from jaxgreeks._base.messages import notice, some
 from jaxgreeks.io.cells import dates, names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
 from jaxgreeks.io.cells.notes import Note, clauses, merged, read_note, squeeze
+from jaxgreeks.io.cells.stated import StatedFile, guess
+from jaxgreeks.io.cells.units import as_unit
 from jaxgreeks.io.layouts.header import as_lines, split_footnotes, spread, unmerged
-from jaxgreeks.io.layouts.schema import HEADER_WITHIN, is_heading
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN, has_heading, is_heading
 
 _MISSING = r"(?i)#?n\.?/?a\.?( .*)?|nan|null|none|\.|#value!|delisted|suspended"
 _OTHER_FIELDS = (
@@ -36,10 +39,12 @@ class Quantity:
 
     Attributes:
         part: Its name in messages, and under which a user gives their own heading for it.
+        table: Its name in a study.
         fields: Patterns for its squeezed headings, the most preferred first.
     """
 
     part: str
+    table: str
     fields: tuple[str, ...]
 
     def rank(self, field: str, dialect: Dialect) -> float:
@@ -63,11 +68,14 @@ class Tidy:
         frame: ``name``, ``date``, ``field`` and ``value``; whether that is written as a ``share``;
             and its ``row`` and ``heading`` in the file.
         units: What the file says of each firm's values.
+        captions: All its words about them.
     """
 
     source: str
     frame: pd.DataFrame
     units: dict[str, Note]
+    stated: StatedFile
+    captions: list[str]
 
     def refuse(self, bad: pd.Series, cause: str) -> None:
         """Raise an error for the first of the ``bad`` values."""
@@ -76,8 +84,19 @@ class Tidy:
             raise ValueError(f"{where}: {cell.value:g} {cause}")
 
 
+def _stated_columns(grid: Grid, key: str) -> np.ndarray | None:
+    """The columns under the heading that a study gives for ``key``, if it gives one."""
+    if not (own := grid.stated.columns.get(key)):
+        return None
+    return np.flatnonzero(
+        [any(is_heading(own, x) for x in c) for c in grid.cells[:HEADER_WITHIN].T]
+    )
+
+
 def _date_columns(grid: Grid, firms: Sequence[str]) -> np.ndarray:
     """Many numbers pass for dates, so a column of them needs a heading, an order, or no rival."""
+    if (stated := _stated_columns(grid, "date")) is not None:
+        return stated
     head = grid.take(slice(2 * HEADER_WITHIN))
     numeric = numbers.is_number(head)
     whole = pd.Series(head.cells.ravel(), dtype="str").str.fullmatch(r"\d{4,8}").to_numpy(bool)
@@ -160,6 +179,19 @@ def _own_dates(dated: np.ndarray, labels: np.ndarray, values: np.ndarray) -> np.
     return np.array([named.get(x, k) for x, k in zip(labels[values], beside, strict=True)])
 
 
+def _names_over_dates(
+    labels: np.ndarray, fields: np.ndarray, dated: np.ndarray, firms: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """If names head the columns of dates, what heads the columns after them are their fields."""
+    is_firm, places = names.matched(labels, firms) != "", np.arange(len(labels))
+    before = dated[np.maximum(np.searchsorted(dated, places) - 1, 0)]
+    owned = (places > before) & ~np.isin(places, dated) & is_firm[before] & (fields[before] == "")
+    owned &= ~is_firm & (labels != "")
+    if is_firm[~np.isin(places, dated)].any():
+        return labels, fields
+    return np.where(owned, labels[before], labels), np.where(owned & (fields == ""), labels, fields)
+
+
 def _wide(
     grid: Grid, dated: np.ndarray, top: int, firms: Sequence[str], quantity: Quantity
 ) -> tuple[int, pd.DataFrame]:
@@ -179,6 +211,8 @@ def _wide(
             row = spread(row) if k < top else np.where(says, row, "")
             settled = np.array([quantity.is_field(field) for field in fields]) | (row == "")
             fields = np.where(settled, fields, row)
+    remarks = remarks + " " + np.where(names.matched(labels, firms) == "", labels, "")
+    labels, fields = _names_over_dates(labels, fields, dated, firms)
     described[dated[dated + 1 < len(labels)] + 1] = True  # a name may head its column of dates
     headings = np.where(described, spread(labels), labels)
     found = names.matched(headings, firms)
@@ -208,6 +242,8 @@ def _arrangement(
         return None
     if firms is None:
         return dated, False, None
+    if (stated := _stated_columns(grid, "name")) is not None:
+        return (dated, False, int(stated[0])) if stated.size else None
     head, known = grid.take(slice(HEADER_WITHIN)), set(map(str.casefold, firms))
     header = np.flatnonzero(~dates.are_dates(head.cells[:, dated]).any(axis=1))
     rows = (
@@ -225,33 +261,46 @@ def _arrangement(
 
 
 def _one_field(
-    cells: pd.DataFrame, source: str, quantity: Quantity, dialect: Dialect
+    cells: pd.DataFrame, grid: Grid, quantity: Quantity, dialect: Dialect
 ) -> pd.DataFrame:
     """The cells of each firm's best field."""
+    source, own = grid.source, dialect.columns.get(quantity.part)
+    in_file = own and any(is_heading(own, field) for field in cells["field"].unique())
+    if not in_file and (own := grid.stated.columns.get("value", own)):
+        dialect = replace(dialect, columns={quantity.part: own})
     offered = cells.drop_duplicates(["name", "field", "column"])[["name", "field", "column"]]
     fields = offered["field"].unique()
     rank = offered["field"].map({field: quantity.rank(field, dialect) for field in fields})
     best = offered[(rank == rank.groupby(offered["name"]).transform("min")) & (rank < np.inf)]
     if best.empty or best.drop_duplicates(["name", "field"])["name"].duplicated().any():
+        cause = f"there is no field {own!r}" if own else "it is unclear which field to read"
         raise ValueError(
-            f"{source}: it is unclear which field to read among {some(fields)}; give "
+            f"{source}: {cause} among {some(fields)}; give "
             f"--column {quantity.part}=HEADING, or columns={{{quantity.part!r}: HEADING}} in Python"
         )
     names.check_distinct(best["name"].to_numpy(object), lambda _: source)
-    if len(best) < len(offered) and quantity.part not in dialect.columns:
-        notice(f"{source}: read the field {some(best['field'].unique())}")
+    if len(best) < len(offered) and not own:
+        chosen = best["field"].unique()
+        columns = {"value": chosen[0]} if len(chosen) == 1 else {}
+        guess(grid.stated, f"{source}: read the field {some(chosen)}", columns=columns)
     return cells.merge(best)
 
 
 def _trading_days(frame: pd.DataFrame, stamps: np.ndarray, source: str) -> pd.Series:
-    """Midnight east of Greenwich is the day before in UTC, which shows in dates on Sundays."""
+    """Midnight east of Greenwich is the day before in UTC, so weeks then begin on Sundays."""
     hour, weekday = dates.hours(stamps), frame["date"].dt.day_of_week
     late = (hour >= 10) & (hour % 0.5 == 0) & frame["value"].notna()
-    sundays = (late * (1 * (weekday == 6) - (weekday == 4))).groupby(frame["name"]).transform("sum")
-    if (early := late & (sundays > 0)).any():
+    sundays, ends = (
+        (late & weekday.isin(days)).groupby(frame["name"]).transform("any")
+        for days in ([6], [4, 5])
+    )
+    gap = frame.sort_values("date").groupby("name")["date"].diff().dt.days
+    daily = gap.groupby(frame["name"]).transform("median") <= 7
+    if (early := late & sundays & ~ends & daily).any():
         notice(
             f"{source}: the times of {some(frame['name'][early].unique())} are midnight in "
-            "another time zone, and are read as the next day"
+            "another time zone, and are read as the next day; if they are not, write their zone, "
+            "or give a date_format in a study"
         )
     return frame["date"] + pd.to_timedelta(1 * early, "D")
 
@@ -289,7 +338,9 @@ def _parsed(grid: Grid, top: int, cells: pd.DataFrame, dialect: Dialect) -> Tidy
     kept = ~missing | (stamps != "")  # a firm's own column of dates may end early
     cells, at, column, stamps = cells[kept].reset_index(), at[kept], column[kept], stamps[kept]
     place = (at[:, None], column[:, None])
-    chosen = Grid(grid.source, grid.cells[place], grid.stored[place], grid.rows[at], grid.delimiter)
+    chosen = replace(
+        grid, cells=grid.cells[place], stored=grid.stored[place], rows=grid.rows[at], widths=None
+    )
 
     def line(i: int) -> str:
         return f"{grid.source}, row {chosen.rows[i]}"
@@ -300,17 +351,49 @@ def _parsed(grid: Grid, top: int, cells: pd.DataFrame, dialect: Dialect) -> Tidy
     mark = numbers.decimal_mark(chosen, dialect, where)
     values, percent = numbers.parse(chosen, mark, where, missing[kept])
     frame = cells[["name", "field", "heading"]].assign(
-        date=dates.parse_dates(stamps, line, dialect.day_first).astype("datetime64[s]"),
+        date=dates.read_dates(stamps, line, grid, dialect).astype("datetime64[s]"),
         value=values[:, 0],
         share=percent[:, 0],
         row=chosen.rows,
     )
     frame["date"] = _trading_days(frame, stamps, grid.source)
-    titles = clauses(as_lines(grid.take(slice(top))))
+    captions = as_lines(grid.take(slice(top)))
     units: dict[str, Note] = {}
+    stated = grid.stated.unit
     for name, remark in cells[["name", "remark"]].drop_duplicates().itertuples(index=False):
-        add_unit(units, name, merged([read_note(remark.replace("_", " ")), *titles]), grid.source)
-    return Tidy(grid.source, frame, units)
+        unit = merged([read_note(remark.replace("_", " ")), *clauses(captions)])
+        add_unit(units, name, as_unit(stated) if isinstance(stated, str) else unit, grid.source)
+    captions += [*split_footnotes(grid)[1], *cells["remark"].unique()]
+    return Tidy(grid.source, frame, units, grid.stated, captions)
+
+
+def _with_constant_date(grid: Grid) -> Grid:
+    if "date" not in grid.stated.constants:
+        return grid
+    top = int((grid.cells[:, 1:] != "").any(axis=1).argmax())
+    below = len(grid.rows) - top - 1
+    return grid.with_column([""] * top + ["date"] + [grid.stated.constants["date"]] * below)
+
+
+def _stated_firm(grid: Grid, firms: Sequence[str]) -> str | None:
+    if (given := grid.stated.constants.get("name")) is None:
+        return None
+    found = names.matched(np.array([given], object), firms)
+    place = names.positions(np.where(found == "", given, found), firms, lambda _: grid.source)
+    return firms[place[0]]
+
+
+def _firm_in_file_name(grid: Grid, firms: Sequence[str]) -> str | None:
+    """As in "QRL.csv" or "QRL_prices.csv"."""
+    stem = Path(grid.stated.file).stem
+    for words in ([stem], re.split(r"[\s_.-]+", stem)):
+        found = set(names.matched(np.array(words, object), firms)) - {""}
+        if len(found) == 1:
+            firm = found.pop()
+            message = f"{grid.source}: by the name of the file, these are the values of {firm!r}"
+            guess(grid.stated, message, firm=firm)
+            return firm
+    return None
 
 
 def read_tidy(
@@ -318,15 +401,33 @@ def read_tidy(
 ) -> Tidy:
     """The values of ``firms``, or with ``None`` one series. Other firms are passed over."""
 
-    def arranged(grid: Grid) -> tuple[Grid, np.ndarray, bool, int | None] | None:
-        if found := _arrangement(grid := _with_whole_dates(grid), firms, quantity):
+    def arranged(
+        grid: Grid, firms: Sequence[str] | None
+    ) -> tuple[Grid, np.ndarray, bool, int | None] | None:
+        grid = _with_whole_dates(_with_constant_date(grid))
+        if found := _arrangement(grid, firms, quantity):
             return grid, *found
         if (grid.cells[:, 1:] != "").any():
             found = _arrangement(grid := grid.transposed(), firms, quantity)
         return found and (grid, *found)
 
-    grid, _ = read_grid(source, dialect, quantity.part, lambda sheet: bool(arranged(sheet)))
-    if (found := arranged(grid)) is None:
+    def wanted(sheet: Grid) -> bool:
+        return bool(arranged(sheet, None if "name" in sheet.stated.constants else firms))
+
+    grid, _ = read_grid(source, dialect, quantity.table, wanted)
+    for key in ("date", "name"):
+        if (heading := grid.stated.columns.get(key)) and not has_heading(grid, heading):
+            raise ValueError(f"{grid.source}: there is no heading {heading!r} to read as {key!r}")
+    firm = _stated_firm(grid, firms) if firms else None
+    found = arranged(grid, None if firm else firms)
+    if found is None and firms and not firm and (series := arranged(grid, None)):
+        if (firm := _firm_in_file_name(grid, firms)) is None:
+            raise ValueError(
+                f"{grid.source}: expected a column for each firm, such as {firms[0]!r}; "
+                f"{grid.opening}. If the file is for one firm, {grid.stated.advice(firm=firms[0])}"
+            )
+        found = series
+    if found is None:
         values = f"for each firm, such as {firms[0]!r}" if firms else "of values"
         raise ValueError(
             f"{grid.source}: expected a column of dates, like 2006-12-29, and a column {values}; "
@@ -339,7 +440,8 @@ def read_tidy(
         top, cells = _long(grid, dated, place, firms or (), quantity)
     if cells.empty:
         raise ValueError(f"{grid.source} has dates, but no values")
-    return _parsed(grid, top, _one_field(cells, grid.source, quantity, dialect), dialect)
+    cells = cells.assign(name=firm) if firm else cells
+    return _parsed(grid, top, _one_field(cells, grid, quantity, dialect), dialect)
 
 
 def by_date(parts: Sequence[Tidy], firms: Sequence[str]) -> pd.DataFrame:

@@ -6,12 +6,18 @@ import re
 import numpy as np
 
 from jaxgreeks._base.messages import notice
+from jaxgreeks.io.cells import dates
 from jaxgreeks.io.cells.notes import squeeze
 from jaxgreeks.io.layouts.header import Sheet
-from jaxgreeks.io.layouts.schema import Schema
+from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema, mapping_advice
 
 _UNITS = {"currency": "currencies", "ccy": "currencies", "unit": "units", "units": "units"}
 _LOSSES = re.compile("lgd|lossgivendefault|haircut|(default|bankruptcy)cost")
+_EQUITY = re.compile("equity|eigenkapital|networth|netassets|holdersfunds|capitalandreserves")
+_NOT_BOOK = re.compile(
+    r"%|/|(?<![a-z])(to|on|per|pct)(?![a-z])|ratio|return|vol|sigma|beta|market|price|error|stderr"
+    r"|growth|change|multipl|liabilit|invest|securit|delta|vega|rho|theta|correl"
+)
 
 
 def check_unused(sheet: Sheet, place: int, schema: Schema) -> None:
@@ -24,13 +30,33 @@ def check_unused(sheet: Sheet, place: int, schema: Schema) -> None:
         notice(f"{source}: the column {heading!r} is not used; {advice}")
     refuse_several_units(source, heading, cells)
     marks_kind = "kind" in schema.text and word in ("type", "instrument", "claim")
-    if marks_kind and _distinct(cells) & {"equity", "share", "shares", "stock"}:
+    if (
+        marks_kind
+        and "kind" not in schema.constants
+        and _distinct(cells) & {"equity", "share", "shares", "stock"}
+    ):
         raise ValueError(
             f"{source}: the column {heading!r} marks equity, but is not used; rename it to 'kind', "
             "with the values 'debt' and 'equity', or remove it"
         )
     if sheet.body.delimiter == "," and place and schema.column(sheet.headings[place - 1]):
         _warn_if_split(sheet, place)
+
+
+def is_label(heading: str, cells: np.ndarray, schema: Schema) -> bool:
+    """Whether an unread column could be copied to another table without changing its meaning."""
+    word = squeeze(heading)[:60]
+    if schema.spelt(heading) or _advice(word, schema) or names_equity(heading):
+        return False
+    if dates.HEADING.fullmatch(word) or re.match("loanrank|correlation", word):
+        return False
+    head = cells[:HEADER_WITHIN]
+    return all(map(str.isdigit, head)) or not dates.are_dates(head).all()
+
+
+def names_equity(heading: str) -> bool:
+    """Whether a heading may be that of book equity, and not of a ratio or a market value."""
+    return bool(_EQUITY.search(squeeze(heading))) and not _NOT_BOOK.search(heading.lower())
 
 
 def refuse_several_units(source: str, heading: str, cells: np.ndarray) -> None:
@@ -47,6 +73,11 @@ def _distinct(cells: np.ndarray) -> set[str]:
 
 
 def _advice(word: str, schema: Schema) -> str | None:
+    if word == "maturity" and "due" in schema.text and "due" not in schema.own:
+        return (
+            "the maturity is a separate option. If the column says when each debt is due, "
+            + mapping_advice("due")
+        )
     if word in ("maturity", "correlation") or (word == "rate" and "volatility" in schema.numeric):
         return f"the {word} is a separate option"
     if _LOSSES.search(word):  # if it is missed, everything is recovered

@@ -2,12 +2,13 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from jaxgreeks.io.cells.caveats import with_caveats
 from jaxgreeks.io.writing import flat
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import KEYS, present
@@ -16,9 +17,10 @@ from jaxgreeks.report.view import View
 FORMAT_VERSION = 1
 
 
-def table(view: View) -> pd.DataFrame:
-    """The rows of CSV, Excel and Parquet, with the unit of money if there is one."""
-    return flat(view.rows).assign(unit=text.unit()) if text.unit() else flat(view.rows)
+def table(view: View, caveats: Iterable[str]) -> pd.DataFrame:
+    """The rows of CSV, Excel and Parquet, with the unit of money and any caveats."""
+    rows = flat(view.rows).assign(unit=text.unit()) if text.unit() else flat(view.rows)
+    return with_caveats(rows, caveats)
 
 
 def _plain(value: Any) -> Any:
@@ -46,8 +48,10 @@ def _entry(name: str, value: Any) -> str:
     return f" {dump(name)}: {ends[0]}\n  " + ",\n  ".join(lines) + f"\n {ends[1]}"
 
 
-def as_json(view: View, warnings: Iterable[str]) -> str:
-    """Every table and entry, with the finding, the warnings and what each field means."""
+def as_json(
+    view: View, warnings: Iterable[str], caveats: Iterable[str], run: Mapping[str, object]
+) -> str:
+    """Every table and entry, with the finding, the warnings, what each field means, and the run."""
     units = {"money": text.unit() or "money", "%": "fraction", "bp": "fraction", "": None}
     fields = {
         name: {"label": field.label, "meaning": field.meaning, "unit": units[field.unit]}
@@ -60,4 +64,5 @@ def as_json(view: View, warnings: Iterable[str]) -> str:
     }
     document |= {"warnings": list(warnings), "unit": text.unit() or None}
     document |= {**view.tables, **view.extra, "fields": fields}
+    document |= {"caveats": list(caveats), "run": dict(run)}
     return "{\n" + ",\n".join(_entry(*entry) for entry in _plain(document).items()) + "\n}\n"

@@ -8,6 +8,7 @@ import numpy as np
 from jaxgreeks.clearing.clear import clear
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.model.network import Network
+from jaxgreeks.model.padding import Padding
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, present, ranked
 from jaxgreeks.report.view import Block, Listing, View
@@ -33,7 +34,8 @@ FIELDS = _SUMS | {
 def clearing(network: Network, assets: Any, rate: float, maturity: float) -> View:
     """Who pays what, if the present value of every debt is due."""
     network = due_now(network, rate, maturity)
-    frame = to_frame(clear(network, assets), network.names)
+    padding = Padding(network)
+    frame = to_frame(padding.trim(clear(padding.network, padding.array(assets))), network.names)
     frame["unpaid"] = np.atleast_2d(network.debt).sum(axis=0) - frame["debt"]
     size, defaults = said.largest(network, frame["value"]), int((~frame["solvent"]).sum())
     system = {"defaults": defaults} | frame[list(_SUMS)].sum().to_dict()

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxgreeks.model.results import Estimate, Greeks
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, only, ranked, with_errors
+from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Block, Listing, View, paired
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.report.views import greeks, links
@@ -103,11 +104,11 @@ def with_matrices(view: View, priced: greeks.Priced, result: Greeks, nested: boo
 
 
 def _most(rows: pd.DataFrame, name: str, size: float) -> tuple[pd.DataFrame, Sequence[str]]:
-    """The rows with a loss, from the largest; and the first one's label and loss."""
+    """The rows with a loss, from the largest; and the first one's label, loss and ties."""
     rows = ranked(rows, name, size)
     rows = rows[text.denoised(rows[name], size) > 0]
     first = rows[[name, f"{name}_stderr"]].head(1).itertuples()
-    return rows, next(((label, text.money(*pair)) for label, *pair in first), ())
+    return rows, next(((label, text.money(*pair), tie(rows, name)) for label, *pair in first), ())
 
 
 def one_firm(view: View, priced: greeks.Priced, result: Greeks, firm: int, held: Any) -> View:
@@ -129,8 +130,8 @@ def one_firm(view: View, priced: greeks.Priced, result: Greeks, firm: int, held:
     held["stake"] = held["fraction"].where(held["kind"] == "equity")
 
     def blocks() -> Iterator[Block]:
-        depends = " It depends most on {}, a 1% fall in whose assets costs it {}."
-        matters = " {} depends most on it, and loses {} if its assets fall by 1%."
+        depends = " It depends most on {}, a 1% fall in whose assets costs it {}.{}"
+        matters = " {} depends most on it, and loses {} if its assets fall by 1%.{}"
         yield (
             f"{name} defaults by maturity with a risk-neutral probability of {priced.chance(name)}."
             + (depends.format(*cause) if cause else " It depends measurably on no other firm.")

@@ -10,10 +10,12 @@ from jaxgreeks import risk
 from jaxgreeks._base.messages import notice
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
+from jaxgreeks.model.padding import padded
 from jaxgreeks.model.results import Estimate
 from jaxgreeks.pricing.request import make_request
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, ranked, with_errors
+from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Block, Listing, View, paired, shown_in_order
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.risk.shortfall import too_few_paths
@@ -45,7 +47,7 @@ def defaults(network: Network, market: Market, drift: Any, **options: Any) -> Vi
 
 def pairs(network: Network, market: Market, drift: Any, **options: Any) -> View:
     """The probability that both of two firms default."""
-    found = risk.joint_default_probability(network, market, drift=drift, **options)
+    found = padded(risk.joint_default_probability, network, market, drift=drift, **options)
     names, upper = pd.Index(network.names), np.triu_indices(network.n_firms, 1)
     chances = {name: x[upper] for name, x in with_errors(probability=found).items()}
     frame = pd.DataFrame({"first": names[upper[0]], "second": names[upper[1]], **chances})
@@ -55,7 +57,7 @@ def pairs(network: Network, market: Market, drift: Any, **options: Any) -> View:
             yield "No two firms default together on any simulated path."
             return
         rows = paired(ranked(frame, "probability"), "first", " and ", "second")
-        yield f"{rows.index[0]} are the likeliest to default together."
+        yield f"{rows.index[0]} are the likeliest to default together.{tie(rows, 'probability')}"
         yield Listing(rows, _BOTH, "Firms", clip=False)
 
     return View({"pairs": frame.assign(measure=said.measure(drift))}, _BOTH, blocks)
@@ -64,7 +66,7 @@ def pairs(network: Network, market: Market, drift: Any, **options: Any) -> View:
 def _shortfall(
     network: Network, market: Market, drift: Any, level: float, **options: Any
 ) -> tuple[dict[str, Any], dict[str, float]]:
-    found = risk.expected_shortfall(network, market, drift=drift, level=level, **options)
+    found = padded(risk.expected_shortfall, network, market, drift=drift, level=level, **options)
     system = {"level": level, "value_at_risk": float(found.value_at_risk)}
     system |= {"total": float(found.total), "total_stderr": float(found.stderr.total)}
     parts = Estimate(found.contribution, found.stderr.contribution)
@@ -94,12 +96,13 @@ def shortfall_summary(frame: pd.DataFrame, system: dict[str, float] | None, size
     worst = f"In the worst {100 * (1 - system['level']):.4g}% of outcomes, creditors lose"
     if text.denoised(system["total"], size)[0] <= 0:
         return f"{worst} nothing."
-    name = frame[SHORTFALL].idxmax()
+    rows = ranked(frame, SHORTFALL, size)
+    name = rows.index[0]
     part = frame.loc[name, [SHORTFALL, f"{SHORTFALL}_stderr"]].astype(float)
     return (
         f"{worst} {text.money(system['total'], system['total_stderr'])} on average, which is the "
         f"expected shortfall. The debt of {name if isinstance(name, str) else f'firm {name}'} "
-        f"has the largest estimated part in it: {text.money(*part)}."
+        f"has the largest estimated part in it: {text.money(*part)}.{tie(rows, SHORTFALL)}"
     )
 
 

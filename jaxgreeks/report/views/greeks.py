@@ -12,10 +12,12 @@ import pandas as pd
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
+from jaxgreeks.model.padding import Padding
 from jaxgreeks.model.results import Estimate, Greeks
 from jaxgreeks.pricing.request import with_drift
 from jaxgreeks.report import notices, text
 from jaxgreeks.report.fields import Field, only, order_in_words, ranked, with_errors
+from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Block, Listing, View
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.risk.transmission import FALL, spillover_from
@@ -131,16 +133,18 @@ class Priced:
     def leader(self) -> str:
         """The firm with the largest spillover or, without any, the likeliest to default."""
         firms = self.firms.assign(fall=FALL * np.asarray(self.market.spot))
-        row = ranked(firms, self.ranking, self.size).iloc[0]
+        rows = ranked(firms, self.ranking, self.size)
+        row, equal = rows.iloc[0], tie(rows, self.ranking)
         name = row.name if isinstance(row.name, str) else f"Firm {row.name}"
         alone = "" if said.has_holdings(self.network) else said.NO_LOANS
         if self.spills:
             return (
                 f"{name} passes on the largest loss: if its external assets fall by 1%, or "
                 f"{text.money(row['fall'])}, the system loses a further "
-                f"{text.money(row['spillover'], row['spillover_stderr'])}, to first order. {alone}"
+                f"{text.money(row['spillover'], row['spillover_stderr'])}, to first order.{equal} "
+                f"{alone}"
             ).strip()
-        likeliest = f" {name} is the likeliest to default, at {self.chance(row.name)}."
+        likeliest = f" {name} is the likeliest to default, at {self.chance(row.name)}.{equal}"
         none = alone or "No firm passes a measurable loss on to others."
         return none + likeliest * bool(row["default_probability"] > 0)
 
@@ -168,13 +172,15 @@ def price_all(
         labels: What messages call each of them.
         options: For ``total_greeks``.
     """
-    pairs = [(network, market) for network, market, _ in systems]
-    pairs += [(network, with_drift(market, network, drift)) for network, market, drift in systems]
+    paddings = [Padding(network, market) for network, market, _ in systems]
+    markets = [market for _, market, _ in systems]
+    markets += [with_drift(market, network, drift) for network, market, drift in systems]
+    pairs = [(x.network, x.market(market)) for x, market in zip(2 * paddings, markets, strict=True)]
     batch, count = GreeksBatch(pairs, **options), len(systems)
 
     def priced(k: int) -> Priced:
         real_world = None if systems[k][2] is None else batch[count + k]
-        return Priced(*systems[k], batch[k], real_world)
+        return Priced(*systems[k], *paddings[k].trim((batch[k], real_world)))
 
     return notices.for_each(labels or [""] * count, priced)
 

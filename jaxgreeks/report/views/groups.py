@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, cells, in_states, only, present, ranked
+from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Block, Listing, View, as_details
 from jaxgreeks.report.views import greeks
 from jaxgreeks.risk.groups import group_errors
@@ -76,7 +77,7 @@ def grouped(
         unit = f" {text.unit()}".rstrip() * (fields[by].unit == "money")
         yield (
             f"By {labels.name}, {first.index[0]} leads the {len(rows):,} groups in "
-            f"{by.replace('_', ' ')}, with {figure}{unit}."
+            f"{by.replace('_', ' ')}, with {figure}{unit}.{tie(order, by)}"
         )
         yield Listing(order, shown, str(labels.name))
         yield finding

@@ -9,6 +9,7 @@ from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, order_in_words, ranked
+from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Block, Listing, View, paired
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.risk.links import Link, link_importance
@@ -67,13 +68,14 @@ def links(network: Network, market: Market, sort: str | None, **options: Any) ->
             yield said.NO_LOANS
             return
         loss = frame["transmitted_loss"]
-        first = frame.loc[loss.idxmax()]
+        by_loss = paired(ranked(frame, "transmitted_loss", size), "holder", " on ", "issuer")
+        first = by_loss.iloc[0]
         yield (
             f"If all external assets fall by 1%, the firms lose {text.money(loss.sum(), 0, size)} "
             f"on {len(frame):,} claims on each other."
         ) + (
             f" The largest loss, {text.money(loss.max())}, is that of {first['holder']} on the "
-            f"{first['kind']} of {first['issuer']}."
+            f"{first['kind']} of {first['issuer']}.{tie(by_loss, 'transmitted_loss')}"
         ) * bool(text.denoised(loss, size).any())
         yield listing(rows)
         yield f"In order of {order_in_words(sort or 'transmitted_loss')}."

@@ -10,9 +10,11 @@ from jaxgreeks import risk
 from jaxgreeks._base.messages import notice
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
+from jaxgreeks.model.padding import Padding, padded
 from jaxgreeks.model.results import Estimate
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, only, order_in_words, ranked, with_errors
+from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Block, Listing, View, paired
 from jaxgreeks.report.views import defaults, greeks
 from jaxgreeks.report.views.defaults import SHORTFALL
@@ -68,7 +70,7 @@ def firms(network: Network, market: Market, sort: str | None, level: float, **op
     found = with_errors(
         total_delta=Estimate(totals.delta.value, totals.stderr.delta.value),
         **{
-            index.__name__: None if costly else index(network, market, **options)
+            index.__name__: None if costly else padded(index, network, market, **options)
             for index in (risk.impact_index, risk.expected_threat_index)
         },
         outside_value=market_values.outside_values_from(network, totals),
@@ -76,7 +78,9 @@ def firms(network: Network, market: Market, sort: str | None, level: float, **op
         external_share=market_values.external_share_from(network, market, totals),
     )
     today = due_now(network, market.rate, market.maturity)
-    found["threat_index"] = np.asarray(risk.threat_index(today, market.spot))
+    padding = Padding(today)
+    threats = risk.threat_index(padding.network, padding.array(market.spot))
+    found["threat_index"] = np.asarray(padding.trim(threats))
     frame = pd.DataFrame(found, priced.firms.index)
     frame = frame.join(priced.firms.filter(regex="^(default_probability|spillover)")).assign(**tail)
     rows = ranked(frame, sort or "spillover", size)
@@ -93,7 +97,7 @@ def firms(network: Network, market: Market, sort: str | None, level: float, **op
 
 def portfolios(network: Network, market: Market, **options: Any) -> View:
     """The share of each firm's external assets that each firm's outside investors bear."""
-    found = risk.outside_portfolios(network, market, **options)
+    found = padded(risk.outside_portfolios, network, market, **options)
     pairs = pd.MultiIndex.from_product([network.names] * 2, names=["investors_in", "assets_of"])
     units = {name: x.ravel() for name, x in with_errors(units=found).items()}
     frame = pairs.to_frame(index=False).assign(**units)
@@ -110,6 +114,7 @@ def portfolios(network: Network, market: Market, **options: Any) -> View:
                 f"The outside investors of {first['investors_in']} bear "
                 f"{text.figure(100 * first['units'], decimals=2)}% of a change in the external "
                 f"assets of {first['assets_of']}, the largest such share between two firms."
+                + tie(paired(rows[: (~own).sum()], "investors_in", " in ", "assets_of"), "units")
             )
         rows = paired(rows, "investors_in", ": ", "assets_of")
         yield Listing(rows, _UNITS, "Investors in: assets of", clip=False)

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, ranked
+from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Block, Listing, View, paired
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.report.views import greeks
@@ -89,11 +90,14 @@ def ensemble(result: Ensemble, even: greeks.Priced, method: str) -> View:
 
     def blocks() -> Iterator[Block]:
         mean, low, high = (rows[f"spillover_{end}"].iloc[0] for end in ("mean", "min", "max"))
+        errors = rows["spillover_std"] / len(result.members) ** 0.5
+        equal = tie(rows.assign(spillover_mean_stderr=errors), "spillover_mean")
         mean, low, high = (text.money(x, 0, size) for x in (mean, low, high))
         yield (
             f"Over {len(result.members)} {method} networks, {rows.index[0]} has the largest "
-            f"spillover: {mean} on average, and between {low} and {high}. Among the leading "
-            f"{count} in at least {_NEARLY_ALL:.0%} of the networks: {'; '.join(firm) or 'none'}."
+            f"spillover: {mean} on average, and between {low} and {high}.{equal} Among the "
+            f"leading {count} in at least {_NEARLY_ALL:.0%} of the networks: "
+            f"{'; '.join(firm) or 'none'}."
         )
         yield Listing(rows, _figures("spillover") | _LEADS, "Spillover")
         yield Listing(rows, _figures("default_probability"), "Default probability", detail=True)

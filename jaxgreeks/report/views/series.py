@@ -8,12 +8,14 @@ import pandas as pd
 from jaxgreeks.io.writing import flat
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import KEYS, Field, cells, present
+from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Block, Listing, View, as_details
 
 HEADLINE = {
     "defaults": Field("Defaults", "the firms that fail at once", ""),
-    "loss": Field("Loss", "the fall in all firms' net worth"),
+    "loss": Field("Loss", "the fall in all firms' net worth that the shock causes"),
     "loss_beyond_shock": Field("Beyond shock", "the part of it from the network and fire sales"),
+    "loss_without_shock": Field("Without shock", "the further loss that needs no shock"),
     "unpaid": Field("Unpaid", "the debt that is not paid"),
     "expected_defaults": Field("Expected defaults", "their risk-neutral mean by maturity", "", 2),
     "expected_loss": Field("Expected loss", "what all debt is worth less than riskless debt"),
@@ -41,13 +43,14 @@ def _finding(lines: pd.DataFrame, scenarios: bool, size: float) -> str:
     figures = [name for name in lines.select_dtypes("number") if name in HEADLINE][:2]
     if not figures or figures[0] not in ("defaults", "expected_defaults", "expected_shortfall"):
         return f"There are {count}; files hold every one."
-    worst = lines.sort_values(figures, ascending=False, kind="stable").iloc[:1]
+    lines = lines.sort_values(figures, ascending=False, kind="stable")
+    worst, equal = lines.iloc[:1], tie(lines, figures[0]) if f"{figures[0]}_stderr" in lines else ""
     stated = []
     for name in figures:
         field = HEADLINE[name]
         figure = cells(worst[name], worst.get(f"{name}_stderr", 0), field, size)[0]
         stated.append(f"{field.label.lower()} {figure} {text.unit() * (field.unit == 'money')}")
-    return f"The worst of {count} is {worst.index[0]}: {', '.join(map(str.strip, stated))}."
+    return f"The worst of {count} is {worst.index[0]}: {', '.join(map(str.strip, stated))}.{equal}"
 
 
 def series(keys: Sequence[Mapping[str, str]], views: Sequence[View]) -> View:

@@ -1,7 +1,8 @@
 """A stress test: who fails and why, the fire sales, and the Greeks before and after."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,23 +10,28 @@ import pandas as pd
 
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.model.network import Network
+from jaxgreeks.model.padding import Padding
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, in_states, only, ranked
 from jaxgreeks.report.view import Block, Listing, View
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.report.views import greeks
-from jaxgreeks.stress import FireSales, StressResult
+from jaxgreeks.stress import FireSales, StressResult, stress_test
+from jaxgreeks.stress.fire_sales import marked_down
 
 _NAMED = 5  # failed firms in the finding
 _LOSSES = ("first_round_loss", "network_loss", "fire_sale_loss")
+_UNLISTED = ("sold", "loss_without_shock", "shock_loss")
 FIELDS = {
-    name: Field(label, meaning, adds_up=True, listed=name != "sold")
+    name: Field(label, meaning, adds_up=True, listed=name not in _UNLISTED)
     for name, label, meaning in (
         ("initial_net_worth", "Net worth", "assets less debt before the shock, with loans in full"),
         ("first_round_loss", "First round", "the loss on the firm's own external assets"),
         ("network_loss", "Network", "the loss on its claims on other firms"),
         ("fire_sale_loss", "Fire sales", "the loss on its securities as their prices fall"),
         ("net_worth", "After", "the net worth that is left; negative is a deficit"),
+        ("loss_without_shock", "Without shock", "the part of the losses that needs no shock"),
+        ("shock_loss", "From shock", "all losses, less that part"),
         ("sold", "Sold", "the securities sold, at their prices before any sale"),
     )
 } | {
@@ -41,6 +47,41 @@ _MARKETS = {
     "discount": Field("Discount", "the fall in the market's price", "%", 3),
 }
 _SOLD = {"sold_{}": Field("{}", "the firm's sales in that market", adds_up=True)}
+
+
+def settlement(*networks: Network) -> str:
+    """The stress model that clears the debts of all these networks as the prices do."""
+    costly = any(network.recovery_external is not None for network in networks)
+    return "rogers_veraart" if costly else "eisenberg_noe"
+
+
+class Test:
+    """A stress test that waits for its shock. ``terms`` are passed on to ``stress_test``."""
+
+    def __init__(
+        self, network: Network, assets: Any, model: str, sales: FireSales | None, **terms: Any
+    ) -> None:
+        markets = () if sales is None else (sales.securities.shape[1],)
+        self._padding = Padding(network, other_axes=markets)
+        self._assets, self._model, self._sales, self._terms = assets, model, sales, terms
+
+    def after(self, lost: Any, falls: Mapping[str, float]) -> tuple[StressResult, FireSales | None]:
+        """The result, and the fire sales at the prices that the ``falls`` in markets leave."""
+        padding, left = self._padding, marked_down(self._sales, falls)
+        sales = left
+        if left is not None and padding.size > padding.firms:
+            held = padding.array(np.asarray(left.securities).T).T
+            limit = padding.array(left.max_leverage, 1)
+            sales = FireSales(held, left.impact, limit, markets=left.markets)
+        assets, lost = padding.array(self._assets), padding.array(lost)
+        terms: dict[str, Any] = {name: padding.array(x) for name, x in self._terms.items()}
+        found = stress_test(padding.network, assets, lost, self._model, fire_sales=sales, **terms)
+        return padding.trim(found), left
+
+    @cached_property
+    def without_shock(self) -> StressResult:
+        """Firms may be insolvent, or above the leverage limit, from the start."""
+        return self.after(np.zeros(np.shape(self._assets)), {})[0]
 
 
 def _causes(frame: pd.DataFrame) -> Any:
@@ -75,25 +116,51 @@ def who_fails(frame: pd.DataFrame) -> str:
     return f"{len(failed):,} of {len(frame):,} firms default at once{': ' * bool(named)}{named}."
 
 
-def stress(network: Network, assets: Any, result: StressResult, sort: str | None = None) -> View:
-    """Each firm's losses."""
+def _losses_in_words(losses: Mapping[str, float], size: float) -> str:
+    """Those that there are of the first round, the network and fire sales."""
+    sources = ("in the first round", "through the network", "from fire sales")
+    *first, last = (
+        f"{text.money(losses[name], 0, size)} {source}"
+        for name, source in zip(_LOSSES, sources, strict=True)
+        if name in losses
+    )
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def stress(
+    network: Network, assets: Any, result: StressResult, calm: StressResult, sort: str | None = None
+) -> View:
+    """Each firm's losses. ``calm`` is the same test without a shock."""
     frame, size = to_frame(result, network.names), said.largest(network, assets)
     frame["cause"] = pd.Series(_causes(frame), frame.index, object)
-    losses = {name: float(frame[name].sum()) for name in _LOSSES if name in frame}
-    system = losses | {"first_round_defaults": int(frame["first_round_defaulted"].sum())}
+    names = [name for name in _LOSSES if name in frame]
+    losses, anyway = frame[names], to_frame(calm, network.names)[names]
+    net, base = (losses - anyway).sum(), anyway.sum()
+    apart = bool(text.denoised(base, size).any())
+    system: dict[str, float] = losses.sum().to_dict()
+    system["first_round_defaults"] = int(frame["first_round_defaulted"].sum())
     system["defaults"] = int(frame["defaulted"].sum())
+    system |= {"shock_loss": net.sum(), "loss_without_shock": base.sum()}
+    if apart:
+        frame["shock_loss"] = (losses - anyway).sum(axis=1)
+        frame["loss_without_shock"] = anyway.sum(axis=1)
+        system |= {f"{name}_without_shock": base[name] for name in names[1:]}
 
     def blocks() -> Iterator[Block]:
-        first, through, *sales = (text.money(loss, 0, size) for loss in losses.values())
-        later = f" and {through} through the network"
-        if sales:
-            later = f", {through} through the network and {sales[0]} from fire sales"
-        yield f"{who_fails(frame)} Losses are {first} in the first round{later}."
+        finding = f"Losses are {_losses_in_words(net, size)}."
+        if apart:
+            finding = (
+                f"The shock's own losses are {_losses_in_words(net, size)}. Even without a shock, "
+                f"the firms would lose {_losses_in_words(base[names[1:]], size)}; the table "
+                "includes that."
+            )
+        yield f"{who_fails(frame)} {finding}"
         yield Listing(rows if sort else failed_first(frame), FIELDS)
 
     rows = ranked(frame, sort) if sort else frame
-    headline = {"defaults": system["defaults"], "loss": sum(losses.values())}
-    headline["loss_beyond_shock"] = headline["loss"] - losses["first_round_loss"]
+    headline = {"defaults": system["defaults"], "loss": net.sum()}
+    headline["loss_beyond_shock"] = net[names[1:]].sum()
+    headline |= {"loss_without_shock": base.sum()} if apart else {}
     return View({"firms": rows}, FIELDS, blocks, {"system": system}, size, headline.copy)
 
 
@@ -145,11 +212,12 @@ def with_fire_sales(view: View, sales: View) -> View:
     return replace(both, blocks=lambda: [*view.blocks(), *sales.blocks()]).adding(**sales.extra)
 
 
-def shift(before: greeks.Priced, after: greeks.Priced) -> str:
+def shift(before: greeks.Priced, after: greeks.Priced, fire_sales: bool) -> str:
     """The expected defaults before and after a shock, in a sentence."""
+    opening = "Leaving fire sales out, by" if fire_sales else "By"
     return (
-        f"By maturity, as assets go on moving, {after.total('defaults')} defaults are expected "
-        f"after the shock, against {before.total('defaults')} without it."
+        f"{opening} maturity, as assets go on moving, {after.total('defaults')} defaults are "
+        f"expected after the shock, against {before.total('defaults')} without it."
     )
 
 
@@ -162,7 +230,7 @@ def with_greeks(view: View, before: greeks.Priced, after: greeks.Priced, sort: s
 
     def blocks() -> Iterator[Block]:
         finding, losses, *rest = view.blocks()
-        yield f"{finding} {shift(before, after)}"
+        yield f"{finding} {shift(before, after, 'fire_sale_loss' in rows)}"
         yield Listing(rows, FIELDS) if by else losses
         moved = rows if sort else ranked(rows, "after_spillover", view.size)
         yield Listing(moved, in_states(greeks.RISKS, *states), detail=not by, compact=True)

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxgreeks.model.results import TermStructure
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, only, ranked
+from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Block, Listing, View
 from jaxgreeks.report.views import greeks
 from jaxgreeks.risk.transmission import FALL
@@ -78,7 +79,8 @@ def term_structure(result: TermStructure, names: Any, spot: Any, size: float, la
         yield (
             f"{rows.index[0]} is the likeliest to fail: {end}"
             + f", and {first}" * (len(curve) > 1)
-            + f". A CDS on it to the last date costs {by(curve[-1], 'cds_spread')} bp a year."
+            + f".{tie(rows, 'default_probability')} A CDS on {rows.index[0]} to the last date "
+            + f"costs {by(curve[-1], 'cds_spread')} bp a year."
         )
         yield _by_horizon(curves, "default_probability", rows.index, False)
         yield _by_horizon(curves, "cds_spread", rows.index, True)
