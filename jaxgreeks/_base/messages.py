@@ -12,6 +12,13 @@ class Guess(UserWarning):
     """A notice that an option or a study would make needless."""
 
 
+class Caveat(UserWarning):
+    """A warning that an input file was written with, given again to whoever reads the file."""
+
+
+DOUBTS = (RuntimeWarning, Caveat)  # the warnings that are about how reliable a result is
+
+
 def notice(message: str, category: type[Warning] = UserWarning) -> None:
     """Say how an input was read, or what was assumed in its place."""
     frame: Any = sys._getframe()

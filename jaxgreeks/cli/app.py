@@ -119,6 +119,8 @@ def _on_files(command: Callable[..., None], arguments: dict[str, Any]) -> None:
         command(**arguments)
         if (path := arguments["save_study"]) is not None:
             studies.save(path, call, arguments, record.current().date)
+    if read := record.current().read:  # last, so that a refusal stays one message
+        print(f"read: {read}", file=sys.stderr)
 
 
 def _plain_errors(command: Callable[..., None]) -> Callable[..., None]:

@@ -220,7 +220,7 @@ def read(
     if scenarios is not None:
         names = {name: None for case in cases for name in case.sheets.names}
         run.scenarios = read_scenarios(scenarios, list(names), **files.dialect)
-    run.say_what_was_read(list(dated.values()), each(cases, lambda case: case.terms["rate"]))
+    run.note_what_was_read(list(dated.values()), each(cases, lambda case: case.terms["rate"]))
     cases = each(cases, _with_shock_column) if isinstance(shocks, Sales) else cases
     cases = in_scenarios(cases) if scenarios is not None and cross else cases
     idle = "securities" not in run.call.files and not any(x.falls for x in cases)

@@ -4,7 +4,6 @@ Nothing here imports JAX or pandas until it is called, so that ``--help`` stays 
 """
 
 import os
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import jaxgreeks
-from jaxgreeks._base.messages import Guess, some
+from jaxgreeks._base.messages import DOUBTS, Guess, some
 from jaxgreeks.cli.studies import Invocation
 
 if TYPE_CHECKING:
@@ -36,8 +35,8 @@ class Record:
     date: str | None = None
     scenarios: Sequence["Scenario"] = field(default_factory=list)
 
-    def say_what_was_read(self, dated: Sequence["BalanceSheets"], rates: Sequence[float]) -> None:
-        """The firms, holdings, dates and rates, on standard error."""
+    def note_what_was_read(self, dated: Sequence["BalanceSheets"], rates: Sequence[float]) -> None:
+        """The firms, holdings, dates and rates, in words."""
         from jaxgreeks.report.text import printable
 
         parts = [_firms(dated), dated[-1]._holdings_in_words()]
@@ -53,7 +52,6 @@ class Record:
         if self.call.unused:
             parts.append(f"not used by this command: {', '.join(self.call.unused)}")
         self.read = printable("; ".join(parts))
-        print(f"read: {self.read}", file=sys.stderr)
 
     def inputs(self) -> list[dict[str, str]]:
         """Each file that was read, with its checksum."""
@@ -84,7 +82,7 @@ class Record:
         found = [
             message
             for message, kind in self.warnings.items()
-            if kind is not Guess and (notices_too or issubclass(kind, RuntimeWarning))
+            if kind is not Guess and (notices_too or issubclass(kind, DOUBTS))
         ]
         for file in sorted((x["file"] for x in self.inputs()), key=len, reverse=True):
             found = [message.replace(file, os.path.basename(file)) for message in found]

@@ -19,6 +19,7 @@ from jaxgreeks._base.arrays import (
     float_type,
     is_traced,
     standard_promotion,
+    to_device,
 )
 from jaxgreeks._base.causes import Explainer, cause
 from jaxgreeks.clearing.equation import exceeds
@@ -219,9 +220,11 @@ def due_now(network: _Debtors, rate: Any, maturity: Any) -> _Debtors:
     if rate.ndim:
         raise ValueError(f"rate must be one number, not shape {rate.shape}")
     validation.check_range(rate, "rate", str, low=-np.inf)
-    exp = jnp.exp if is_traced((rate, maturity)) else np.exp
-    discount = exp(-rate * maturity).astype(network.debt.dtype)
-    return eqx.tree_at(lambda n: n.debt, network, network.debt * discount)
+    if is_traced((network, rate, maturity)):
+        debt = network.debt * jnp.exp(-rate * maturity).astype(network.debt.dtype)
+    else:  # in NumPy, since JAX would compile the product anew for each number of firms
+        debt = to_device(np.asarray(network.debt) * np.exp(-rate * np.asarray(maturity)))
+    return eqx.tree_at(lambda n: n.debt, network, debt)
 
 
 def stress_test(

@@ -60,7 +60,7 @@ def test_firms_that_were_not_fitted_are_left_out(run):
     Path("listed.csv").write_text(Path("listed.csv").read_text().replace("59.65", ""))
     run("calibrate listed.csv --partial --column cds_spread= --out fitted.csv")
     parsed, firms = document(run("clear fitted.csv --format json"))
-    assert len(firms) == 4 and "not fitted: 'Birch'" in parsed["warnings"][0]
+    assert len(firms) == 4 and "not fitted: 'Birch'" in " ".join(parsed["warnings"])
 
 
 def test_sound_firms_do_not_default_without_a_shock(run, shared):

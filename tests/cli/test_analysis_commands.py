@@ -132,7 +132,8 @@ def test_stress_shows_losses_and_the_greeks_before_and_after(run):
 def test_reconstructed_loans_are_holdings_for_the_same_balance_sheets(run):
     for options in ("--out found.json", "--method minimum_density --seed 3 --out found.csv"):
         run(f"reconstruct balance_sheets.csv {options}")
-        sheets = jg.io.BalanceSheets("balance_sheets.csv", options.split()[-1])
+        with pytest.warns(UserWarning, match="the loans were estimated"):
+            sheets = jg.io.BalanceSheets("balance_sheets.csv", options.split()[-1])
         np.testing.assert_allclose(sheets.external_assets, [520, 310, 140, 95, 60])
 
 

@@ -28,8 +28,10 @@ def test_fitted_jumps_and_factors_reach_the_other_commands(run):
     assert matched.sum() >= 3 and "1 factor" in parsed["assumptions"]["correlation"]
     assert {"jumps", "crashes", "real-world drift"} <= parsed["assumptions"].keys()
 
+    with pytest.warns(UserWarning, match="carries a caveat"):
+        sheets = jg.io.BalanceSheets("fitted.csv")
     with pytest.warns(UserWarning, match="fitted with the rate 0.02"):
-        growing = jg.io.BalanceSheets("fitted.csv").market(rate=0.04, maturity=5)
+        growing = sheets.market(rate=0.04, maturity=5)
     expected = jg.analytic.merton(listed["debt"], growing).default_probability
     np.testing.assert_allclose(firms["real_world_default_probability"], expected, rtol=1e-6)
     assert list(parsed["measures"].values()) == ["risk-neutral", "real-world"]

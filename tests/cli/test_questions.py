@@ -140,7 +140,7 @@ def test_a_terminal_gets_a_few_warnings_of_each_kind_and_json_all(run, monkeypat
 
     monkeypatch.setattr(clearing, "clear", doubtful)
     Path("table.csv").write_text("scenario,shock\n" + "".join(f"s{k},{k}%\n" for k in range(9)))
-    for option, lines in (("", 5), ("--all", 10)):
+    for option, lines in (("", 6), ("--all", 11)):
         with pytest.raises(SystemExit):
             main(f"clear {SYSTEM} --scenarios table.csv --format json {option}".split())
         printed = capsys.readouterr()

@@ -94,7 +94,8 @@ def test_a_kept_program_gives_the_same_answer_and_is_replaced_when_damaged(tmp_p
             cwd=EXAMPLES,
             capture_output=True,
         )
-        assert (done.returncode, done.stderr) == (0, b"")
+        (said,) = done.stderr.splitlines()
+        assert done.returncode == 0 and said.startswith(b"read: ")
         (entry,) = tmp_path.glob("jaxgreeks/program-*-cache")
         return done.stdout, entry.stat().st_mtime_ns, entry
 

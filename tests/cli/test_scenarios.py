@@ -107,7 +107,7 @@ def test_each_date_has_its_own_figures_and_rate(run, panel):
     alone = document(run(f"clear {panel} --date 2020Q2 --format json"))[1]
     assert "date" not in alone
     np.testing.assert_allclose(firms[firms["date"] == "2020-06-30"]["equity"], alone["equity"])
-    assert "2020-09-30" in json.loads(run(f"clear {panel} --format json"))["warnings"][0]
+    assert "2020-09-30" in " ".join(json.loads(run(f"clear {panel} --format json"))["warnings"])
     assert run(f"clear {panel} --date all").startswith("The worst of 3 dates is 2020-06-30")
 
 

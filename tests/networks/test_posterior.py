@@ -106,5 +106,5 @@ def test_a_warning_about_the_density_is_about_the_draws(monkeypatch):
     monkeypatch.setattr("jaxgreeks.networks.posterior._NEAR", -10.0)  # so that every run warns
     totals = np.random.default_rng(0).uniform(1, 3, 8)
     with pytest.warns(RuntimeWarning, match="density of") as said:
-        draws = jg.networks.bayesian(totals, totals, density=0.5, samples=7, seed=0)
+        draws = bayesian(totals, totals, density=0.5, samples=7, seed=0)
     assert f"density of {np.count_nonzero(draws) / 7 / 56:.3g}," in str(said[-1].message)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from jaxgreeks._base.messages import caution
+from jaxgreeks._base.messages import Caveat, notice
 
 COLUMN = "caveats"
 _BETWEEN = " | "
@@ -24,7 +24,7 @@ def show(source: str, cells: Iterable[str]) -> None:
     """Warn again."""
     found = (caveat for cell in dict.fromkeys(cells) for caveat in cell.split(_BETWEEN))
     for caveat in filter(None, dict.fromkeys(found)):
-        caution(f"{source} carries a caveat: {caveat}")
+        notice(f"{source} carries a caveat: {caveat}", Caveat)
 
 
 def column_of(cells: np.ndarray) -> tuple[int, int] | None:

@@ -11,6 +11,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
+from jaxgreeks._base.messages import DOUBTS
 from jaxgreeks.report import text
 from jaxgreeks.report.charts.style import WIDTH
 from jaxgreeks.report.view import Block, Chart, Listing
@@ -144,7 +145,7 @@ def _section(section: Section, size: float) -> str:
 
 def render(title: str, page: Page, notices: Mapping[str, type[Warning]]) -> str:
     """The document. The first doubts about its figures stand beside the findings."""
-    doubts = [notice for notice, kind in notices.items() if issubclass(kind, RuntimeWarning)]
+    doubts = [notice for notice, kind in notices.items() if issubclass(kind, DOUBTS)]
     opening = [_paragraph(finding) for finding in page.findings]
     opening += [_paragraph(f"Warning: {doubt}.", ' class="warning"') for doubt in doubts[:2]]
     sections = list(page.sections)
