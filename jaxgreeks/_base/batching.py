@@ -172,17 +172,22 @@ def _jvp(primals: Any, tangents: Any, *, function: Any, axes: Any, **rest: Any) 
 
 
 def _transpose(seeds: Any, *arguments: Any, function: _Derivative, axes: Any, **rest: Any) -> Any:
-    """Arguments that are known, and seeds that are zero, drop out of the map."""
-    count, sides = function.count, ["moved", "results"][:: -1 if function.transposed else 1]
+    """The transpose of a derivative is the same derivative, run the other way.
+
+    Only a ``_Derivative`` is linear, so JAX asks for no other. Its first ``count`` arguments are
+    the point, and the rest are the tangents that it maps from its source side to its image side:
+    from ``moved`` to ``results``, or back if it is itself a transpose. The transpose keeps the
+    point, takes the ``seeds`` on the image side, and returns cotangents on the source side. Batch
+    axes swap sides in the same way. Tangents that are known, and seeds that are zero, drop out,
+    so that no Jacobian is computed for what nobody asked.
+    """
+    count = function.count
     wanted = [i for i in range(count, len(arguments)) if ad.is_undefined_primal(arguments[i])]
     given = [i for i, seed in enumerate(seeds) if not isinstance(seed, ad.Zero)]
     if not given:
         return [None] * len(arguments)
-    source, image = (getattr(function, side) for side in sides)
-    kept: Any = {
-        sides[0]: tuple(source[i - count] for i in wanted),
-        sides[1]: tuple(_pick(image, given)),
-    }
+    sources = [i - count for i in wanted]
+    moved, results = (given, sources) if function.transposed else (sources, given)
     axes = tuple(
         replace(
             axis,
@@ -191,11 +196,16 @@ def _transpose(seeds: Any, *arguments: Any, function: _Derivative, axes: Any, **
         )
         for axis in axes
     )
-    function = replace(function, transposed=not function.transposed, **kept)
+    function = replace(
+        function,
+        moved=tuple(_pick(function.moved, moved)),
+        results=tuple(_pick(function.results, results)),
+        transposed=not function.transposed,
+    )
     inputs = devices.vary_alike([*arguments[:count], *_pick(seeds, given)])
     found = _planned.bind(*inputs, function=function, axes=axes, **rest)
-    results = dict(zip(wanted, found, strict=True))
-    return [_sharded_like(results.get(i), x) for i, x in enumerate(arguments)]
+    cotangents = dict(zip(wanted, found, strict=True))
+    return [_sharded_like(cotangents.get(i), x) for i, x in enumerate(arguments)]
 
 
 def _sharded_like(cotangent: Array | None, argument: Any) -> Array | None:

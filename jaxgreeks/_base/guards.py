@@ -1,6 +1,6 @@
 """Errors that survive ``jit``, ``vmap`` and ``grad``.
 
-Compiled programs hold no host callbacks: those would bar them from the persistent compilation cache
+Our own programs hold no host callbacks: those would bar them from the persistent compilation cache
 and from ``jax.export``. A program marks a failure with a fault code or NaN, and the guards turn
 that into an exception at the edge of the public function. With known values they raise directly,
 under ``jit`` they raise from a callback, and in an exported program, which cannot call Python,

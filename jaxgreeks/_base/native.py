@@ -6,7 +6,7 @@ wraps its call in a derivative rule.
 """
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -19,8 +19,7 @@ from jaxtyping import Array
 
 from jaxgreeks._base import library, planner
 from jaxgreeks._base.arrays import standard_promotion
-
-Flat = Callable[..., list[Array]]
+from jaxgreeks._base.loops import Flat
 
 _TARGET = "jaxgreeks_kernel"
 

@@ -182,7 +182,7 @@ class Law:
         step = direction / self.deviation
         return step * pull, step * self.correlation.precision_within(groups, step)
 
-    def hold(self, shocks: Shocks) -> tuple[Shocks, Float[Array, " paths"]]:
+    def freeze(self, shocks: Shocks) -> tuple[Shocks, Float[Array, " paths"]]:
         """Change variables so that the market moves the density of the assets, not their values.
 
         The value is ``shocks`` and a weight of 1. Under differentiation, the normals move so that
@@ -190,7 +190,7 @@ class Law:
         has unbiased derivatives of every order, whatever steps the payoff has. They are NaN
         without a density.
         """
-        normals, ratio = _hold(self, shocks)
+        normals, ratio = _freeze(self, shocks)
         return replace(shocks, normals=normals), ratio
 
     def copies(self, paths: int) -> "Law":
@@ -231,11 +231,11 @@ class Law:
 
 
 @jax.custom_jvp
-def _hold(law: Law, shocks: Shocks) -> tuple[Block, Array]:
+def _freeze(law: Law, shocks: Shocks) -> tuple[Block, Array]:
     return shocks.normals, jnp.ones(shocks.normals.shape[1], shocks.normals.dtype)
 
 
-def _held(law: Law, shocks: Shocks) -> tuple[Block, Array]:
+def _frozen(law: Law, shocks: Shocks) -> tuple[Block, Array]:
     fixed, z, deviation = jax.lax.stop_gradient, shocks.normals, law.deviation
     centre = jnp.log(law._forward_given_jumps(shocks)) - deviation**2 / 2
     noise = fixed(deviation * law.correlation.correlate(z))
@@ -245,8 +245,10 @@ def _held(law: Law, shocks: Shocks) -> tuple[Block, Array]:
     return moved, jnp.exp(log_density - fixed(log_density))
 
 
-@_hold.defjvp
+@_freeze.defjvp
 @standard_promotion
-def _hold_rule(primals: Any, tangents: Any) -> Any:
+def _freeze_rule(primals: Any, tangents: Any) -> Any:
     law, shocks = primals
-    return _hold(law, shocks), jax.jvp(lambda law: _held(law, shocks), (law,), (tangents[0],))[1]
+    return _freeze(law, shocks), jax.jvp(lambda law: _frozen(law, shocks), (law,), (tangents[0],))[
+        1
+    ]

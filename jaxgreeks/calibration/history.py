@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxgreeks._base.messages import caution
+from jaxgreeks._base.types import Progress
 from jaxgreeks.calibration import correlation
 from jaxgreeks.calibration.asset_moves import prepare_moves
 from jaxgreeks.calibration.errors import from_volatilities, scatter
@@ -16,7 +17,7 @@ from jaxgreeks.calibration.fit import calibrate
 from jaxgreeks.calibration.implied_assets import Implied, implied_assets, point_out_unmet
 from jaxgreeks.calibration.market_values import FEWEST, History, make_history, point_out_trends
 from jaxgreeks.calibration.result import Calibration, as_calibration, check_fit
-from jaxgreeks.calibration.solver import Progress, Solution, rough_volatility, solve
+from jaxgreeks.calibration.solver import Solution, rough_volatility, solve
 from jaxgreeks.calibration.task import Task, listed, make_task
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.network import Network

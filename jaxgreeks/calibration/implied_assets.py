@@ -60,7 +60,7 @@ def _slope(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.nd
 def _on_their_own(
     method: str,
     history: History,
-    firms: merton.Firms,
+    firms: merton.MertonFirms,
     equity: np.ndarray,
     expected: np.ndarray,
     root_maturity: float,
@@ -125,7 +125,7 @@ def _assets_together(
     return assets, met & (assets > 1.001 * floor)
 
 
-def _alone_today(task: Task, solution: Solution) -> merton.Firms:
+def _alone_today(task: Task, solution: Solution) -> merton.MertonFirms:
     """Firms without holdings that have today's equity, on today's external assets."""
     firms = task.alone()
     spot, volatility = np.exp(solution.unknowns[:2])

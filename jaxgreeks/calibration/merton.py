@@ -51,7 +51,7 @@ class Series(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Firms:
+class MertonFirms:
     """What is known of each firm; every array is ``[firms]``.
 
     Attributes:
@@ -66,16 +66,16 @@ class Firms:
     size: JumpSize
     given: tuple[tuple[np.ndarray, JumpSize], ...]
 
-    def diluted(self, share: np.ndarray) -> "Firms":
+    def diluted(self, share: np.ndarray) -> "MertonFirms":
         """The firms if only ``share`` of their value is external assets, which jump and drift."""
         given = tuple((expected, size.diluted(share)) for expected, size in self.given)
-        return Firms(self.bond, share * self.growth, self.size.diluted(share), given)
+        return MertonFirms(self.bond, share * self.growth, self.size.diluted(share), given)
 
-    def take(self, rows: np.ndarray) -> "Firms":
+    def take(self, rows: np.ndarray) -> "MertonFirms":
         """Some of the firms."""
         given = tuple((x[rows], JumpSize(m[rows], d[rows])) for x, (m, d) in self.given)
         size = JumpSize(self.size.mean[rows], self.size.deviation[rows])
-        return Firms(self.bond[rows], self.growth[rows], size, given)
+        return MertonFirms(self.bond[rows], self.growth[rows], size, given)
 
     def series(self, expected: np.ndarray) -> Series:
         """The terms for all kinds of jumps together."""
@@ -115,7 +115,7 @@ class Firms:
 
     def defaulting_with(
         self, probability: np.ndarray, series: Series, value: np.ndarray, width: np.ndarray
-    ) -> "Firms":
+    ) -> "MertonFirms":
         """The firms with the debt that gives them this default probability."""
 
         def excess(shift: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -139,7 +139,7 @@ def root(
     return np.where(found.success, found.x, np.where(found.f_bracket[0] > 0, low, high))
 
 
-def _value(firms: Firms, series: Series, equity: np.ndarray, width: np.ndarray) -> np.ndarray:
+def _value(firms: MertonFirms, series: Series, equity: np.ndarray, width: np.ndarray) -> np.ndarray:
     """The value on which a call is worth ``equity``. It is convex, so Newton's steps only fall."""
     value = equity + firms.bond
     for _ in range(200):
@@ -152,7 +152,7 @@ def _value(firms: Firms, series: Series, equity: np.ndarray, width: np.ndarray) 
 
 
 def invert(
-    firms: Firms, equity: np.ndarray, given: np.ndarray, of_assets: bool, expected: np.ndarray
+    firms: MertonFirms, equity: np.ndarray, given: np.ndarray, of_assets: bool, expected: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The value and width of assets whose equity has this price.
 
@@ -172,7 +172,7 @@ def invert(
 
 
 def along(
-    firms: Firms, equity: np.ndarray, width: np.ndarray, expected: np.ndarray
+    firms: MertonFirms, equity: np.ndarray, width: np.ndarray, expected: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The value of the assets, and equity's Delta, at the prices ``[dates, firms]``."""
     series = firms.series(expected).for_dates()
@@ -181,7 +181,11 @@ def along(
 
 
 def expected_jumps(
-    firms: Firms, equity: np.ndarray, given: np.ndarray, of_assets: bool, probability: np.ndarray
+    firms: MertonFirms,
+    equity: np.ndarray,
+    given: np.ndarray,
+    of_assets: bool,
+    probability: np.ndarray,
 ) -> np.ndarray:
     """The jumps with which :func:`invert` gives each firm this default probability.
 

@@ -9,7 +9,7 @@ speed, but not the solution.
 
 import numpy as np
 
-from jaxgreeks.calibration.merton import Firms
+from jaxgreeks.calibration.merton import MertonFirms
 from jaxgreeks.calibration.observation import TINY, Observation, risk
 from jaxgreeks.calibration.task import Task
 
@@ -17,7 +17,7 @@ _BUMP = 1e-5
 
 
 def _slopes(
-    firms: Firms, field: str, value: np.ndarray, width: np.ndarray, expected: np.ndarray
+    firms: MertonFirms, field: str, value: np.ndarray, width: np.ndarray, expected: np.ndarray
 ) -> list[np.ndarray]:
     """A method's derivatives in log value, log width and the expected jumps, as columns."""
     function, series = getattr(firms, field), firms.series(expected)

@@ -2,24 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgreeks.calibration.task import Task
+from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.padding import Padding
 from jaxgreeks.model.results import Greeks
-from jaxgreeks.pricing.greeks import matrices_job
+from jaxgreeks.pricing.assembly import GreekFigures
+from jaxgreeks.pricing.estimator import Counts, Estimator, Needs, Summary
+from jaxgreeks.pricing.greeks import matrices_estimator
 from jaxgreeks.pricing.request import Request, make_request
-from jaxgreeks.pricing.simulation import Job, simulate
+from jaxgreeks.pricing.simulation import simulate
 from jaxgreeks.sampling.draws import REPLICATES
-from jaxgreeks.sampling.moments import Moments
 
 T = TypeVar("T")
 
@@ -41,7 +42,7 @@ class Observation:
     noise: np.ndarray
 
 
-class Figures(NamedTuple):
+class Seen(NamedTuple):
     """What a fit needs of a run: the price of equity, its Delta, and the default probability."""
 
     equity: Any
@@ -73,33 +74,47 @@ def risk(delta: np.ndarray, market: Market) -> tuple[np.ndarray, np.ndarray]:
     return np.sqrt(variance), loading * mixed / variance[:, None]
 
 
-def levels_of(figures: Figures, market: Market) -> np.ndarray:
+def levels_of(figures: Seen, market: Market) -> np.ndarray:
     """Equity, its risk and the default probability."""
     levels = [figures.equity, risk(figures.delta, market)[0], figures.default]
     return np.maximum(np.array(levels, float), TINY)
 
 
-def _figures(result: Greeks) -> Figures:
-    return Figures(result.price.equity, result.delta.equity, result.default_probability)
+def _figures(result: Greeks) -> Seen:
+    return Seen(result.price.equity, result.delta.equity, result.default_probability)
 
 
-@cache
-def _with_replicates(job: Job) -> Job:
-    def finish(setting: Any, mean: Any, error: Any, sums: Moments) -> tuple[Greeks, Figures | None]:
-        result = job.finish(setting, mean, error, sums)
-        if sums.scatter is not None:  # plain paths are pooled
+@dataclass(frozen=True)
+class _WithReplicates(Estimator[None, PyTree, GreekFigures, tuple[Greeks, Seen | None]]):
+    """The result of ``greeks``, and with Sobol points what each replicate saw."""
+
+    greeks: Estimator[None, PyTree, GreekFigures, Greeks]
+
+    @property
+    def needs(self) -> Needs:
+        return self.greeks.needs
+
+    def sample(self, setting: Setting, paths: Paths, extra: None) -> PyTree:
+        return self.greeks.sample(setting, paths, extra)
+
+    def estimate(self, setting: Setting, sums: PyTree, count: Counts) -> GreekFigures:
+        return self.greeks.estimate(setting, sums, count)
+
+    def result(
+        self, setting: Setting, summary: Summary[PyTree, GreekFigures]
+    ) -> tuple[Greeks, Seen | None]:
+        result, sums = self.greeks.result(setting, summary), summary.sums
+        if sums.is_pooled:
             return result, None
-        each = job.combine(setting, sums.total, sums.count)
+        each = self.estimate(setting, sums.total, sums.count)
         figures = (each.equity, each.jacobians[0][0], each.default)
-        return result, Figures(*(jnp.moveaxis(x / sums.count, -1, 0) for x in figures))
-
-    return replace(job, finish=finish, name=f"{job.name} by replicate")
+        return result, Seen(*(jnp.moveaxis(x / sums.count, -1, 0) for x in figures))
 
 
-def run(request: Request) -> tuple[Greeks, Figures | None]:
+def run(request: Request) -> tuple[Greeks, Seen | None]:
     """The full Greeks, and with Sobol points the figures of each replicate."""
-    job, size = matrices_job(request)
-    return simulate(_with_replicates(job), request, numbers_per_path=size)[0]
+    greeks, size = matrices_estimator(request)
+    return simulate(_WithReplicates(greeks), request, None, numbers_per_path=size).result
 
 
 def _each_measure(task: Task, market: Market, function: Callable[[Request], T]) -> list[T]:
@@ -120,7 +135,7 @@ def observe(task: Task, unknowns: np.ndarray) -> Observation:
     return Observation(market, results[0], levels_of(figures, market), noise)
 
 
-def _parts(request: Request) -> Figures:
+def _parts(request: Request) -> Seen:
     """The figures of the Sobol replicates, or of as many equal parts of the plain paths."""
     sampler = request.sampler
     if sampler.sobol:
@@ -129,19 +144,20 @@ def _parts(request: Request) -> Figures:
         raise ValueError("the standard errors of a fit need at least 8 paths")
     paths, keyed = sampler.paths // count, sampler.key is not None
 
-    def part(draws: Array) -> Figures:
+    def part(draws: Array) -> Seen:
         key, normals = (draws, None) if keyed else (None, draws)
         own = replace(sampler, paths=paths, key=key, normals=normals)
         return _figures(run(replace(request, sampler=own))[0])
 
     if sampler.key is not None:
         return jax.vmap(part)(jax.random.split(sampler.key, count))
+    assert sampler.normals is not None
     return jax.vmap(part)(jnp.reshape(sampler.normals[: count * paths], (count, paths, -1)))
 
 
-def other_runs(task: Task, market: Market) -> list[Figures]:
-    """Figures that scatter as those of whole runs would: one run's parts, drawn to their mean."""
+def other_runs(task: Task, market: Market) -> list[Seen]:
+    """Seen that scatter as those of whole runs would: one run's parts, drawn to their mean."""
     parts = _each_measure(task, market, _parts)
     figures = parts[0]._replace(default=parts[-1].default)
     shrunk = (x.mean(axis=0) + (x - x.mean(axis=0)) / np.sqrt(len(x)) for x in figures)
-    return list(map(Figures, *shrunk))
+    return list(map(Seen, *shrunk))

@@ -1,15 +1,13 @@
 """All firms together, by Newton's method on fixed draws."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from jaxgreeks._base.types import Progress
 from jaxgreeks.calibration import merton, newton
 from jaxgreeks.calibration.observation import Observation, observe, residual_of
 from jaxgreeks.calibration.task import Task, holdings_value
-
-Progress = Callable[[int, int], None]
 
 MOST_STEPS = 40
 _MOST_STALLS = 4  # steps without progress
@@ -51,7 +49,7 @@ class Solution:
         return np.abs(self.errors(task)) <= self.allowed(task)
 
 
-def _on_their_own(task: Task, firms: merton.Firms) -> Solution:
+def _on_their_own(task: Task, firms: merton.MertonFirms) -> Solution:
     root, expected = np.sqrt(task.maturity), np.zeros_like(task.equity)
     observed = (task.equity, task.volatility * root, task.of_assets)
     if task.probability is not None:

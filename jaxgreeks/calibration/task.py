@@ -62,7 +62,7 @@ class Task:
         volatility = self.volatility if self.of_assets else levels[1] / levels[0]
         return [levels[0] / self.equity, volatility / self.volatility]
 
-    def alone(self) -> merton.Firms:
+    def alone(self) -> merton.MertonFirms:
         """The firms as if all that they own were external assets."""
         rate, zeros = float(self.terms.rate), np.zeros_like(self.equity)
         debt = np.atleast_2d(self.network.debt).sum(axis=0, dtype=float)
@@ -72,7 +72,9 @@ class Task:
             fields = (kind.intensity, kind.mean, kind.deviation)
             intensity, *size = (zeros + np.asarray(x) for x in fields)
             given.append((intensity * self.maturity, merton.JumpSize(*size)))
-        return merton.Firms(debt * np.exp(-rate * self.maturity), growth, self.size, tuple(given))
+        return merton.MertonFirms(
+            debt * np.exp(-rate * self.maturity), growth, self.size, tuple(given)
+        )
 
     def market(self, unknowns: np.ndarray) -> Market:
         """The market with these log spots, log volatilities and expected numbers of jumps."""

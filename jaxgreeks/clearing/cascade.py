@@ -77,7 +77,7 @@ def losses(system: System, shock: Shock, income: Block, knock_on: bool = True) -
     at_stake = (1 - alpha) * external + (1 - beta) * (gross - external)
     costs = jnp.where(defaults, at_stake, 0)
     funds = jnp.where(broken, beta * income + costs, jnp.minimum(income + drop, equity))
-    paid = waterfall(system, jnp.where(solvent, system.total_debt, gross - at_stake))[1:]
+    paid = waterfall(system.debt, jnp.where(solvent, system.total_debt, gross - at_stake))[1:]
     # The most junior claim that was paid anything loses first.
     lost = []
     for claim in (equity, *reversed(paid)):

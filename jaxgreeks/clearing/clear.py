@@ -60,7 +60,7 @@ def settle(system: System, assets: Block) -> Settlement:
 def pay_out(system: System, external: Block, gross: Block) -> Settlement:
     """Split the firms' values before default costs among their claims."""
     value = distributable(system, external, gross)
-    equity, *debt = waterfall(system, value)
+    equity, *debt = waterfall(system.debt, value)
     solvent = exceeds(gross, system.total_debt)
     return Settlement(external, gross, value, equity, jnp.stack(debt), solvent)
 
@@ -74,6 +74,13 @@ def clear(network: Network, assets: Any, *, throw: bool = True) -> Clearing:
         network: The firms and their holdings.
         assets: ``[assets]``, one number for all, or ``[..., assets]`` for many scenarios at once.
         throw: As in :func:`price`.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0, 0]])
+        >>> cleared = jg.clear(network, [0.9, 0.6])  # the first firm gets half of the second's 0.6
+        >>> print(cleared.equity.round(2), cleared.debt)
+        [0.2 0. ] [1.  0.6]
     """
     inputs = unpack(network)
     assets = as_floats(by_name(assets, "assets", asset_names(network)), "assets")

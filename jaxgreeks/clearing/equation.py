@@ -4,6 +4,9 @@
 derivative rule all work from these functions.
 """
 
+from collections.abc import Sequence
+from itertools import accumulate
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -43,11 +46,16 @@ def distributable(
     return jnp.where(whole, value, alpha * external + beta * (value - external))
 
 
-def waterfall(system: System, funds: Block, ceiling: Block | None = None) -> list[Block]:
-    """Split ``funds`` by seniority. Returns equity, then each rank of debt."""
+def waterfall(
+    debt: Array | Sequence[Array], funds: Block, ceiling: Block | None = None
+) -> list[Block]:
+    """Split ``funds`` among the ranks of ``debt``. Returns equity, then each rank, senior first.
+
+    A rank that funds of ``ceiling`` would pay in full is paid in full.
+    """
     ranks = []
     left = funds
-    for nominal, level in zip(system.debt, system.boundaries(), strict=True):
+    for nominal, level in zip(debt, accumulate(debt), strict=True):
         covered = exceeds(funds, level)
         full = covered if ceiling is None else covered | _reaches(ceiling, level)
         ranks.append(jnp.where(full, nominal, left))
@@ -66,7 +74,7 @@ def payouts(
     funds = distributable(system, external, value, ceiling)
     if ceiling is not None:
         ceiling = distributable(system, external, ceiling)
-    return waterfall(system, funds, ceiling)
+    return waterfall(system.debt, funds, ceiling)
 
 
 def value_map(system: System, external: Block, value: Block, ceiling: Block | None = None) -> Block:

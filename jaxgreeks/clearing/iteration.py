@@ -12,10 +12,10 @@ from jaxgreeks._base import planner
 from jaxgreeks._base.arrays import Block, sum_last
 from jaxgreeks._base.guards import batch_max
 
-State = tuple[Block, ...]
+Blocks = tuple[Block, ...]
 
 
-def _apart(step: Callable[[State], State], state: State, tolerance: Array) -> State:
+def _apart(step: Callable[[Blocks], Blocks], state: Blocks, tolerance: Array) -> Blocks:
     """A branch that is always taken keeps XLA from fusing one step into each gather of the next.
     An accelerator would wait for the host at a branch, and it honours a barrier."""
     if not planner.hardware().cpu:
@@ -26,12 +26,12 @@ def _apart(step: Callable[[State], State], state: State, tolerance: Array) -> St
 
 
 def iterate(
-    step: Callable[[State], State],
-    state: State,
+    step: Callable[[Blocks], Blocks],
+    state: Blocks,
     floors: Sequence[Array | float],
     tolerance: Array,
     limit: int,
-) -> tuple[State, Array]:
+) -> tuple[Blocks, Array]:
     """Step until no entry ``x`` moves by more than ``tolerance * (|x| + floor)``.
 
     Steps come in pairs, so that two buffers take turns and nothing is copied. NaN counts as
@@ -42,7 +42,7 @@ def iterate(
     """
     step, pairs = jax.jit(step), planner.steps_between_tests() // 2
 
-    def pair(_: Array, states: tuple[State, State]) -> tuple[State, State]:
+    def pair(_: Array, states: tuple[Blocks, Blocks]) -> tuple[Blocks, Blocks]:
         old = _apart(step, states[1], tolerance)
         return old, _apart(step, old, tolerance)
 

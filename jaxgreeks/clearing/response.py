@@ -1,8 +1,9 @@
 """The Jacobian of every claim in every asset on each path, summed over paths.
 
-This is the derivative rule of ``implicit`` for all directions at once. A firm's next unit of funds
-goes to one claim, its marginal one. With ``M[:, j]`` the holders of firm ``j``'s marginal claim,
-the funds move with the assets by::
+The definition is ``jax.jacfwd`` through the rule of ``implicit``, which takes one tangent solve for
+each asset. With many assets, one inverse for each path is faster, in JAX or on the kernel. A firm's
+next unit of funds goes to one claim, its marginal one. With ``M[:, j]`` the holders of firm ``j``'s
+marginal claim, the funds move with the assets by::
 
     Z = (I - diag(beta) M)^-1 diag(alpha) exposure
 
@@ -11,7 +12,6 @@ where ``alpha`` and ``beta`` are the recoveries of a firm in default, and otherw
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +21,15 @@ from jaxgreeks._base import native, planner
 from jaxgreeks._base.arrays import Block, matmul, record, standard_promotion
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.clearing.equation import distributable, waterfall
+from jaxgreeks.clearing.implicit import differentiable
 from jaxgreeks.clearing.portable.jacobians import by_updates, invert, sum_entries
 from jaxgreeks.clearing.solvers import solve_linear
 from jaxgreeks.clearing.system import System
 
-Sums = Float[Array, "groups kinds claims firms assets"]
+JacobianSums = Float[Array, "groups kinds claims firms assets"]
 
 _UPDATED = range(25, 257)  # firms, for which JAX on a CPU updates an inverse faster than it inverts
+_FIRMS_PER_SOLVE = 32  # an inverse costs about a tangent solve for every so many firms
 _TASKS = 4  # the parts in which the kernel sums a single group, for its threads to share
 
 
@@ -36,6 +38,8 @@ class Piece:
     """The linear piece of the clearing equation on which each path lies."""
 
     system: System
+    external: Block
+    gross: Block
     marginal: Block
     recovered: Float[Array, "2 firms paths"] | None  # alpha and beta
 
@@ -44,19 +48,38 @@ class Piece:
         return self.marginal == jnp.arange(len(self.system.debt) + 1)[:, None, None]
 
 
+_Operands = tuple[Piece, Array, Array | None]
+
+
 def piece_of(system: System, cleared: Settlement) -> Piece:
     """The slopes of the equation at ``cleared``, by autodiff. They carry no derivative."""
     system, cleared = jax.lax.stop_gradient((system, cleared))
     ones, recovered = jnp.ones_like(cleared.gross), None
-    _, slopes = jax.jvp(partial(waterfall, system), (cleared.value,), (ones,))
+    _, slopes = jax.jvp(partial(waterfall, system.debt), (cleared.value,), (ones,))
     marginal = sum((claim * slope for claim, slope in enumerate(slopes)), 0 * ones)
     if system.recovery is not None:
         _, funds = jax.linearize(partial(distributable, system), cleared.external, cleared.gross)
         recovered = jnp.stack([funds(ones, ones), funds(0 * ones, ones)])
-    return Piece(system, marginal.astype(jnp.int32), recovered)
+    return Piece(system, cleared.external, cleared.gross, marginal.astype(jnp.int32), recovered)
 
 
-def _in_jax(groups: int, piece: Piece, growth: Array, directions: Array | None) -> list[Array]:
+def _by_autodiff(groups: int, piece: Piece, growth: Array, directions: Array | None) -> list[Array]:
+    system, paths = piece.system, growth.shape[-1]
+
+    def funds(rise: Float[Array, " assets"]) -> Block:
+        """Paths do not affect each other, so one rise on all of them gives each its Jacobian."""
+        external = piece.external + system.external(jnp.tile(rise[:, None], paths))
+        return distributable(system, external, differentiable(system, external, piece.gross))
+
+    z = jnp.moveaxis(jax.jacfwd(funds)(jnp.zeros_like(growth[0, :, 0])), 1, 0)
+    gets, by_path = (jnp.moveaxis(x, -1, 0).astype(growth.dtype) for x in (piece.gets(), growth))
+    moves = None if directions is None else _along(directions, growth).T
+    return sum_entries(groups, lambda z: z, z, gets, by_path, moves)
+
+
+def _inverse_in_jax(
+    groups: int, piece: Piece, growth: Array, directions: Array | None
+) -> list[Array]:
     system, n = piece.system, piece.system.firms
     holdings = [matrix.todense(n) for matrix in system.holdings]
     exposure = None if system.exposure is None else system.exposure.todense(growth.shape[1])
@@ -84,7 +107,9 @@ def _in_jax(groups: int, piece: Piece, growth: Array, directions: Array | None) 
     return sum_entries(groups, funds, (held, recovered), gets, by_path, moves)
 
 
-def _on_kernel(groups: int, piece: Piece, growth: Array, directions: Array | None) -> list[Array]:
+def _inverse_on_kernel(
+    groups: int, piece: Piece, growth: Array, directions: Array | None
+) -> list[Array]:
     system, (kinds, assets, _), pooled = piece.system, growth.shape, directions is not None
     shape = (_TASKS if pooled else groups, kinds, len(system.debt) + 1, system.firms, assets)
     results = [jax.ShapeDtypeStruct(x, growth.dtype) for x in (shape, shape if pooled else (0,))]
@@ -106,21 +131,35 @@ def _along(directions: Array, growth: Array) -> Float[Array, "directions assets 
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _sums(groups: int, piece: Piece, growth: Array, directions: Array | None) -> list[Array]:
+def _by_inverse(groups: int, piece: Piece, growth: Array, directions: Array | None) -> list[Array]:
     return native.either(
-        lambda shared, _: _on_kernel(groups, *shared),
-        lambda shared, _: _in_jax(groups, *shared),
+        lambda shared, _: _inverse_on_kernel(groups, *shared),
+        lambda shared, _: _inverse_in_jax(groups, *shared),
         (piece, growth, directions),
     )
 
 
-@_sums.defjvp
+@_by_inverse.defjvp
 @standard_promotion
-def _sums_rule(groups: int, primals: Any, tangents: Any) -> Any:
-    return jax.jvp(partial(_in_jax, groups, primals[0]), primals[1:], tangents[1:])
+def _inverse_rule(
+    groups: int, primals: _Operands, tangents: _Operands
+) -> tuple[list[Array], list[Array]]:
+    return jax.jvp(partial(_inverse_in_jax, groups, primals[0]), primals[1:], tangents[1:])
 
 
-def sum_jacobians(groups: int, piece: Piece, growth: Float[Array, "kinds assets paths"]) -> Sums:
+def inverse_is_faster(firms: int, assets: int) -> bool:
+    """Whether one inverse for each path beats a tangent solve for each asset."""
+    return assets > max(2, firms // _FIRMS_PER_SOLVE)
+
+
+def _sums(groups: int, piece: Piece, growth: Array, directions: Array | None) -> list[Array]:
+    route = _by_inverse if inverse_is_faster(piece.system.firms, growth.shape[1]) else _by_autodiff
+    return route(groups, piece, growth, directions)
+
+
+def sum_jacobians(
+    groups: int, piece: Piece, growth: Float[Array, "kinds assets paths"]
+) -> JacobianSums:
     """The sums of ``d claim / d asset * growth``. Path ``p`` belongs to group ``p % groups``."""
     return _sums(groups, piece, growth, None)[0]
 

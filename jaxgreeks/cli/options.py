@@ -79,7 +79,9 @@ def file_option(text: str) -> Any:
 
 
 PathCount = Annotated[int, typer.Option(metavar="N", help="Monte Carlo paths.")]
-Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**63 - 1, help="The random seed.")]
+SeedOption = Annotated[
+    int, typer.Option(metavar="N", min=0, max=2**63 - 1, help="The random seed.")
+]
 By = Annotated[
     str | None,
     typer.Option(metavar="COLUMN", help="Sum the firms by this column of their table."),
@@ -120,19 +122,19 @@ def _paths(text: Any) -> int:
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Sampling:
     """The paths."""
 
     paths: Annotated[int, typer.Option(parser=_paths, metavar="N", help="Monte Carlo paths.")] = (
         _USUAL_PATHS
     )
-    seed: Seed = 0
+    seed: SeedOption = 0
     sampling: Annotated[
         Literal["sobol", "plain"],
         typer.Option(help="Sobol points with variance reduction, or plain."),
     ] = "sobol"
 
-    def for_scenarios(self, count: int) -> "Simulation":
+    def for_scenarios(self, count: int) -> "Sampling":
         """A long table of scenarios has fewer paths, unless they were given."""
         fewer = count > 50 and isinstance(self.paths, _UsualPaths)
         return replace(self, paths=512 if count > 100 else 1024) if fewer else self

@@ -66,10 +66,10 @@ class Boundaries:
         later = jnp.where(second, line.parts.of_firms(ratio * weights.second), weights.first)
         return crossing.weighted(~second, later), weights.chance
 
-    def _visit(self, turn: Array, second: Array, chance: Block) -> _Visit:
+    def _visit(self, number: Array, second: Array, chance: Block) -> _Visit:
         """The first or ``second`` visit of one round. The first finds the ``chance`` of each firm
         in the second. They share one program, which then compiles in half the time."""
-        line, visited = self.line, self.visits.round == turn
+        line, visited = self.line, self.visits.round == number
 
         def on_all_assets() -> _Visit:
             crossing = along_all_assets(line.system, line.law, line.parts, line.shocks, visited)
@@ -85,12 +85,12 @@ class Boundaries:
 
     def over_visits(self, term: Callable[[Crossing], T]) -> T:
         """The sum of ``term`` over all visits."""
-        line, (turns, seconds) = self.line, sequence(self.line.system)
+        line, (rounds, seconds) = self.line, sequence(self.line.system)
         last, any_seconds = batch_max(self.visits.round.max()), batch_max(self.own_lines)
 
         @jax.jit
-        def visit(turn: Array, second: Array, chance: Block) -> tuple[T, Block]:
-            crossing, chance = self._visit(turn, second, chance)
+        def visit(number: Array, second: Array, chance: Block) -> tuple[T, Block]:
+            crossing, chance = self._visit(number, second, chance)
             return term(crossing), chance
 
         def step(state: tuple[T, Block], which: tuple[Array, Array]) -> tuple[tuple, None]:
@@ -104,16 +104,18 @@ class Boundaries:
             needed = (which[0] <= last) & (~which[1] | any_seconds)
             return jax.lax.cond(needed, add_visit, lambda: state), None
 
-        nothing = jax.tree.map(jnp.zeros_like, visit.eval_shape(turns[0], seconds[0], line.margin))
-        return jax.lax.scan(step, nothing, (jnp.asarray(turns), jnp.asarray(seconds)))[0][0]
+        nothing = jax.tree.map(jnp.zeros_like, visit.eval_shape(rounds[0], seconds[0], line.margin))
+        return jax.lax.scan(step, nothing, (jnp.asarray(rounds), jnp.asarray(seconds)))[0][0]
 
 
-def find_boundaries(setting: Setting, held: Law, paths: Paths, cleared: Settlement) -> Boundaries:
-    """The boundaries, with their densities under ``held``, the law by which ``paths`` are held."""
+def find_boundaries(
+    setting: Setting, density: Law, paths: Paths, cleared: Settlement
+) -> Boundaries:
+    """The boundaries, with densities under ``density``, the law that ``paths`` are frozen in."""
     system, cleared = jax.lax.stop_gradient((setting.system, cleared))
-    own, own_lines = own_assets(system, jax.lax.stop_gradient(held))
-    line = own_line(system, held, setting.components, paths.shocks, own, cleared)
-    weight = paths.weight_under(held) * jnp.where(held.degenerate, jnp.nan, 1)
+    own, own_lines = own_assets(system, jax.lax.stop_gradient(density))
+    line = own_line(system, density, setting.components, paths.shocks, own, cleared)
+    weight = paths.weight_under(density) * jnp.where(density.degenerate, jnp.nan, 1)
     return Boundaries(line, own_lines, choose_visits(line, own_lines, paths.choices), weight)
 
 

@@ -54,7 +54,7 @@ def step_at_default(system: System, income: Array) -> Payoffs:
     alpha, beta = system.recovery
     edge = jnp.maximum(system.total_debt - income, 0)
     funds = jnp.minimum(alpha * edge + beta * income, system.total_debt)
-    loss = system.debt - jnp.stack(waterfall(system, funds)[1:])
+    loss = system.debt - jnp.stack(waterfall(system.debt, funds)[1:])
     return Payoffs(None, loss, jnp.zeros_like(funds), loss.sum(axis=0))
 
 

@@ -3,7 +3,7 @@
 - A first derivative of a price is pathwise: autodiff of the mean. Default costs add the boundary
   term of ``boundaries``.
 - Every further derivative, and the first one of a probability, is a likelihood ratio: the assets
-  stand still and the market moves their density (``Law.hold``). This cannot cover the network, on
+  stand still and the market moves their density (``Law.freeze``). This cannot cover the network, on
   which the density does not depend.
 """
 
@@ -33,7 +33,7 @@ def fix_network(setting: Setting, message: str) -> Setting:
 
 def likelihood_ratio_sums(setting: Setting, paths: Paths) -> Sums:
     """A block's sums, with derivatives of every order in the market."""
-    paths = paths.held(setting.law)
+    paths = paths.frozen(setting.law)
     return block_sums(setting, paths, jax.lax.stop_gradient(clear_paths(setting, paths)))
 
 
@@ -52,13 +52,13 @@ def _price_sums_rule(primals: tuple[Setting, Paths], tangents: Any) -> tuple[Sum
 
     def first_order(setting: Setting) -> Sums:
         if setting.system.recovery is None:
-            paths = drawn.held(base.law)
+            paths = drawn.frozen(base.law)
             return block_sums(setting, paths, clear_paths(setting, paths))
         # Correlation ties the components together, so it cannot use their separate visits.
-        held = replace(base.law, correlation=setting.law.correlation)
-        paths = drawn.held(held)
+        density = replace(base.law, correlation=setting.law.correlation)
+        paths = drawn.frozen(density)
         cleared = clear_paths(setting, paths)
-        boundaries = find_boundaries(setting, held, paths, cleared)
+        boundaries = find_boundaries(setting, density, paths, cleared)
         sums = block_sums(setting, paths, cleared, boundaries)
         steps = boundary_term(setting, paths, cleared, boundaries)
         return replace(sums, payoffs=sums.payoffs + steps)

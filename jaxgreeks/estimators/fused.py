@@ -23,7 +23,7 @@ from jaxgreeks.estimators.sensitivities import Sample
 from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.estimators.sums import Sums
 from jaxgreeks.model.market import Market
-from jaxgreeks.sampling.draws import REPLICATES, Batch
+from jaxgreeks.sampling.draws import REPLICATES, Drawn
 from jaxgreeks.sampling.moments import Moments
 
 _MOST_FIRMS = 4096  # with more, not even a few paths stay in the cache
@@ -51,21 +51,21 @@ def _normals(setting: Setting, z: Block) -> tuple[Block | None, Block | None]:
 
 
 def run_kernel(
-    name: str, shape: tuple[int, int], setting: Setting, batch: Batch, tail_ratio: int, greeks: bool
+    name: str, shape: tuple[int, int], setting: Setting, drawn: Drawn, tail_ratio: int, greeks: bool
 ) -> Array:
     """Call an entry point with the arguments that ``next_fused_problem`` reads in ``ffi.cc``."""
-    system, law, pilot, z = setting.system, setting.law, setting.pilot, batch.normals
+    system, law, pilot, z = setting.system, setting.law, setting.pilot, drawn.normals
     correlated, mean = _normals(setting, z)
     tilts = shares = correlated_tilts = mean_tilts = half_squares = None
     tail = choice = width = median = None
     ordinary = tail_share = jnp.zeros((), z.dtype)
     if pilot is not None:
-        assert batch.tail is not None
-        tilts, shares = pilot.shifts.tilts.normals, pilot.shifts.shares
+        assert drawn.tail is not None
+        tilts, shares = pilot.mixture.tilts.normals, pilot.mixture.shares
         half_squares = jnp.sum(tilts**2, axis=0) / 2
         correlated_tilts, mean_tilts = jax.tree.map(jnp.transpose, _normals(setting, tilts))
-        tilts, tail, choice = tilts.T, batch.tail.astype(z.dtype), batch.choices[0]
-        ordinary, tail_share = pilot.shifts.ordinary, tail_share + 1 / tail_ratio
+        tilts, tail, choice = tilts.T, drawn.tail.astype(z.dtype), drawn.choices[0]
+        ordinary, tail_share = pilot.mixture.ordinary, tail_share + 1 / tail_ratio
         width = jnp.broadcast_to(law.correlation.given_others(z)[1], law.spot.shape)
         median = pilot.median_income(system)
     numbers = [law.rate, law.maturity, law.growth, jnp.sqrt(law.maturity), law.discount]
@@ -74,7 +74,7 @@ def run_kernel(
         [jax.ShapeDtypeStruct(shape, z.dtype)],
         *system.for_kernel(system.tolerances[0]),
         *(z, shares, tilts, correlated, correlated_tilts, mean, mean_tilts),
-        *(batch.real, tail, choice, half_squares, law.spot, law.volatility, width, median),
+        *(drawn.real, tail, choice, half_squares, law.spot, law.volatility, width, median),
         jnp.array([*numbers, system.tolerances[1], ordinary, tail_share, greeks], z.dtype),
     )[0]
 
@@ -89,7 +89,7 @@ def _take(rows: Iterator[Array], count: int) -> Array:
 
 
 def _replicate_sums(
-    setting: Setting, batch: Batch, tail_ratio: int, greeks: bool
+    setting: Setting, drawn: Drawn, tail_ratio: int, greeks: bool
 ) -> tuple[Array, Iterator[Array]]:
     """The sums of the weights and of the paths, and then the rows of ``native/replicates.h``."""
     firms, ranks = setting.system.firms, len(setting.system.debt)
@@ -99,7 +99,7 @@ def _replicate_sums(
     if greeks:
         rows += 2 * (ranks + 2) + 2 * (ranks + 1) + 4 * ranks
     shape = (2 + firms * rows, REPLICATES)
-    table = run_kernel("replicate_sums", shape, setting, batch, tail_ratio, greeks)
+    table = run_kernel("replicate_sums", shape, setting, drawn, tail_ratio, greeks)
     return table[:2], each_firms_rows(table[2:], firms)
 
 
@@ -108,22 +108,22 @@ def _payoffs(rows: Iterator[Array], ranks: int) -> Payoffs:
     return Payoffs(equity, _take(rows, ranks), default)
 
 
-def price_sums(setting: Setting, batch: Batch, tail_ratio: int) -> Moments:
+def price_sums(setting: Setting, drawn: Drawn, tail_ratio: int) -> Moments:
     """The sums of ``sums.block_sums``. Plain paths are pooled."""
     ranks = len(setting.system.debt)
-    counts, rows = _replicate_sums(setting, batch, tail_ratio, greeks=False)
+    counts, rows = _replicate_sums(setting, drawn, tail_ratio, greeks=False)
     assets, payoffs = next(rows), _payoffs(rows, ranks)
     if setting.pilot is None:
-        pooled = Moments(batch.count, Sums(payoffs, None))
+        pooled = Moments(drawn.count, Sums(payoffs, None))
         return jax.tree.map(lambda x: x.sum(axis=-1, keepdims=True), pooled)
     merton = Payoffs(None, _take(rows, ranks), next(rows))
-    return Moments(batch.count, Sums(payoffs, Controls(assets, counts[:1], merton)))
+    return Moments(drawn.count, Sums(payoffs, Controls(assets, counts[:1], merton)))
 
 
-def total_sample(setting: Setting, batch: Batch, tail_ratio: int) -> Moments:
+def total_sample(setting: Setting, drawn: Drawn, tail_ratio: int) -> Moments:
     """The sums of ``sensitivities.sample`` for the total Greeks, with the default sampling."""
     ranks = len(setting.system.debt)
-    counts, rows = _replicate_sums(setting, batch, tail_ratio, greeks=True)
+    counts, rows = _replicate_sums(setting, drawn, tail_ratio, greeks=True)
     assets, payoffs = next(rows), _payoffs(rows, ranks)
     # In spot and then in volatility: the slope of the asset, and of each claim's total.
     slopes = _take(rows, 2 * (ranks + 2)).reshape(2, ranks + 2, *assets.shape)
@@ -138,4 +138,4 @@ def total_sample(setting: Setting, batch: Batch, tail_ratio: int) -> Moments:
         activity=None,
         encounters=Encounters(counts[1], *by_rank[3:]),
     )
-    return Moments(batch.count, sample)
+    return Moments(drawn.count, sample)

@@ -3,7 +3,7 @@
 ``p`` is always a part of the mixture, so the weights are bounded, and any choice of the other parts
 is unbiased.
 
-- Tail paths, and a part ``f`` of the ordinary ones, are tilted by one of the mixture of ``shifts``.
+- Tail paths, and a part ``f`` of the ordinary ones, each get one tilt of the mixture.
 - A quarter of the others get one more jump on some clock. If ``N`` is Poisson with mean ``L``, the
   law of ``N + 1`` has the density ``N / L``. So with ``R`` ordinary paths for each tail path,
   ``q / p = (1 - f) (3 + mean(N / L)) / 4 + (f + 1 / R) sum(share * the tilt's density)``.
@@ -20,26 +20,26 @@ from jaxtyping import Array
 from jaxgreeks._base.arrays import Block, matmul
 from jaxgreeks.assets.law import Law, Shocks
 from jaxgreeks.assets.tilts import log_density, tilted_shocks
+from jaxgreeks.estimators.mixture import Mixture
 from jaxgreeks.estimators.setting import Paths, Setting
-from jaxgreeks.estimators.shifts import Shifts
-from jaxgreeks.sampling.draws import Batch
+from jaxgreeks.sampling.draws import Drawn
 
 _JUMPING = 1 / 4
 
 
-def _tilted(law: Law, shifts: Shifts, batch: Batch) -> tuple[Shocks, Array]:
+def _tilted(law: Law, mixture: Mixture, drawn: Drawn) -> tuple[Shocks, Array]:
     """The shocks, and on which paths they are tilted."""
-    assert batch.tail is not None
-    choice = batch.choices[0] / jnp.where(batch.tail, 1, shifts.ordinary)
+    assert drawn.tail is not None
+    choice = drawn.choices[0] / jnp.where(drawn.tail, 1, mixture.ordinary)
     tilted = choice < 1
 
-    ends = jnp.cumsum(shifts.shares)
+    ends = jnp.cumsum(mixture.shares)
     index = jnp.searchsorted(ends, choice * ends[-1], "right", method="compare_all")
-    tilts = jax.tree.map(lambda x: jnp.where(tilted, x.T[index].T, 0), shifts.tilts)
-    shocks = tilted_shocks(law, batch.normals, tilts)
-    if shifts.focus is None:
+    tilts = jax.tree.map(lambda x: jnp.where(tilted, x.T[index].T, 0), mixture.tilts)
+    shocks = tilted_shocks(law, drawn.normals, tilts)
+    if mixture.focus is None:
         return shocks, tilted
-    narrowed = jnp.where(tilted & (index == 0), shifts.focus.narrowed(shocks.normals), 0)
+    narrowed = jnp.where(tilted & (index == 0), mixture.focus.narrowed(shocks.normals), 0)
     return replace(shocks, normals=shocks.normals + narrowed), tilted
 
 
@@ -59,31 +59,33 @@ def _jittered(z: Block, jitter: Array) -> tuple[Block, Array]:
     return z + shift, jnp.exp(-jnp.sum(shift * (z + shift / 2), axis=0))
 
 
-def weighted_paths(setting: Setting, batch: Batch, tail_ratio: int, smoothed: bool) -> Paths:
-    """The paths of ``batch``. Without a pilot they are the draws themselves.
+def weighted_paths(setting: Setting, drawn: Drawn, tail_ratio: int, smoothed: bool) -> Paths:
+    """The paths of ``drawn``. Without a pilot they are the draws themselves.
 
     Args:
         smoothed: Whether controls take the steps out of the payoff.
     """
     law = jax.lax.stop_gradient(setting.law)
     if setting.pilot is None:
-        return Paths(law.shocks(batch.normals), batch.real, batch.count, batch.choices[2:])
-    assert batch.tail is not None and batch.jitter is not None
-    shifts, density = setting.pilot.shifts, jnp.ones_like(batch.real)
-    shocks, tilted = _tilted(law, shifts, batch)
+        return Paths(law.shocks(drawn.normals), drawn.real, drawn.count, drawn.choices[2:])
+    assert drawn.tail is not None and drawn.jitter is not None
+    mixture, density = setting.pilot.mixture, jnp.ones_like(drawn.real)
+    shocks, tilted = _tilted(law, mixture, drawn)
     if law.jumps:
-        shocks, density = _with_extra_jump(law, shocks, batch.choices[1] + tilted)
-    logs = log_density(law, shifts.tilts, shocks)
-    if shifts.focus is not None:
+        shocks, density = _with_extra_jump(law, shocks, drawn.choices[1] + tilted)
+    logs = log_density(law, mixture.tilts, shocks)
+    if mixture.focus is not None:
         logs += jnp.where(
-            jnp.arange(len(logs))[:, None], 0, shifts.focus.log_density(shocks.normals)
+            jnp.arange(len(logs))[:, None], 0, mixture.focus.log_density(shocks.normals)
         )
-    mixture = matmul(shifts.shares, jnp.exp(jnp.minimum(logs, 80)))  # float32 overflows at 88
-    weight = batch.real / (
-        (1 - shifts.ordinary) * density + (shifts.ordinary + 1 / tail_ratio) * mixture
+    tilted_density = matmul(
+        mixture.shares, jnp.exp(jnp.minimum(logs, 80))
+    )  # float32 overflows at 88
+    weight = drawn.real / (
+        (1 - mixture.ordinary) * density + (mixture.ordinary + 1 / tail_ratio) * tilted_density
     )
-    weight = jnp.where(batch.tail & ~shifts.in_use, 0, weight)
+    weight = jnp.where(drawn.tail & ~mixture.in_use, 0, weight)
     if not smoothed:
-        normals, ratio = _jittered(shocks.normals, batch.jitter[: law.diffusions])
+        normals, ratio = _jittered(shocks.normals, drawn.jitter[: law.diffusions])
         shocks, weight = replace(shocks, normals=normals), weight * ratio
-    return Paths(shocks, weight, batch.count, batch.choices[2:])
+    return Paths(shocks, weight, drawn.count, drawn.choices[2:])

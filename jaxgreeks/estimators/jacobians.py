@@ -1,11 +1,11 @@
-"""Every firm's Greeks in every asset, by the chain rule through one inverse for each path.
+"""Every firm's Greeks in every asset: ``jax.jacfwd`` of the price, one stage at a time.
 
-``jacfwd`` would repeat the tangent solve for each asset. But each asset moves only with its own
-spot and volatility, so one JVP gives that stage's whole Jacobian, and::
+Each asset moves only with its own spot and volatility, so one JVP gives that stage's whole
+Jacobian, and the clearing is differentiated once for both parameters::
 
     d claims / d parameter = sum(weight * d claims / d assets * d assets / d parameter)
 
-The middle factor comes from ``clearing.response``. The result equals ``jacfwd`` of ``price``.
+The middle factor comes from ``clearing.response``.
 """
 
 from dataclasses import replace
@@ -23,7 +23,7 @@ from jaxgreeks.estimators.crossing import Crossing
 from jaxgreeks.estimators.payoffs import step_in_payoffs
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.speeds import speed
-from jaxgreeks.estimators.sums import Cleared, clear_paths, payoff_sums
+from jaxgreeks.estimators.sums import ClearedBlock, clear_paths, payoff_sums
 from jaxgreeks.sampling.moments import Powers
 
 Matrices = Float[Array, "2 claims firms assets groups"]
@@ -59,7 +59,7 @@ def _boundary_matrices(
     return jnp.moveaxis(total, 0, -1)
 
 
-def full_jacobians(setting: Setting, paths: Paths) -> tuple[Cleared, Matrices]:
+def full_jacobians(setting: Setting, paths: Paths) -> tuple[ClearedBlock, Matrices]:
     """The block, and each group's Jacobians."""
     cleared = clear_paths(setting, paths)
     piece = piece_of(setting.system, cleared)
@@ -68,7 +68,7 @@ def full_jacobians(setting: Setting, paths: Paths) -> tuple[Cleared, Matrices]:
     if setting.system.recovery is not None:
         boundaries = find_boundaries(setting, setting.law, paths, cleared)
         matrices += _boundary_matrices(setting, paths, cleared, boundaries)
-    return Cleared(cleared, payoff_sums(setting, paths, cleared), boundaries), matrices
+    return ClearedBlock(cleared, payoff_sums(setting, paths, cleared), boundaries), matrices
 
 
 def pooled_jacobians(

@@ -52,10 +52,12 @@ def knock_on(line: OwnLine, crossing: Crossing, twice: Array) -> KnockOn:
 
     def in_deviations(length: Block, start: Block) -> Block:
         """About ``log(1 + length / start)``, without the cost of a logarithm."""
+        # A boundary near or below 0 would give an endless band; no draw takes an asset so low.
         return length / (deviation * jnp.maximum(start + length / 2, amount / 4))
 
     boundary = amount - edge.margin
     low, band = here - in_deviations(edge.margin, boundary), in_deviations(loss, boundary)
+    # The band's probability, by its highest density: too much wastes visits, too little is noisy.
     in_band = jnp.minimum(band * (normal_density(jnp.clip(0, low, low + band)) + _LEAST_HAZARD), 1)
     in_band = jnp.where(others & (loss > 0), in_band, 0)
     # By expected loss for the system's sake, and more evenly for each firm's.
@@ -69,6 +71,7 @@ def knock_on(line: OwnLine, crossing: Crossing, twice: Array) -> KnockOn:
     begins = falls & (first_loss > edge.margin)
     alone = begins & (parts.of_firms(begins.astype(loss.dtype)) == 1)
     width = in_deviations(jnp.where(alone, first_loss, loss), boundary)
+    # The normal hazard phi / (1 - Phi), to a factor of 2: phi in the lower tail, z in the upper.
     hazard = 2 * normal_density(jnp.minimum(here, 0)) + jnp.maximum(here, 0) + _LEAST_HAZARD
     odds = jnp.where(falls, chance / jnp.where(falls, width * hazard, 1), 0)
     first = 1 / (1 + twice * parts.of_firms(odds))
@@ -94,6 +97,7 @@ def second_start(
     shock = Shock(line.external, jnp.where(chosen, 0, margin), immune, tipped)
     band = lost_income(system, shock)[1]
     if system.equity_is_held:  # the chosen firm's equity can widen the band a little
+        # A band that is too wide costs visits with no step; one too narrow would be a bias.
         band *= 2
     lift = place * band
     drop = margin - lift

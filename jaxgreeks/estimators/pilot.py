@@ -13,8 +13,8 @@ from jaxgreeks.assets.law import Law
 from jaxgreeks.assets.lognormal import normal_cdf
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.clearing.system import ByFirm, System
+from jaxgreeks.estimators.mixture import Mixture, find_mixture, with_focus
 from jaxgreeks.estimators.payoffs import Payoffs, margins, realised
-from jaxgreeks.estimators.shifts import Shifts, find_shifts, with_focus
 from jaxgreeks.estimators.tipping import find_focus, trial_normals
 
 _LADDER = np.array([-9, -7, -6, -5, -4, -3, -2, 2, 3, 4, 5, 6, 7, 9.0])  # standard deviations
@@ -43,7 +43,7 @@ class Pilot:
     payoffs: Payoffs
     marginal: Float[Array, "claims firms 1"]
     bounds: Float[Array, "2 ranks firms"]
-    shifts: Shifts
+    mixture: Mixture
 
     def median_income(self, system: System) -> ByFirm:
         """It follows the face value, so that the controls act on derivatives in holdings too."""
@@ -93,16 +93,16 @@ def run_pilot(system: System, law: Law, tail_paths: int) -> Pilot:
     # An error in an unbounded amount belongs to the claim that is marginal when it is large.
     owns_equity = system.income([jnp.ones_like(forward), *(0 * system.debt)]) > 0
     unbounded = owns_equity[:, 0] | (system.exposure is not None)
-    shifts = find_shifts(system, law, jnp.where(system.debt[..., 0] > 0, median, 0), tail_paths)
+    mixture = find_mixture(system, law, jnp.where(system.debt[..., 0] > 0, median, 0), tail_paths)
     if focused:
         sound = cleared.external + income[:, :1] >= system.total_debt
         contagion = jnp.where(sound, cleared.gross - cleared.value, 0)[:, len(column) :]
-        shifts = with_focus(law, shifts, *find_focus(law, contagion))
+        mixture = with_focus(law, mixture, *find_focus(law, contagion))
     return Pilot(
         external=external[:, :1],
         income_gap=income[:, :1] - system.nominal_income(),
         payoffs=jax.tree.map(lambda x: x[..., :1], realised(system, cleared)),
         marginal=_marginal(system, jnp.where(unbounded, boom, median)),
         bounds=_bounds(law, margins(system, cleared)[..., 2 : len(column)]),
-        shifts=shifts,
+        mixture=mixture,
     )

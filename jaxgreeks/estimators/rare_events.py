@@ -28,6 +28,8 @@ from jaxgreeks.sampling.moments import FREEDOM
 ByRank = Float[Array, "ranks firms groups"]
 
 _TAIL = 3.0  # standard deviations: roughly where an event lies that no path met
+# Fixed, so that errors depend on the key alone. Firms that share a row of signs have their errors
+# added and not their variances; with 257 rows, few do.
 _SIGNS = np.random.default_rng(0).permuted(np.tile([-1, 1], (257, REPLICATES // 2)), axis=1)
 
 
@@ -60,6 +62,8 @@ def encounters(
     lost = (margin <= 0).astype(weight.dtype)
     band = None
     if income is not None:
+        # Within half a standard deviation of the boundary the density is nearly flat, so a path
+        # there would have fallen in the band with a chance of about its width over the window's.
         window = setting.law.given_others(paths.shocks)[1] * cleared.external / 2
         gap = jnp.abs(cleared.gross - cleared.external - income)
         band = jnp.where((margin > 0) & (margin < window), jnp.minimum(gap / window, 1), 0)
@@ -76,6 +80,8 @@ def scores(setting: Setting) -> Float[Array, "2 assets"]:
     """The size of the likelihood ratio's score in each spot and each volatility."""
     law = jax.lax.stop_gradient(setting.law)
     width = law.correlation.given_others(jnp.zeros((law.diffusions, 1), law.spot.dtype))[1]
+    # For a normal z, the scores are z / (spot deviation) and (z^2 - 1) / volatility; the second
+    # has a standard deviation of sqrt(2). Correlation leaves an asset only ``width`` of its own.
     size = width * jnp.stack([law.spot * law.deviation, law.volatility / 2**0.5])
     return jnp.where(size > 0, 1 / size, 0)[..., 0]
 
@@ -92,16 +98,19 @@ def with_pseudo_events(
     assert controls and controls.merton and slopes and slopes.merton
     system, law = jax.lax.stop_gradient((setting.system, setting.law))
     variance = met.band_variance.sum(-1, keepdims=True) / (1 + met.band.sum(-1, keepdims=True))
+    # Events of +-size in every replicate add size^2 REPLICATES^2 / FREEDOM to the sum's variance.
     size = jnp.sqrt(jax.lax.stop_gradient(variance) * FREEDOM) / REPLICATES
     event = size * _signs(system.firms, 0)
 
     # The asset's own draw at the boundary, and how the asset moves with its parameters there.
+    # Beyond 5 deviations the band has no weight, and an infinite draw would make its event NaN.
     strike = jnp.stack(system.boundaries()) - setting.pilot.median_income(system)
     x = jnp.clip(jnp.nan_to_num(jnp.log(strike / setting.pilot.external) / law.deviation), -5, 5)
     moves = jax.vmap(lambda x: law.own_derivatives(lambda law: law.scenario(x))[1], out_axes=1)(x)
     # For second derivatives, an event also carries the score of its path.
     here = jnp.stack([setting.law.spot, setting.law.volatility])[..., 0]
     change = jnp.sum(scores(setting) * (here - jax.lax.stop_gradient(here)), axis=0)
+    # The offset gives the scores other signs than the events, or their product would not scatter.
     score = matmul(change, _signs(law.size, 128).astype(change.dtype)) + x * change[:, None]
     step = moves * (event * (1 + score))
     step -= step.mean(axis=-1, keepdims=True)
@@ -128,7 +137,7 @@ def _reach(setting: Setting) -> Float[Array, "firms assets"]:
     """About the most that each firm's value can move with each asset; 0 if it cannot."""
     system, size = setting.system, setting.law.size
     total = sum(system.share_held, jnp.zeros_like(system.total_debt))
-    slope = jnp.minimum(0.99 / total, 1)
+    slope = jnp.minimum(0.99 / total, 1)  # as if every claim moved; below 1, so the rounds end
     direct = system.external(jnp.eye(size, dtype=slope.dtype))
     return propagate(system, [slope] * (len(system.debt) + 1), direct)
 
@@ -174,5 +183,6 @@ def unmet(setting: Setting, met: Encounters, jacobians: Array, count: Array, ful
         exposed = system.exposure_transposed
         delta = chance if exposed is None else (exposed @ chance[:, None])[:, 0]
         delta = jnp.broadcast_to(delta, jacobians.shape[1:-1])
+    # At a draw z, an asset moves with its volatility by about spot z sqrt(maturity).
     per_volatility = _TAIL * jnp.sqrt(law.maturity) * law.spot[:, 0]
     return Unmet(chance, loss, equity, jnp.stack([delta, delta * per_volatility]))

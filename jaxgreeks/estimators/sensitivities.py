@@ -22,15 +22,15 @@ from jaxgreeks.estimators.payoffs import Payoffs
 from jaxgreeks.estimators.rare_events import Encounters, encounters, with_pseudo_events
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.sums import (
-    Cleared,
+    ClearedBlock,
     Sums,
     assumed_income,
     block_sums,
     control_sums,
-    estimate,
+    corrected_sums,
 )
 
-Differentiate = Callable[[Setting, Paths], tuple[Cleared, Matrices]]
+Differentiate = Callable[[Setting, Paths], tuple[ClearedBlock, Matrices]]
 
 
 @record
@@ -63,7 +63,7 @@ def activity_sums(setting: Setting, paths: Paths, cleared: Settlement) -> Sums |
 
 def sample(differentiate: Differentiate, setting: Setting, paths: Paths) -> Sample:
     """Everything that Greeks need from one block."""
-    paths = paths.held(setting.law)
+    paths = paths.frozen(setting.law)
     block, jacobians = differentiate(setting, paths)
     payoffs, cleared = block.payoffs, block.settlement
     income = assumed_income(setting, cleared)
@@ -114,7 +114,7 @@ def corrected(
         total = replace(total, sums=replace(total.sums, controls=controls), slopes=slopes)
 
     def at(activity: Array, sums: Sums) -> Payoffs:
-        return estimate(setting.with_law(activity=activity), sums, count)
+        return corrected_sums(setting.with_law(activity=activity), sums, count)
 
     one = setting.law.activity
     if total.activity is None:

@@ -70,7 +70,7 @@ class Paths:
         """The weight, with its derivative in the intensity of jumps."""
         return self.weight * law.likelihood(self.shocks)
 
-    def held(self, law: Law) -> "Paths":
-        """The same paths, for a derivative by the likelihood ratio: see ``Law.hold``."""
-        shocks, ratio = law.hold(self.shocks)
+    def frozen(self, law: Law) -> "Paths":
+        """The same paths, for a derivative by the likelihood ratio: see ``Law.freeze``."""
+        shocks, ratio = law.freeze(self.shocks)
         return replace(self, shocks=shocks, weight=self.weight * ratio)

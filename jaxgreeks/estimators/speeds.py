@@ -23,7 +23,7 @@ from jaxgreeks.clearing.solvers import solve_linear
 from jaxgreeks.clearing.system import System
 from jaxgreeks.estimators.setting import Paths, Setting
 
-_Labels = list[tuple[Array, Array]]
+_Sides = list[tuple[Array, Array]]
 
 
 @record
@@ -64,7 +64,7 @@ def margin_at(system: System, external: Block, edge: Edge) -> Block:
 
 
 @eqx.filter_custom_jvp
-def _links_between(matrices: list[Matrix], labels: _Labels, gaps: list[Block]) -> Block:
+def _links_between(matrices: list[Matrix], labels: _Sides, gaps: list[Block]) -> Block:
     """Zero, but with the derivative of ``matrices @ gaps`` in the entries that join components."""
     return jnp.zeros((len(labels[0][0]), gaps[0].shape[1]), gaps[0].dtype)
 
@@ -72,7 +72,7 @@ def _links_between(matrices: list[Matrix], labels: _Labels, gaps: list[Block]) -
 @_links_between.def_jvp
 @standard_promotion
 def _links_between_rule(
-    primals: tuple[list[Matrix], _Labels, list[Block]], tangents: tuple
+    primals: tuple[list[Matrix], _Sides, list[Block]], tangents: tuple
 ) -> tuple[Block, Block]:
     def product(matrices: list[Matrix]) -> Block:
         parts = zip(matrices, *primals[1:], strict=True)

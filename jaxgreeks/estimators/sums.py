@@ -30,7 +30,7 @@ class Sums:
 
 
 @record
-class Cleared:
+class ClearedBlock:
     """A cleared block: its sums of payoffs, and with default costs the visits to its boundaries."""
 
     settlement: Settlement
@@ -73,7 +73,7 @@ def block_sums(
     return Sums(payoff_sums(setting, paths, cleared), controls)
 
 
-def estimate(setting: Setting, sums: Sums, count: Array) -> Payoffs:
+def corrected_sums(setting: Setting, sums: Sums, count: Array) -> Payoffs:
     """The corrected sums of groups of ``count`` paths."""
     if sums.controls is None:
         return sums.payoffs

@@ -7,19 +7,19 @@ from jaxtyping import Array, Float
 from jaxgreeks.estimators.boundaries import find_boundaries, total_boundary_term
 from jaxgreeks.estimators.payoffs import realised
 from jaxgreeks.estimators.setting import Paths, Setting
-from jaxgreeks.estimators.sums import Cleared, clear_paths, payoff_sums
+from jaxgreeks.estimators.sums import ClearedBlock, clear_paths, payoff_sums
 
 
 def claim_gradients(
     setting: Setting, paths: Paths
-) -> tuple[Cleared, list[list[Float[Array, "assets groups"]]]]:
+) -> tuple[ClearedBlock, list[list[Float[Array, "assets groups"]]]]:
     """The block, and each group's gradients of each claim's total: in spot, then volatility.
 
     Every path has a copy of the market, so the gradient in that copy is the path's own.
     """
     weight = paths.weight_under(setting.law)
 
-    def claims(spot: Array, volatility: Array) -> tuple[list[Array], Cleared]:
+    def claims(spot: Array, volatility: Array) -> tuple[list[Array], ClearedBlock]:
         moved = setting.with_law(spot=spot, volatility=volatility)
         settlement, boundaries = clear_paths(moved, paths), None
         terms = [weight * claim for claim in realised(setting.system, settlement).claims()]
@@ -27,7 +27,7 @@ def claim_gradients(
             boundaries = find_boundaries(setting, setting.law, paths, settlement)
             steps = total_boundary_term(moved, paths, settlement, boundaries)
             terms = [term + step for term, step in zip(terms, steps, strict=True)]
-        return terms, Cleared(settlement, payoff_sums(setting, paths, settlement), boundaries)
+        return terms, ClearedBlock(settlement, payoff_sums(setting, paths, settlement), boundaries)
 
     copies = setting.law.copies(len(paths.weight))
     terms, pull, cleared = jax.vjp(claims, copies.spot, copies.volatility, has_aux=True)
@@ -38,7 +38,7 @@ def claim_gradients(
 
 def total_gradients(
     setting: Setting, paths: Paths
-) -> tuple[Cleared, Float[Array, "2 claims 1 assets groups"]]:
+) -> tuple[ClearedBlock, Float[Array, "2 claims 1 assets groups"]]:
     """The same, as Jacobians with one row."""
     cleared, gradients = claim_gradients(setting, paths)
     return cleared, jnp.array(gradients)[:, :, None]

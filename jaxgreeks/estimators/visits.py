@@ -43,8 +43,8 @@ class Visits:
 def sequence(system: System) -> tuple[np.ndarray, np.ndarray]:
     """The round of each visit in turn, and whether it is the second one of that round."""
     rounds, twice = (VISITS, _TWICE) if has_many_boundaries(system) else (system.firms,) * 2
-    turns = np.sort(np.r_[:rounds, : twice if system.held else 0]).astype(np.int32)
-    return turns, np.diff(turns, prepend=-1) == 0
+    order = np.sort(np.r_[:rounds, : twice if system.held else 0]).astype(np.int32)
+    return order, np.diff(order, prepend=-1) == 0
 
 
 def _shares_of_visits(line: OwnLine, eligible: Array) -> Block:
@@ -83,10 +83,10 @@ def choose_visits(line: OwnLine, own_lines: Array, choices: Array) -> Visits:
         parts.before(width) + width - 1 - (choices[0] * _CERTAIN).astype(jnp.int32), _CERTAIN
     )
     visited = (gap < width) & (point >= 0)
-    # The points follow the order of the firms, so a random turn decides which are visited twice.
-    turn, choice = jnp.divmod(choices[1] * budget, 1)
+    # The points follow the order of the firms, so a random offset decides which are visited twice.
+    offset, choice = jnp.divmod(choices[1] * budget, 1)
     return Visits(
-        round=jnp.where(visited, (point + turn.astype(jnp.int32)) % budget, -1),
+        round=jnp.where(visited, (point + offset.astype(jnp.int32)) % budget, -1),
         weight=jnp.where(eligible, visited * (_CERTAIN / width.clip(min=1).astype(dtype)), 1),
         twice=jnp.minimum(_TWICE / budget.astype(dtype), 1),
         choice=choice,

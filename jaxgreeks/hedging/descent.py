@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array
 
 from jaxgreeks._base.arrays import standard_promotion
-from jaxgreeks.pricing.request import Progress
+from jaxgreeks._base.types import Progress
 
 Loss = Callable[[Any, Any, Array], Array]
 """A function of the trained pytree, of fixed data, and of a key that is new at each step."""

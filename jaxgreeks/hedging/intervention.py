@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import standard_promotion, to_device
+from jaxgreeks._base.types import Progress
 from jaxgreeks.assets.market import market_paths
 from jaxgreeks.clearing.clear import clear
 from jaxgreeks.clearing.system import assemble, unpack
@@ -22,7 +23,6 @@ from jaxgreeks.model.results import Estimate
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 from jaxgreeks.model.validation import firm_label
 from jaxgreeks.pricing.price import price
-from jaxgreeks.pricing.request import Progress
 from jaxgreeks.sampling.options import whole_number
 
 _OPTIMISER = optax.adam(lambda step: 0.2 / (1 + step / 50), b2=0.99, eps=1e-12)

@@ -26,13 +26,13 @@ from jaxgreeks.model.market import Market
 from jaxgreeks.model.results import Claims
 from jaxgreeks.model.validation import check_range, instrument_label
 
-Holdings = Float[Array, " instruments"]
+Units = Float[Array, " instruments"]
 
 
 class NoHedge(eqx.Module):
     """Hold nothing."""
 
-    def __call__(self, problem: Problem, state: State) -> Holdings:
+    def __call__(self, problem: Problem, state: State) -> Units:
         return jnp.zeros_like(state.holdings)
 
 
@@ -45,13 +45,13 @@ def _by_instrument(values: Array, labels: Names | None, problem: Problem, argume
 class BuyAndHold(eqx.Module):
     """Buy ``holdings`` today and keep them."""
 
-    holdings: Holdings
+    holdings: Units
     _labels: Names | None = eqx.field(default=None, static=True, init=False)
 
     def __init__(self, holdings: Any) -> None:
         self.holdings, self._labels = jnp.asarray(holdings), labels_of(holdings)
 
-    def __call__(self, problem: Problem, state: State) -> Holdings:
+    def __call__(self, problem: Problem, state: State) -> Units:
         return _by_instrument(self.holdings, self._labels, problem, "holdings")
 
 
@@ -64,7 +64,7 @@ class MertonDelta(eqx.Module):
     """
 
     @standard_promotion
-    def __call__(self, problem: Problem, state: State) -> Holdings:
+    def __call__(self, problem: Problem, state: State) -> Units:
         network = problem.network
         system = replace(assemble(unpack(network)), recovery=None)
         equity = settle(system, spots(network, problem.market)[:, None]).equity
@@ -103,7 +103,7 @@ class NetworkDelta(eqx.Module):
     pricer: LearnedPrices | None = None
 
     @standard_promotion
-    def __call__(self, problem: Problem, state: State) -> Holdings:
+    def __call__(self, problem: Problem, state: State) -> Units:
         def value(book: Book, market: Market) -> Array:
             return present_value(book, problem.network, market, **nested(state.key, self.paths))
 
@@ -131,7 +131,7 @@ class NoTradeBand(eqx.Module):
         self.policy, self.width = policy, to_device(width)
 
     @standard_promotion
-    def __call__(self, problem: Problem, state: State) -> Holdings:
+    def __call__(self, problem: Problem, state: State) -> Units:
         target = self.policy(problem, state)
         width = _by_instrument(jnp.abs(self.width), self._labels, problem, "width")
         return jnp.clip(state.holdings, target - width, target + width)
@@ -152,7 +152,7 @@ class _DeltaView(eqx.Module):
         self.pricer, self.hedges = pricer, _unit_hedges(problem, pricer)
 
     @standard_promotion
-    def __call__(self, problem: Problem, market: Market) -> tuple[Holdings, Holdings]:
+    def __call__(self, problem: Problem, market: Market) -> tuple[Units, Units]:
         """The holdings that today's instruments would offset it with, and their prices' moves."""
 
         def prices(assets: Array) -> tuple[Array, Array]:
@@ -169,7 +169,7 @@ class _DeltaView(eqx.Module):
 def _unit_hedges(problem: Problem, pricer: LearnedPrices) -> Float[Array, "instruments assets"]:
     deltas = _learned_deltas(pricer, problem, problem.market)
 
-    def hedge(delta: Array) -> Holdings:
+    def hedge(delta: Array) -> Units:
         return minimum_variance(problem, problem.market, deltas.at[0].set(delta)).holdings
 
     return jax.vmap(hedge, out_axes=1)(jnp.eye(deltas.shape[1], dtype=deltas.dtype))
@@ -212,7 +212,7 @@ class NeuralPolicy(eqx.Module):
         self.unit = outcomes(problem, jax.random.key(0), 4096)[2]
 
     @standard_promotion
-    def __call__(self, problem: Problem, state: State) -> Holdings:
+    def __call__(self, problem: Problem, state: State) -> Units:
         today, now = problem.market, state.market
         scale = today.spot * today.volatility
         growth = jnp.where(scale > 0, now.spot, 1) / jnp.where(scale > 0, today.spot, 1)

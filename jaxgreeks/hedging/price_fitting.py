@@ -14,13 +14,13 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import float_type, standard_promotion
+from jaxgreeks._base.types import Progress
 from jaxgreeks.assets.market import market_paths
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.learned_prices import DATES, LearnedPrices, unfitted, warn_if_poor
 from jaxgreeks.hedging.price_model import PriceModel, rounds_needed
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.valuation import market_at, nested, present_values
-from jaxgreeks.pricing.request import Progress
 from jaxgreeks.sampling.options import whole_number
 
 _MOST_ROUNDS = 40

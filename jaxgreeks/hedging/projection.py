@@ -28,7 +28,7 @@ _MOST_ROUNDS = 100_000
 Entries = Float[Array, " entries"]
 
 
-class _Groups(NamedTuple):
+class _Margin(NamedTuple):
     """The entries of a matrix, grouped by row or by column, each with a weight."""
 
     group: Array
@@ -71,7 +71,7 @@ def _with_entries(matrix: Holdings, values: Entries) -> Holdings:
 def _within(matrix: Holdings, most: float) -> Holdings:
     """The nearest shares without self-holdings whose columns sum to at most ``most``."""
     y, row, column = _entries(matrix)
-    columns = _Groups(column, (row != column).astype(y.dtype), matrix.shape[1])
+    columns = _Margin(column, (row != column).astype(y.dtype), matrix.shape[1])
     x = jnp.maximum(y, 0) * columns.weight
     over = columns.sum(x) > most + 4 * epsilon()
     x = jnp.maximum(x - jnp.where(over[column], columns.multiplier(x, jnp.asarray(most)), 0), 0)
@@ -86,7 +86,7 @@ def _with_totals(matrix: Holdings, model: Holdings, debt: Array) -> tuple[Holdin
     lent = jax.ops.segment_sum(given * debt[column], row, firms)
     allowed = (row != column) & (borrowed[column] > 0) & ((lent[row] > 0) | (debt[column] == 0))
     weight = allowed.astype(y.dtype)
-    rows, columns = _Groups(row, weight * debt[column], firms), _Groups(column, weight, firms)
+    rows, columns = _Margin(row, weight * debt[column], firms), _Margin(column, weight, firms)
 
     def balance(state: tuple) -> tuple:
         by_row = rows.multiplier(y - state[0], lent)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.types import Progress
 from jaxgreeks.hedging import checkpoint as checkpoints
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.dynamic import NESTED_PATHS, Policy, draw_paths, trade_along
@@ -19,7 +20,6 @@ from jaxgreeks.hedging.learned_prices import (
 from jaxgreeks.hedging.limits import with_leaky_limits
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import RiskMeasure
-from jaxgreeks.pricing.request import Progress
 from jaxgreeks.sampling.options import whole_number
 
 _OPTIMISER = optax.adam(lambda step: 0.02 / (1 + step / 200), eps=1e-12)

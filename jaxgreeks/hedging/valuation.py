@@ -1,6 +1,6 @@
 """The value of a book today, and at maturity."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Any, Unpack
 
 import equinox as eqx
@@ -14,9 +14,10 @@ from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.hedging.books import Book, is_linear, only_assets
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
-from jaxgreeks.pricing.expectation import expectation
+from jaxgreeks.pricing.expectation import Expectation
 from jaxgreeks.pricing.price import price
 from jaxgreeks.pricing.request import make_request
+from jaxgreeks.pricing.simulation import simulate
 from jaxgreeks.sampling.options import SamplingOptions
 
 
@@ -28,11 +29,13 @@ class _Custom:
     rest: Any = field(metadata=STATIC)
 
 
-def _custom_payoff(setting: Setting, assets: Block, custom: _Custom) -> Array:
-    out = settle(setting.system, assets)
-    cleared = as_clearing(out, assets.shape[-1:], setting.ranked)
-    payoff = jax.vmap(eqx.combine(custom.arrays, custom.rest), out_axes=-1)(assets.T, cleared)
-    return out.flag_failure(setting.law.discount * payoff)
+@dataclass(frozen=True)
+class _CustomValue(Expectation[_Custom, Array]):
+    def payoff(self, setting: Setting, assets: Block, extra: _Custom) -> Array:
+        out = settle(setting.system, assets)
+        cleared = as_clearing(out, assets.shape[-1:], setting.ranked)
+        payoff = jax.vmap(eqx.combine(extra.arrays, extra.rest), out_axes=-1)(assets.T, cleared)
+        return out.flag_failure(setting.law.discount * payoff)
 
 
 def spots(network: Network, market: Market) -> Float[Array, " assets"]:
@@ -49,7 +52,8 @@ def present_value(
         return book(spots(network, market), claims)
     custom = _Custom(*eqx.partition(book, eqx.is_array))
     request = make_request(network, market, options)
-    return expectation(_custom_payoff, request, extra=custom).mean
+    value, _ = simulate(_CustomValue(rare=False), request, custom).result
+    return value
 
 
 def present_values(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells.grid import Dialect, Grid
-from jaxgreeks.io.layouts.matrix import Matrix, read_matrix
+from jaxgreeks.io.layouts.matrix import LabelledMatrix, read_matrix
 
 _EXACT = 1e-10
 _MOST_STEPS = 200
@@ -49,7 +49,7 @@ def read_correlation(
     return _repaired(full, firms, grid.source, nearest)
 
 
-def _refuse_missing_firms(matrix: Matrix, firms: Sequence[str]) -> None:
+def _refuse_missing_firms(matrix: LabelledMatrix, firms: Sequence[str]) -> None:
     """Only a triangle without its diagonal may lack a row, and then another firm's column."""
     rows, columns = (set(range(len(firms))) - set(side) for side in (matrix.rows, matrix.columns))
     if (rows or columns) and not (len(rows) == len(columns) == 1 and rows != columns):

@@ -13,7 +13,7 @@ from jaxgreeks.io.cells.notes import clauses, squeeze
 from jaxgreeks.io.cells.stated import guess
 from jaxgreeks.io.cells.units import as_unit, conversion
 from jaxgreeks.io.layouts.direction import lenders_in_rows
-from jaxgreeks.io.layouts.matrix import Matrix, read_matrix
+from jaxgreeks.io.layouts.matrix import LabelledMatrix, read_matrix
 from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema, mapping_advice
 from jaxgreeks.io.layouts.table import Table, find_table
 from jaxgreeks.io.layouts.totals import without_totals
@@ -124,7 +124,7 @@ def _refuse_a_list(grid: Grid, firms: Sequence[str]) -> None:
         )
 
 
-def _point_out_gaps(matrix: Matrix) -> None:
+def _point_out_gaps(matrix: LabelledMatrix) -> None:
     """Blanks are 0, but they may be missing figures where rows are cut short or others write 0."""
     body, off_diagonal = matrix.body, matrix.rows[:, None] != matrix.columns
     blank = (body.cells == "") & off_diagonal
@@ -157,14 +157,14 @@ def _of_shares(grid: Grid, corner: str) -> tuple[bool, bool]:
     return kind == "equity" or corner.startswith(("debtholding", "debtfraction")), kind == "equity"
 
 
-def _read(grid: Grid, owners: Table, firms: Sequence[str], dialect: Dialect) -> Matrix:
+def _read(grid: Grid, owners: Table, firms: Sequence[str], dialect: Dialect) -> LabelledMatrix:
     grid = _without_figures(grid, owners, firms)
     _refuse_a_list(grid, firms)
     return read_matrix(grid, firms, dialect, f"the columns {_HEADINGS}, or ")
 
 
 def _from_matrix(
-    matrix: Matrix, owners: Table, firms: Sequence[str], rows: str | None
+    matrix: LabelledMatrix, owners: Table, firms: Sequence[str], rows: str | None
 ) -> pd.DataFrame:
     grid = matrix.body
     share, equity = _of_shares(grid, matrix.corner)

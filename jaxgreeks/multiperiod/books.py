@@ -26,6 +26,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxgreeks._base import planner
 from jaxgreeks._base.arrays import Block, epsilon, record, take
 from jaxgreeks._base.guards import batch_max
+from jaxgreeks.clearing.equation import waterfall
 from jaxgreeks.clearing.system import ByFirm, System
 
 _MOST_STEPS = 100_000
@@ -84,15 +85,17 @@ def _unpaid(calendar: Calendar, faces: Array, since: Array) -> list[Array]:
 
 def _claims(calendar: Calendar, owed: list[Array], failed: Array, worth: Block) -> list[Block]:
     """``E``, then ``B`` for each class. Within a rank, classes share in proportion."""
-    paid, ahead = {}, jnp.zeros((), worth.dtype)
-    for rank in sorted(set(calendar.rank)):
-        peers = [c for c, own in enumerate(calendar.rank) if own == rank]
-        total = sum((owed[c] for c in peers[1:]), owed[peers[0]])
-        funds = jnp.where(failed, jnp.clip(worth - ahead, 0, total), total)
+    ranks = sorted(set(calendar.rank))
+    members = [[c for c, own in enumerate(calendar.rank) if own == rank] for rank in ranks]
+    totals = [sum((owed[c] for c in peers[1:]), owed[peers[0]]) for peers in members]
+    # A firm that has not failed pays in full, whatever it is worth today.
+    equity, *by_rank = waterfall(totals, worth, ceiling=jnp.where(failed, -jnp.inf, jnp.inf))
+    paid = {}
+    for peers, total, funds in zip(members, totals, by_rank, strict=True):
         for c in peers:
             paid[c] = funds * (owed[c] / jnp.where(total > 0, total, 1)) if peers[1:] else funds
-        ahead = ahead + total
-    return [jnp.maximum(worth - ahead, 0), *(paid[c] for c in range(len(owed)))]
+    equity = jnp.where(jnp.isnan(worth), worth, equity)  # the mark of a failed solve must travel
+    return [equity, *(paid[c] for c in range(len(owed)))]
 
 
 def _clear(
@@ -124,7 +127,9 @@ def _clear(
         worth = jnp.where(failed, kept + beta * holdings, assets + holdings)
         moves = jnp.abs(worth - old.worth) > tolerance * (worth + total)
         # Unless shares are held, the worth of a living firm reaches nobody.
-        moving = ((failed != old.failed) | (moves if 0 in system.held else moves & failed)).any(0)
+        moving = (
+            (failed != old.failed) | (moves if system.equity_is_held else moves & failed)
+        ).any(0)
         # A path that has settled stays, so that it does not depend on the others in its block.
         new = _Trial(failed, worth, holdings, receipts)
         new = jax.tree.map(partial(jnp.where, active), new, old)
@@ -132,13 +137,13 @@ def _clear(
 
     # Holdings only fall from date to date, so the last ones are a start from above. Shares can
     # rise, and with them the values must settle before any firm is tested.
-    sure = ~estate & (books.worth < floor * (1 - 1000 * epsilon())) & (0 not in system.held)
+    sure = ~estate & (books.worth < floor * (1 - 1000 * epsilon())) & (not system.equity_is_held)
     worth = jnp.where(sure, kept + beta * (books.worth - assets), books.worth)
     start, every = _Trial(estate | sure, worth, 0 * assets, 0 * assets), ~jnp.isnan(books.worth[0])
     (failed, worth, holdings, receipts), _, moving, _ = jax.lax.while_loop(
         lambda state: batch_max(state[2].any()) & (state[3] < _MOST_STEPS),
         improve,
-        (start, every & (0 not in system.held), every, jnp.array(0)),
+        (start, every & (not system.equity_is_held), every, jnp.array(0)),
     )
     fresh, collected = failed & ~estate, jnp.where(last, holdings, receipts)
     severity = jnp.maximum(1 - worth / jnp.where(total > 0, total, 1), 0)
@@ -200,7 +205,7 @@ def follow(
             return (clear(books), gains + gain), None
         # Unless shares are held or a debt is due, nothing happens until a firm meets its barrier.
         floor = barrier * sum(_unpaid(calendar, faces, date))
-        always = (0 in system.held) | (date == jnp.array([*calendar.due, calendar.last])).any()
+        always = (system.equity_is_held) | (date == jnp.array([*calendar.due, calendar.last])).any()
         urgency = jnp.sum(living & (books.worth < floor.T), axis=1) + always
         return (_by_tiles(clear, books, urgency, width), gains + gain), None
 

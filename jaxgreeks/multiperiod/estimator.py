@@ -13,7 +13,6 @@ Without failures ``f`` is 0, and so is the noise.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +58,7 @@ def _net_worth(setting: Setting, faces: Array) -> ByFirm:
 def _to_equity(setting: Setting, faces: Array, x: Block) -> Block:
     """``P x``."""
     system, worth = jax.lax.stop_gradient((setting.system, _net_worth(setting, faces)))
-    if 0 not in system.held:
+    if not system.equity_is_held:
         return (worth > 0) * x
     shares = system.holdings[0]
     worth = jax.lax.fori_loop(0, _ROUNDS, lambda _, w: worth + shares @ jnp.maximum(w, 0), worth)
@@ -114,10 +113,16 @@ def premium_weights(calendar: Calendar, rate: Array) -> tuple[Array, Array]:
 
 
 def sample(
-    calendar: Calendar, greeks: bool, full: bool, setting: Setting, paths: Paths, extra: Any
+    calendar: Calendar,
+    greeks: bool,
+    full: bool,
+    setting: Setting,
+    paths: Paths,
+    barrier: Array,
+    severity: Array | None,
 ) -> DatedSample:
-    """The sums of all figures. ``extra`` is the barrier, and a fixed loss given default if any."""
-    (barrier, severity), weight = extra, steps.twice(paths.weight / 2)
+    """The sums of all figures. ``severity`` is a fixed loss given default, if there is one."""
+    weight = steps.twice(paths.weight / 2)
     normals, books, excess = _followed(calendar, setting, paths, barrier)
     firm, path = jnp.indices(books.failure.shape, sparse=True)
     groups = len(paths.count)

@@ -69,7 +69,7 @@ def changes(
 
 
 def _ratio(law: Law, shocks: Shocks) -> Float[Array, " paths"]:
-    return law.hold(shocks)[1] * law.likelihood(shocks)
+    return law.freeze(shocks)[1] * law.likelihood(shocks)
 
 
 def likelihood(law: Law, dates: tuple[float, ...], normals: Normals) -> Float[Array, " paths"]:
@@ -91,7 +91,7 @@ def scores(law: Law, dates: tuple[float, ...], normals: Normals) -> tuple[Block,
 
     def of(law: Law, shocks: Shocks) -> tuple[Block, Block]:
         def total(spot: Block, volatility: Block) -> Array:
-            return replace(law, spot=spot, volatility=volatility).hold(shocks)[1].sum()
+            return replace(law, spot=spot, volatility=volatility).freeze(shocks)[1].sum()
 
         copies = law.copies(shocks.normals.shape[1])
         return jax.grad(total, (0, 1))(copies.spot, copies.volatility)

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxgreeks.networks.scaling import Links, Matrix, as_matrix, equal_shares, sinkhorn_knopp
+from jaxgreeks.networks.scaling import Amounts, Links, as_matrix, equal_shares, sinkhorn_knopp
 
 Seed = int | np.random.Generator
 
@@ -30,7 +30,7 @@ def symmetric(firms: int, *, weight: float) -> np.ndarray:
     return (1 - np.eye(firms)) * (weight / (firms - 1))
 
 
-def ring(firms: int, *, weight: float, degree: int = 1, sparse: bool | None = None) -> Matrix:
+def ring(firms: int, *, weight: float, degree: int = 1, sparse: bool | None = None) -> Amounts:
     """Firms stand in a circle, and each holds claims on the next ``degree``."""
     _check_size(firms, weight)
     _check("degree", degree, 0, firms - 1, whole=True)
@@ -39,7 +39,7 @@ def ring(firms: int, *, weight: float, degree: int = 1, sparse: bool | None = No
     return _scaled(firms, Links(holder, issuer), weight, sparse)
 
 
-def star(firms: int, *, weight: float, sparse: bool | None = None) -> Matrix:
+def star(firms: int, *, weight: float, sparse: bool | None = None) -> Amounts:
     """Firm 0 holds claims on all others, and they hold claims on it alone."""
     _check_size(firms, weight)
     hub, rest = np.zeros(firms - 1, int), np.arange(1, firms)
@@ -54,7 +54,7 @@ def erdos_renyi(
     seed: Seed,
     scaling: Literal["columns", "sinkhorn"] = "columns",
     sparse: bool | None = None,
-) -> Matrix:
+) -> Amounts:
     """Each directed link is present with probability ``degree / (firms - 1)``.
 
     Args:
@@ -92,7 +92,7 @@ def core_periphery(
     seed: Seed,
     core_density: float = 1.0,
     sparse: bool | None = None,
-) -> Matrix:
+) -> Amounts:
     """The first ``core`` firms deal with each other, and the rest deal with them alone.
 
     Args:
@@ -121,7 +121,7 @@ def scale_free(
     seed: Seed,
     exponent: float = 2.5,
     sparse: bool | None = None,
-) -> Matrix:
+) -> Amounts:
     """Power-law degrees by the static model of Goh, Kahng and Kim (2001). Firm 0 is the top hub.
 
     Args:
@@ -141,7 +141,7 @@ def scale_free(
     return _scaled(firms, Links(*np.divmod(pairs[:wanted], firms)), weight, sparse)
 
 
-def _scaled(firms: int, links: Links, weight: float, sparse: bool | None) -> Matrix:
+def _scaled(firms: int, links: Links, weight: float, sparse: bool | None) -> Amounts:
     return as_matrix(firms, links, weight * equal_shares(links), sparse)
 
 

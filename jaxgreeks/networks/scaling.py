@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components, maximum_bipartite_matchin
 SPARSE_ABOVE = 1000  # firms
 _MOST_SWEEPS = 20_000
 
-Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_array
+Amounts: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 
 class Links(NamedTuple):
@@ -19,7 +19,7 @@ class Links(NamedTuple):
     issuer: np.ndarray
 
 
-def as_matrix(firms: int, links: Links, shares: np.ndarray, sparse: bool | None) -> Matrix:
+def as_matrix(firms: int, links: Links, shares: np.ndarray, sparse: bool | None) -> Amounts:
     """The holdings matrix. Unless ``sparse`` says otherwise, only a large one is sparse."""
     if firms > SPARSE_ABOVE if sparse is None else sparse:
         return scipy.sparse.csr_array((shares, tuple(links)), shape=(firms, firms))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,16 @@ from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.sums import clear_paths, payoff_sums, present_values
 from jaxgreeks.estimators.totals import claim_gradients
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
+from jaxgreeks.pricing.estimator import Summary
 from jaxgreeks.pricing.price import bounded_prices, clip_value
-from jaxgreeks.sampling.draws import Batch
+from jaxgreeks.sampling.draws import Drawn
 from jaxgreeks.sampling.moments import Moments
+
+ByClaim = Array | Sequence[Sequence[Array]]
 
 
 @record
-class Fields:
+class GreekFigures:
     """What is averaged, with the groups last. ``claims`` are equity, the ranks, and their sum.
 
     ``rows`` is the number of firms, or 1 if the Greeks are summed over them. For plain paths the
@@ -36,8 +39,8 @@ class Fields:
     loss: Float[Array, "ranks firms groups"]  # at maturity
     default: Float[Array, "firms groups"]
     deadweight: Float[Array, "firms groups"] | None
-    jacobians: Any  # [2, claims, rows, assets, groups]: Delta and vega
-    terms: Any  # [2, claims, rows, groups]: rho and theta
+    jacobians: ByClaim  # [2, claims, rows, assets, groups]: Delta and vega
+    terms: ByClaim  # [2, claims, rows, groups]: rho and theta
     system: Float[Array, "6 groups"]
 
 
@@ -57,9 +60,9 @@ def _fields(
     payoffs: Payoffs,
     activity: Payoffs | None,
     along: Sequence[Sequence[Array]],
-    jacobians: Any,
+    jacobians: ByClaim,
     count: Array,
-) -> Fields:
+) -> GreekFigures:
     """``along`` is the derivative in each direction of each claim's price, ``[rows, groups]``."""
     law, prices = setting.law, present_values(setting, payoffs, count)
     totals = [sum_first(claim) for claim in prices]
@@ -77,7 +80,7 @@ def _fields(
     system = [totals[0], sum(totals[2:], totals[1]), defaults]
     system += [0 * defaults if deadweight is None else sum_first(deadweight)]
     delta, vega = (sum_first(_and_value(slopes)[-1]) for slopes in along[2:])
-    return Fields(
+    return GreekFigures(
         equity=prices[0],
         value=_and_value(prices)[-1],
         loss=payoffs.loss,
@@ -89,7 +92,7 @@ def _fields(
     )
 
 
-def of_sample(setting: Setting, total: sensitivities.Sample, count: Array) -> Fields:
+def of_sample(setting: Setting, total: sensitivities.Sample, count: Array) -> GreekFigures:
     """The fields of each group, from its sums."""
     payoffs, activity, jacobians = sensitivities.corrected(setting, total, count)
     jacobians = setting.law.discount * jacobians
@@ -105,9 +108,9 @@ def _activity(setting: Setting, paths: Paths, cleared: Settlement) -> Payoffs | 
     return None if sums is None else sums.payoffs
 
 
-def of_plain_totals(setting: Setting, paths: Paths) -> Fields:
+def of_plain_totals(setting: Setting, paths: Paths) -> GreekFigures:
     """The fields of each plain path, with the Greeks summed over firms."""
-    paths, directions = paths.held(setting.law), _directions(setting)
+    paths, directions = paths.frozen(setting.law), _directions(setting)
     cleared, gradients = claim_gradients(setting, paths)
     gradients = jax.tree.map(lambda x: setting.law.discount * x, gradients)
     moved = [
@@ -120,17 +123,17 @@ def of_plain_totals(setting: Setting, paths: Paths) -> Fields:
     return _fields(setting, cleared.payoffs, activity, along, jacobians, paths.count)
 
 
-def fused_plain_totals(setting: Setting, batch: Batch, tail_ratio: int) -> Moments:
+def fused_plain_totals(setting: Setting, drawn: Drawn, tail_ratio: int) -> Moments:
     """The same, pooled, from one pass of the kernel. The rows are those of ``native/plain.h``."""
     firms, ranks = setting.system.firms, len(setting.system.debt)
     claims = ranks + 2  # with their sum
     of_firms = firms * (3 + ranks + 2 * claims)
     shape = (of_firms + 2 * claims + 6, 2)
-    table = fused.run_kernel("plain_moments", shape, setting, batch, tail_ratio, greeks=True)
+    table = fused.run_kernel("plain_moments", shape, setting, drawn, tail_ratio, greeks=True)
 
-    def fields(column: Array) -> Fields:
+    def fields(column: Array) -> GreekFigures:
         rows = fused.each_firms_rows(column[:of_firms], firms)
-        return Fields(
+        return GreekFigures(
             equity=next(rows),
             value=next(rows),
             default=next(rows),
@@ -141,48 +144,51 @@ def fused_plain_totals(setting: Setting, batch: Batch, tail_ratio: int) -> Momen
             system=column[-6:],
         )
 
-    return Moments(batch.count.sum(keepdims=True), fields(table[:, :1]), fields(table[:, 1:]))
+    return Moments(drawn.count.sum(keepdims=True), fields(table[:, :1]), fields(table[:, 1:]))
 
 
-def of_plain_matrices(setting: Setting, paths: Paths) -> Fields:
+def of_plain_matrices(setting: Setting, paths: Paths) -> GreekFigures:
     """The fields of each plain path, but with the matrices pooled, since they would be too many."""
-    paths = paths.held(setting.law)
+    paths = paths.frozen(setting.law)
     cleared = clear_paths(setting, paths)
     payoffs, activity = payoff_sums(setting, paths, cleared), _activity(setting, paths, cleared)
     jacobians, along = pooled_jacobians(setting, paths, cleared, _directions(setting))
-    return _fields(setting, payoffs, activity, along, jacobians, paths.count)
+    # Pooling turns the sums and squares into one array, before anything reads it.
+    return _fields(setting, payoffs, activity, along, cast(Array, jacobians), paths.count)
 
 
-def as_claims(setting: Setting, x: Array | list[Array]) -> Claims:
+def as_claims(setting: Setting, x: Array | Sequence[Array]) -> Claims:
     """Split equity, the ranks, and their sum."""
     return Claims(x[0], setting.by_rank(jnp.asarray(x[1:-1])), x[-1])
 
 
 def rounding(setting: Setting, paths: Array) -> Array:
     """The relative error that remains where the controls are exact. It builds up over blocks."""
-    return epsilon() * (64 + paths / 256) + (
-        setting.system.tolerances[1] if setting.system.held else 0
-    )
+    solver = setting.system.tolerances[1] if setting.system.held else 0
+    return epsilon() * (64 + paths / 256) + solver
 
 
-def _with_unmet(setting: Setting, error: Fields, sums: Moments, full: bool) -> Fields:
+def _with_unmet(
+    setting: Setting, error: GreekFigures, sums: Moments[sensitivities.Sample], full: bool
+) -> GreekFigures:
     """Widen the errors by the bounds for events that no path met."""
-    bound, discount = (
-        unmet(setting, sums.total.encounters, sums.total.jacobians, sums.count, full),
-        setting.law.discount,
-    )
+    assert sums.total.encounters is not None
+    bound = unmet(setting, sums.total.encounters, sums.total.jacobians, sums.count, full)
+    discount = setting.law.discount
     jacobians = jnp.concatenate([bound.jacobians, bound.jacobians.min(1, keepdims=True)], axis=1)
     moves = setting.law.term_moves()[0]
     terms = jnp.sqrt(sum(matmul(jacobians[kind] ** 2, moves[kind] ** 2) for kind in range(2)))
     lost = discount * bound.loss.sum(axis=0)
-    system = [lost, lost, bound.default, lost * (error.deadweight is not None)]
+    deadweight = None if error.deadweight is None else lost
+    system = [lost, lost, bound.default, 0 * lost if deadweight is None else deadweight]
     system += [jacobians[0, -1] / setting.law.size, jacobians[1, -1]]
-    bounds = Fields(
+    bounds = GreekFigures(
         equity=discount * bound.equity,
-        value=discount * bound.equity - lost * (error.deadweight is None),
+        # Without default costs, a firm's own default only moves value from one claim to another.
+        value=discount * bound.equity - (lost if deadweight is None else 0),
         loss=bound.loss,
         default=bound.default,
-        deadweight=None if error.deadweight is None else lost,
+        deadweight=deadweight,
         jacobians=jacobians,
         terms=jnp.moveaxis(terms, -1, 0),
         system=jnp.stack([jnp.max(x) for x in system]),
@@ -190,23 +196,31 @@ def _with_unmet(setting: Setting, error: Fields, sums: Moments, full: bool) -> F
     return jax.tree.map(jnp.hypot, error, bounds)
 
 
-def as_greeks(full: bool, setting: Setting, mean: Fields, error: Fields, sums: Moments) -> Greeks:
-    """The result, from the means of the fields and their standard errors."""
+def widened(
+    full: bool, setting: Setting, summary: Summary[sensitivities.Sample, GreekFigures]
+) -> GreekFigures:
+    """The standard errors, with what the scatter of replicates cannot show: see ``rare_events``."""
+    mean, sums = summary.mean, summary.sums
+    error, share = (
+        _with_unmet(setting, summary.stderr, sums, full),
+        rounding(setting, sums.count.sum()),
+    )
+    error = jax.tree.map(lambda x, e: e + share * jnp.abs(x), mean, error)
+    # Equity is what remains of the assets after the debt, so it is rounded on their scale.
+    scale = 4 * epsilon() * (jnp.abs(mean.value) + setting.system.total_debt[:, 0])
+    return replace(error, equity=error.equity + scale, value=error.value + scale)
+
+
+def as_greeks(full: bool, setting: Setting, mean: GreekFigures, error: GreekFigures) -> Greeks:
+    """The result, from the means of the figures and their standard errors."""
     law, nominal = setting.law, setting.system.debt[..., 0]
-    if setting.pilot is not None:
-        error = _with_unmet(setting, error, sums, full)
-        # Equity is what remains of the assets after the debt, so it is rounded on their scale.
-        scale = 4 * epsilon() * (jnp.abs(mean.value) + nominal.sum(axis=0))
-        share = rounding(setting, sums.count.sum())
-        error = jax.tree.map(lambda x, e: e + share * jnp.abs(x), mean, error)
-        error = replace(error, equity=error.equity + scale, value=error.value + scale)
     per_unit = 1 / jnp.where(nominal > 0, nominal, 1)
     lost = clip_value(mean.loss * per_unit, 0, 1)
 
-    def by_claim(x: Any, *shape: int) -> Claims:
+    def by_claim(x: Array | Sequence[Array], *shape: int) -> Claims:
         return as_claims(setting, x if full else [claim.reshape(shape) for claim in x])
 
-    def build(source: Fields, price: Claims, probability: Array, spread: Array) -> Greeks:
+    def build(source: GreekFigures, price: Claims, probability: Array, spread: Array) -> Greeks:
         delta, vega = (by_claim(x, law.size) for x in source.jacobians)
         rho, theta = map(by_claim, source.terms)
         return Greeks(

@@ -1,25 +1,30 @@
 """First-order Greeks with standard errors: autodiff of the prices, for each group of paths."""
 
-from functools import partial
-from typing import Any, Unpack
+from dataclasses import dataclass
+from typing import Unpack, cast
 
 import jax
 import numpy as np
 
 from jaxgreeks._base.arrays import is_traced
+from jaxgreeks._base.types import Progress
 from jaxgreeks.estimators import fused, sensitivities
 from jaxgreeks.estimators.derivatives import fix_network
 from jaxgreeks.estimators.jacobians import full_jacobians
+from jaxgreeks.estimators.sensitivities import Sample
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.totals import total_gradients
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Greeks
 from jaxgreeks.pricing import assembly
+from jaxgreeks.pricing.assembly import GreekFigures
+from jaxgreeks.pricing.estimator import Counts, Estimator, Needs, Summary
 from jaxgreeks.pricing.reliability import warn_if_unreliable
-from jaxgreeks.pricing.request import Progress, Request, make_request, make_target
-from jaxgreeks.pricing.simulation import Job, simulate
-from jaxgreeks.sampling.draws import REPLICATES
+from jaxgreeks.pricing.request import Request, make_request, make_target
+from jaxgreeks.pricing.simulation import simulate
+from jaxgreeks.sampling.draws import REPLICATES, Drawn
+from jaxgreeks.sampling.moments import Moments
 from jaxgreeks.sampling.options import SamplingOptions
 
 NETWORK_DERIVATIVE = (
@@ -29,31 +34,61 @@ NETWORK_DERIVATIVE = (
 _MAX_PATHS = 2**20
 
 
-def _job(name: str, sample: Any, full: bool, **parts: Any) -> Job:
-    def in_fixed_network(setting: Setting, paths: Paths, _: None) -> Any:
-        return sample(fix_network(setting, NETWORK_DERIVATIVE), paths)
+@dataclass(frozen=True)
+class ControlledGreeks(Estimator[None, Sample, GreekFigures, Greeks]):
+    """Sums and their derivatives for each group, which the controls then correct.
 
-    return Job(in_fixed_network, partial(assembly.as_greeks, full), order=1, name=name, **parts)
+    Attributes:
+        full: Whether to keep each firm's Greeks, and not only their sum over the firms.
+    """
+
+    full: bool
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(order=1, in_place=self.full, fused=not self.full, stored=True)
+
+    def sample(self, setting: Setting, paths: Paths, extra: None) -> Sample:
+        differentiate = full_jacobians if self.full else total_gradients
+        return sensitivities.sample(differentiate, fix_network(setting, NETWORK_DERIVATIVE), paths)
+
+    def fused_sample(self, setting: Setting, drawn: Drawn, tail_ratio: int) -> Moments[Sample]:
+        return fused.total_sample(setting, drawn, tail_ratio)
+
+    def estimate(self, setting: Setting, sums: Sample, count: Counts) -> GreekFigures:
+        return assembly.of_sample(setting, sums, count)
+
+    def result(self, setting: Setting, summary: Summary[Sample, GreekFigures]) -> Greeks:
+        stderr = summary.stderr
+        if setting.pilot is not None:
+            stderr = assembly.widened(self.full, setting, summary)
+        return assembly.as_greeks(self.full, setting, summary.mean, stderr)
 
 
-_TOTALS = _job(
-    "totals",
-    partial(sensitivities.sample, total_gradients),
-    False,
-    combine=assembly.of_sample,
-    fused=fused.total_sample,
-)
-_FULL = _job(
-    "matrices",
-    partial(sensitivities.sample, full_jacobians),
-    True,
-    combine=assembly.of_sample,
-    in_place=True,
-)
-_PLAIN_TOTALS = _job(
-    "plain totals", assembly.of_plain_totals, False, fused=assembly.fused_plain_totals
-)
-_POOLED = _job("pooled matrices", assembly.of_plain_matrices, True, in_place=True)
+@dataclass(frozen=True)
+class PlainGreeks(Estimator[None, GreekFigures, GreekFigures, Greeks]):
+    """The figures of each plain path. Nothing corrects them, so the sample gives them directly."""
+
+    full: bool
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(order=1, in_place=self.full, fused=not self.full, stored=True)
+
+    def sample(self, setting: Setting, paths: Paths, extra: None) -> GreekFigures:
+        figures = assembly.of_plain_matrices if self.full else assembly.of_plain_totals
+        return figures(fix_network(setting, NETWORK_DERIVATIVE), paths)
+
+    def fused_sample(
+        self, setting: Setting, drawn: Drawn, tail_ratio: int
+    ) -> Moments[GreekFigures]:
+        return assembly.fused_plain_totals(setting, drawn, tail_ratio)
+
+    def result(self, setting: Setting, summary: Summary[GreekFigures, GreekFigures]) -> Greeks:
+        return assembly.as_greeks(self.full, setting, summary.mean, summary.stderr)
+
+
+GreeksEstimator = ControlledGreeks | PlainGreeks
 
 
 def _largest_error(result: Greeks) -> float:
@@ -66,7 +101,7 @@ def _largest_error(result: Greeks) -> float:
 
 
 def _run(
-    job: Job,
+    estimator: GreeksEstimator,
     request: Request,
     numbers_per_path: int,
     target_error: float | None,
@@ -75,7 +110,12 @@ def _run(
 ) -> Greeks:
     target = make_target(target_error, max_paths, request.sampler, _largest_error)
     result, paths = simulate(
-        job, request, numbers_per_path=numbers_per_path, target=target, progress=progress
+        cast(Estimator[None, object, object, Greeks], estimator),  # their sums differ, not results
+        request,
+        None,
+        numbers_per_path=numbers_per_path,
+        target=target,
+        progress=progress,
     )
     if not is_traced(result.default_probability):
         warn_if_unreliable(request, paths, result)
@@ -84,24 +124,26 @@ def _run(
     return result
 
 
-def totals_job(request: Request) -> Job:
-    """The job of :func:`total_greeks`."""
-    return _TOTALS if request.sampler.sobol else _PLAIN_TOTALS
+def totals_estimator(request: Request) -> GreeksEstimator:
+    """That of :func:`total_greeks`."""
+    return ControlledGreeks(full=False) if request.sampler.sobol else PlainGreeks(full=False)
 
 
-def matrices_job(request: Request) -> tuple[Job, int]:
-    """The job of :func:`greeks`, and the numbers that it keeps for each path."""
-    network = request.network
+def matrices_estimator(request: Request) -> tuple[GreeksEstimator, int]:
+    """That of :func:`greeks`, and the numbers that it keeps for each path."""
+    network, sampler = request.network, request.sampler
     n, assets = network.n_firms, network.n_assets
-    sampler, matrices = request.sampler, 2 * (2 + network.debt.size // n)
+    matrices = 2 * (2 + network.debt.size // n)  # Delta and vega of equity, each rank and value
     sampler.check_memory(
         (REPLICATES if sampler.sobol else 4) * (3 * matrices * n * assets + n * n),
         f"the full Delta and vega matrices of {n:,} firms and {assets:,} assets",
         "Use total_greeks for the sums over firms, or jax.grad of price for one portfolio",
     )
-    pooled = not sampler.sobol and network.recovery_external is None
     size = n * max(n, assets)
-    return _POOLED if pooled else _FULL, size
+    # The steps at default add to several claims at once, so their squares cannot be pooled.
+    if sampler.sobol or network.recovery_external is not None:
+        return ControlledGreeks(full=True), size
+    return PlainGreeks(full=True), size
 
 
 def greeks(
@@ -124,10 +166,19 @@ def greeks(
             under ``jit``, ``vmap`` or ``grad``.
         max_paths: Where that stops, with a ``RuntimeWarning`` if the target is not met.
         progress: Called with the paths done and the paths planned as the run goes on.
+
+    Example:
+        >>> import jax, jaxgreeks as jg
+        >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
+        >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
+        >>> found = jg.greeks(network, market, key=key)
+        >>> print(found.delta.debt.round(2))  # of each firm's debt, in each firm's assets
+        [[0.36 0.11]
+         [0.05 0.29]]
     """
     request = make_request(network, market, options)
-    job, size = matrices_job(request)
-    return _run(job, request, size, target_error, max_paths, progress)
+    estimator, size = matrices_estimator(request)
+    return _run(estimator, request, size, target_error, max_paths, progress)
 
 
 def total_greeks(
@@ -143,6 +194,13 @@ def total_greeks(
 
     Delta and vega are ``[assets]``; rho and theta are numbers. The cost is that of a few prices,
     whatever the number of firms. The arguments are those of :func:`greeks`.
+
+    Example:
+        >>> import jax, jaxgreeks as jg
+        >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
+        >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
+        >>> print(jg.total_greeks(network, market, key=key).delta.value.round(2))
+        [1.13 1.18]
     """
     request = make_request(network, market, options)
-    return _run(totals_job(request), request, 0, target_error, max_paths, progress)
+    return _run(totals_estimator(request), request, 0, target_error, max_paths, progress)

@@ -1,22 +1,27 @@
 """Today's prices and default probabilities: means of what clearing pays on each path."""
 
-from typing import Any, Unpack
+from dataclasses import dataclass
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.estimators import fused
 from jaxgreeks.estimators.derivatives import fix_network, likelihood_ratio_sums, price_sums
 from jaxgreeks.estimators.setting import Paths, Setting
-from jaxgreeks.estimators.sums import Sums, estimate, present_values
+from jaxgreeks.estimators.sums import Sums, corrected_sums, present_values
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims
 from jaxgreeks.model.schedule import Schedule
+from jaxgreeks.pricing.estimator import Counts, Estimator, Needs, Summary
 from jaxgreeks.pricing.request import make_request
-from jaxgreeks.pricing.simulation import Job, simulate
+from jaxgreeks.pricing.simulation import simulate
 from jaxgreeks.pricing.term_structure import dated_price
+from jaxgreeks.sampling.draws import Drawn
+from jaxgreeks.sampling.moments import Moments
 from jaxgreeks.sampling.options import SamplingOptions
 
 _EVENT_DERIVATIVE = (
@@ -38,33 +43,51 @@ def bounded_prices(setting: Setting, prices: Float[Array, "claims firms"]) -> Cl
     return Claims(equity, setting.by_rank(debt), equity + debt.sum(axis=0))
 
 
-def _prices(setting: Setting, sums: Sums, count: Array) -> Array:
-    return jnp.stack(present_values(setting, estimate(setting, sums, count), count))
+@dataclass(frozen=True)
+class Prices(Estimator[None, Sums, Array, Claims]):
+    """The discounted means of equity and of each rank of debt, ``[claims, firms]``."""
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(errors=False, fused=True, stored=True)
+
+    def sample(self, setting: Setting, paths: Paths, extra: None) -> Sums:
+        return price_sums(setting, paths)
+
+    def fused_sample(self, setting: Setting, drawn: Drawn, tail_ratio: int) -> Moments[Sums]:
+        return fused.price_sums(setting, drawn, tail_ratio)
+
+    def estimate(self, setting: Setting, sums: Sums, count: Counts) -> Array:
+        return jnp.stack(present_values(setting, corrected_sums(setting, sums, count), count))
+
+    def result(self, setting: Setting, summary: Summary[Sums, Array]) -> Claims:
+        return bounded_prices(setting, summary.mean)
+
+
+@dataclass(frozen=True)
+class DefaultProbabilities(Estimator[None, Sums, Array, Array]):
+    """The same sums. A default is a step, so its derivatives are likelihood ratios."""
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(errors=False, fused=True, stored=True)
+
+    def sample(self, setting: Setting, paths: Paths, extra: None) -> Sums:
+        return likelihood_ratio_sums(fix_network(setting, _EVENT_DERIVATIVE), paths)
+
+    def fused_sample(self, setting: Setting, drawn: Drawn, tail_ratio: int) -> Moments[Sums]:
+        return fused.price_sums(setting, drawn, tail_ratio)
+
+    def estimate(self, setting: Setting, sums: Sums, count: Counts) -> Array:
+        return corrected_sums(setting, sums, count).default
+
+    def result(self, setting: Setting, summary: Summary[Sums, Array]) -> Array:
+        return clip_value(summary.mean, 0, 1)
 
 
 def block_prices(setting: Setting, paths: Paths) -> Float[Array, "claims firms groups"]:
     """What a block adds to each group's sum of prices. Its derivatives are those of ``price``."""
-    return _prices(setting, price_sums(setting, paths), paths.count)
-
-
-_PRICE = Job(
-    sample=lambda setting, paths, _: price_sums(setting, paths),
-    combine=_prices,
-    finish=lambda setting, mean, *_: bounded_prices(setting, mean),
-    fused=fused.price_sums,
-    errors=False,
-    name="prices",
-)
-_DEFAULTS = Job(
-    sample=lambda setting, paths, _: likelihood_ratio_sums(
-        fix_network(setting, _EVENT_DERIVATIVE), paths
-    ),
-    combine=lambda setting, sums, count: estimate(setting, sums, count).default,
-    finish=lambda _, mean, *__: clip_value(mean, 0, 1),
-    fused=fused.price_sums,
-    errors=False,
-    name="default probabilities",
-)
+    return Prices().estimate(setting, price_sums(setting, paths), paths.count)
 
 
 def price(
@@ -100,14 +123,28 @@ def price(
         throw: If false, bad values give NaN in place of an error, and in a batch only for their
             own member. The program then holds no host callback, so it can enter JAX's persistent
             cache. Wrong shapes and types still raise.
+
+    Example:
+        >>> import jax, jaxgreeks as jg
+        >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
+        >>> alone = jg.Network(debt=[1.0, 1.0])  # without holdings, this is Merton's model
+        >>> print(jg.price(alone, market, key=key).equity.round(3))
+        [0.034 0.106]
+        >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
+        >>> print(jg.price(network, market, key=key).equity.round(2))
+        [0.17 0.21]
     """
     if schedule is not None:
         return dated_price(network, market, schedule, options)
-    return simulate(_PRICE, make_request(network, market, options))[0]
+    return simulate(Prices(), make_request(network, market, options), None).result
 
 
 def default_probability(
-    network: Network, market: Market, *, drift: Any = None, **options: Unpack[SamplingOptions]
+    network: Network,
+    market: Market,
+    *,
+    drift: Numbers | None = None,
+    **options: Unpack[SamplingOptions],
 ) -> Float[Array, " firms"]:
     """Each firm's probability of default at maturity, differentiable in the market.
 
@@ -116,5 +153,13 @@ def default_probability(
     Args:
         drift: For real-world probabilities, the yearly rate at which the external assets grow on
             average: one number, or ``[assets]``. Without it they are risk-neutral.
+
+    Example:
+        >>> import jax, jaxgreeks as jg
+        >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
+        >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
+        >>> print(jg.default_probability(network, market, key=key).round(2))
+        [0.48 0.42]
     """
-    return simulate(_DEFAULTS, make_request(network, market, options, drift))[0]
+    request = make_request(network, market, options, drift)
+    return simulate(DefaultProbabilities(), request, None).result

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgreeks._base.arrays import float_type, standard_promotion
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.assets.market import correlation_matrix, count_dimensions
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.labels import by_name
@@ -16,7 +17,7 @@ from jaxgreeks.model.market import Market, aligned, refuse_jumps
 from jaxgreeks.model.network import Network, asset_names, per_asset
 from jaxgreeks.sampling.options import Sampler, SamplingOptions, make_sampler, whole_number
 
-Progress = Callable[[int, int], None]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -29,26 +30,26 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Target:
+class Target(Generic[T]):
     """Draw until ``error(result)`` is at most ``level``, or ``max_paths`` are drawn."""
 
     level: float
     max_paths: int
-    error: Callable[[Any], float] = field(compare=False)
+    error: Callable[[T], float] = field(compare=False)
 
 
 @standard_promotion
-def with_drift(market: Market, network: Network, drift: Any) -> Market:
+def with_drift(market: Market, network: Network, drift: Numbers | None) -> Market:
     """A market whose assets end as they would if they grew at ``drift`` and not at the rate."""
     if drift is None:
         return market
-    drift = jnp.asarray(per_asset(drift, "drift", network), float_type())
-    spot = market.spot * jnp.exp((drift - market.rate) * market.maturity)
+    growth = jnp.asarray(per_asset(drift, "drift", network), float_type())
+    spot = market.spot * jnp.exp((growth - market.rate) * market.maturity)
     return eqx.tree_at(lambda m: m.spot, market, spot)
 
 
 def make_request(
-    network: Network, market: Market, options: SamplingOptions, drift: Any = None
+    network: Network, market: Market, options: SamplingOptions, drift: Numbers | None = None
 ) -> Request:
     """Check that the arguments of a Monte Carlo function fit together."""
     market, assets = with_drift(aligned(market, network), network, drift), network.n_assets
@@ -69,8 +70,8 @@ def make_request(
 
 
 def make_target(
-    level: float | None, max_paths: int, sampler: Sampler, error: Callable[[Any], float]
-) -> Target | None:
+    level: float | None, max_paths: int, sampler: Sampler, error: Callable[[T], float]
+) -> Target[T] | None:
     """Check the ``target_error`` and ``max_paths`` arguments."""
     if level is None:
         return None

@@ -1,18 +1,16 @@
-"""The three compiled stages of a Monte Carlo run, in the order in which data flows.
+"""The three compiled stages of a simulation, in the order in which data flows.
 
-``prepare`` builds the setting, ``Measure`` sums a job's sample over one block of paths, and
-``finish`` turns the sums of all blocks into the job's result.
+``prepare`` builds the setting, ``sum_block`` sums an estimator's sample over one block of paths,
+and ``finish`` turns the sums of all blocks into its result.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxgreeks._base import guards, planner
 from jaxgreeks._base.arrays import standard_promotion
@@ -23,143 +21,125 @@ from jaxgreeks.clearing.faults import FAILED_SOLVE, network_checks
 from jaxgreeks.clearing.system import Inputs, assemble
 from jaxgreeks.estimators.importance import weighted_paths
 from jaxgreeks.estimators.pilot import has_many_boundaries, run_pilot
-from jaxgreeks.estimators.setting import Paths, Setting
-from jaxgreeks.estimators.shifts import Shifts
+from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.model.market import Market
-from jaxgreeks.sampling.draws import REPLICATES, Batch, Draws, GivenDraws, SobolDraws, Span
-from jaxgreeks.sampling.loop import Run, accumulate
+from jaxgreeks.pricing.estimator import Estimator, Extra, Figures, Result, Sampled, Summary
+from jaxgreeks.sampling.draws import REPLICATES, Drawn, Draws, GivenDraws, SobolDraws, Span
+from jaxgreeks.sampling.loop import Stretch, accumulate
 from jaxgreeks.sampling.moments import Moments, pool, summarise
 
 _NORMALS = cause(ValueError, "normals: row {index} has an entry that is NaN or infinite")
 
 
-def _unchanged(_: Setting, total: Any, __: Array) -> Any:
-    return total
+class Arguments(NamedTuple, Generic[Extra]):
+    """The arrays that a simulation is a function of."""
 
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """A kind of estimate.
-
-    Attributes:
-        sample: Maps the setting, a block of paths and the run's extra arguments to a pytree of sums
-            over each group, with the groups last.
-        finish: Makes the result from the setting, the means, their standard errors, and the sums
-            of the samples.
-        combine: Maps such sums and each group's number of paths to the group's estimates. It is
-            linear, so it can follow each plain path or the sum of a whole replicate.
-        fused: Where the kernel can, it does the work of ``sample`` in one pass from the draws.
-        errors: Whether standard errors are wanted.
-        targeted: Whether the default estimator looks for rare defaults.
-        aim: Maps the setting and the extra arguments to shifts that replace the pilot's.
-        controlled: Whether the sample uses the controls.
-        order: The order of the derivatives that are part of the result.
-        in_place: Whether the sample sums its largest array as it is made.
-        name: Under which the command line may keep the compiled program; only for a job that
-            holds no function or number of the caller's.
-    """
-
-    sample: Callable[[Setting, Paths, Any], Any]
-    finish: Callable[[Setting, Any, Any, Moments], Any]
-    combine: Callable[[Setting, Any, Array], Any] = _unchanged
-    fused: Callable[[Setting, Batch, int], Moments] | None = None
-    errors: bool = True
-    targeted: bool = True
-    aim: Callable[[Setting, Any], Shifts] | None = None
-    controlled: bool = True
-    order: int = 0
-    in_place: bool = False
-    name: str = ""
-
-
-@partial(jax.jit, static_argnames="job")
-@standard_promotion
-def prepare(
-    job: Job, inputs: Inputs, market: Market, draws: Draws, extra: Any
-) -> tuple[Setting, guards.Fault]:
-    """The setting, and the first fault in the input."""
-    system, sobol = assemble(inputs), isinstance(draws, SobolDraws)
-    exposure = system.exposure_transposed
-    assets = system.firms if exposure is None else exposure.rows
-    law, checks = make_law(market, assets, principal=sobol)
-    checks = network_checks(system) + checks
-    if isinstance(draws, GivenDraws):
-        checks.append((~jnp.isfinite(draws.normals @ jnp.zeros(assets)), _NORMALS))
-    if job.order + (system.recovery is not None) >= 2:
-        checks.append((law.degenerate, NO_DENSITY))
-    pilot = None
-    if isinstance(draws, SobolDraws) and job.targeted:
-        pilot = run_pilot(system, law, draws.most_tail_paths)
-    components = find_components(system, assets) if has_many_boundaries(system) else Connected()
-    setting = Setting(system, law, pilot, components, inputs.debt.ndim == 2)
-    if pilot is not None and job.aim is not None:
-        shifts = job.aim(*jax.lax.stop_gradient((setting, extra)))
-        setting = replace(setting, pilot=replace(pilot, shifts=shifts))
-    return setting, guards.first_fault(*checks)
-
-
-def run_of(setting: Setting, extra: Any, draws: Draws, start: int, stop: int) -> Run:
-    """The paths from ``start`` to ``stop``, with tail paths if something is rare."""
-    unit = REPLICATES if isinstance(draws, SobolDraws) else 1
-    tail = np.False_ if setting.pilot is None else setting.pilot.shifts.in_use
-    return Run((setting, extra), draws, Span(np.int32(start // unit), np.int32(stop // unit)), tail)
+    inputs: Inputs
+    market: Market
+    draws: Draws
+    extra: Extra
 
 
 @dataclass(frozen=True)
-class Measure:
-    """A job's sums over one block."""
+class Stages(Generic[Extra, Sampled, Figures, Result]):
+    """The stages for one estimator. They hold no number of paths, so any number can reuse them.
 
-    job: Job
+    Attributes:
+        sobol: Whether the groups are Sobol replicates, and not plain paths.
+        tail_ratio: The ordinary paths for each tail path; 0 if there are none.
+        common: Whether this is the case that the kernel can run in one pass.
+    """
+
+    estimator: Estimator[Extra, Sampled, Figures, Result]
     sobol: bool
     tail_ratio: int
     common: bool
 
-    def __call__(self, context: tuple[Setting, Any], batch: Batch) -> Moments:
-        (setting, extra), job = context, self.job
-        if job.fused is not None and self.common and planner.hardware().fuses:
-            return job.fused(setting, batch, self.tail_ratio)
-        smoothed = job.controlled and setting.has_merton_controls
-        paths = weighted_paths(setting, batch, self.tail_ratio, smoothed)
-        total = job.sample(setting, paths, extra)
-        if self.sobol or not job.errors:
-            return Moments(batch.count, total)
-        return pool(batch.count, job.combine(setting, total, batch.count))
+    @partial(jax.jit, static_argnums=0)
+    @standard_promotion
+    def prepare(self, arguments: Arguments[Extra]) -> tuple[Setting, guards.Fault]:
+        """The setting, and the first fault in the input."""
+        inputs, market, draws, extra = arguments
+        needs, system = self.estimator.needs, assemble(inputs)
+        exposure = system.exposure_transposed
+        assets = system.firms if exposure is None else exposure.rows
+        law, checks = make_law(market, assets, principal=self.sobol)
+        checks = network_checks(system) + checks
+        if isinstance(draws, GivenDraws):  # a product with 0 keeps only NaN, and is quick
+            checks.append((~jnp.isfinite(draws.normals @ jnp.zeros(assets)), _NORMALS))
+        # The derivative of a step needs a density, and so does the second derivative of a kink.
+        if needs.order >= (2 if system.recovery is None else 1):
+            checks.append((law.degenerate, NO_DENSITY))
 
+        components = find_components(system, assets) if has_many_boundaries(system) else Connected()
+        setting = Setting(system, law, None, components, ranked=inputs.debt.ndim == 2)
+        if isinstance(draws, SobolDraws) and needs.pilot:
+            pilot = run_pilot(system, law, draws.most_tail_paths)
+            piloted = jax.lax.stop_gradient((replace(setting, pilot=pilot), extra))
+            mixture = self.estimator.mixture(*piloted)
+            setting = replace(setting, pilot=replace(pilot, mixture=mixture))
+        return setting, guards.first_fault(*checks)
 
-@partial(jax.jit, static_argnames="measure")
-@standard_promotion
-def finish(
-    measure: Measure, setting: Setting, sums: Moments, fault: guards.Fault
-) -> tuple[Any, guards.Fault]:
-    """The result and its fault."""
-    job, estimates = measure.job, sums
-    if measure.sobol:  # several devices may have drawn some replicates too many
-        estimates = sums = jax.tree.map(lambda x: x[..., :REPLICATES], sums)
-    if not job.errors:
-        sums = jax.tree.map(lambda x: x.sum(axis=-1, keepdims=True), sums)
-    if sums.scatter is None:
-        estimates = Moments(sums.count, job.combine(setting, sums.total, sums.count))
-    mean, error = summarise(estimates)
-    failed = ~jnp.isfinite(sum(jnp.sum(0 * x) for x in jax.tree.leaves(mean)))
-    fault = jnp.where((fault[0] == 0) & failed, np.array([FAILED_SOLVE, 0], np.int32), fault)
-    return job.finish(setting, mean, error, sums), fault
+    def stretch(
+        self, setting: Setting, arguments: Arguments[Extra], start: int, stop: int
+    ) -> Stretch[tuple[Setting, Extra]]:
+        """The paths from ``start`` to ``stop``, with tail paths if something is rare."""
+        unit = REPLICATES if self.sobol else 1
+        span = Span(np.int32(start // unit), np.int32(stop // unit))
+        tail = np.False_ if setting.pilot is None else setting.pilot.mixture.in_use
+        return Stretch((setting, arguments.extra), arguments.draws, span, tail)
+
+    def sum_block(self, context: tuple[Setting, Extra], drawn: Drawn) -> Moments:
+        """The sums of each replicate. Plain paths are too many to keep, and are pooled."""
+        (setting, extra), estimator = context, self.estimator
+        if self.common and planner.hardware().fuses:
+            return estimator.fused_sample(setting, drawn, self.tail_ratio)
+        smoothed = estimator.needs.controls and setting.has_merton_controls
+        paths = weighted_paths(setting, drawn, self.tail_ratio, smoothed)
+        sums = estimator.sample(setting, paths, extra)
+        if self.sobol or not estimator.needs.errors:
+            return Moments(drawn.count, sums)
+        return pool(drawn.count, estimator.estimate(setting, sums, drawn.count))
+
+    @partial(jax.jit, static_argnums=0)
+    @standard_promotion
+    def finish(
+        self, setting: Setting, sums: Moments, fault: guards.Fault
+    ) -> tuple[Result, guards.Fault]:
+        """The result, and the fault: that of the input, or else of a solve that failed."""
+        estimator = self.estimator
+        if self.sobol:  # several devices may have drawn some replicates too many
+            sums = jax.tree.map(lambda x: x[..., :REPLICATES], sums)
+        if not estimator.needs.errors:
+            sums = jax.tree.map(lambda x: x.sum(axis=-1, keepdims=True), sums)
+        if sums.is_pooled:
+            figures = cast(Moments[Figures], sums)
+        else:
+            figures = Moments(sums.count, estimator.estimate(setting, sums.total, sums.count))
+        mean, stderr = summarise(figures)
+        failed = ~jnp.isfinite(sum(jnp.sum(0 * x) for x in jax.tree.leaves(mean)))
+        fault = jnp.where((fault[0] == 0) & failed, np.array([FAILED_SOLVE, 0], np.int32), fault)
+        return estimator.result(setting, Summary(mean, stderr, sums)), fault
 
 
 @dataclass(frozen=True)
-class WholeRun:
-    """All three stages as one function, planned for the hardware that it is traced for."""
+class Simulation(Generic[Extra, Sampled, Figures, Result]):
+    """All three stages as one function, planned for the hardware that it is traced for.
 
-    measure: Measure
+    Attributes:
+        throw: Whether the caller raises for a fault. If not, the result becomes NaN.
+    """
+
+    stages: Stages[Extra, Sampled, Figures, Result]
     work: planner.Workload
     throw: bool
 
-    def __call__(
-        self, inputs: Inputs, market: Market, draws: Draws, extra: Any
-    ) -> tuple[Any, guards.Fault]:
-        setting, fault = prepare(self.measure.job, inputs, market, draws, extra)
-        plan = planner.plan(self.work, planner.hardware())
-        sums = accumulate(self.measure, plan, run_of(setting, extra, draws, 0, self.work.paths))
-        result, fault = finish(self.measure, setting, sums, fault)
-        return result if self.throw else guards.nan_if(
-            result, fault, (inputs, market, extra)
-        ), fault
+    def __call__(self, arguments: Arguments[Extra]) -> tuple[Result, guards.Fault]:
+        stages, plan = self.stages, planner.plan(self.work, planner.hardware())
+        setting, fault = stages.prepare(arguments)
+        sums = accumulate(stages, plan, stages.stretch(setting, arguments, 0, self.work.paths))
+        result, fault = stages.finish(setting, sums, fault)
+        if not self.throw:
+            moved = (arguments.inputs, arguments.market, arguments.extra)
+            result = guards.nan_if(result, fault, moved)
+        return result, fault

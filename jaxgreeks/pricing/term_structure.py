@@ -1,19 +1,19 @@
 """Prices, credit curves and Greeks when firms can fail, and debts fall due, on several dates."""
 
-from dataclasses import replace
-from functools import lru_cache, partial
-from typing import Any, Unpack
+from dataclasses import dataclass, replace
+from typing import Unpack, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgreeks._base import guards
 from jaxgreeks._base.arrays import is_traced, standard_promotion, to_device
 from jaxgreeks._base.causes import Explainer, cause
+from jaxgreeks._base.types import Numbers, Progress
 from jaxgreeks.assets.market import count_dimensions
-from jaxgreeks.estimators.setting import Setting
+from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.model.labels import order_of
 from jaxgreeks.model.market import Market, aligned, jump_kinds
 from jaxgreeks.model.network import Network, per_firm
@@ -21,11 +21,11 @@ from jaxgreeks.model.results import Claims, DatedGreeks, TermStructure
 from jaxgreeks.model.schedule import SAME_DATE, Schedule
 from jaxgreeks.multiperiod import estimator
 from jaxgreeks.multiperiod.books import Calendar
-from jaxgreeks.pricing.request import Progress, Request
+from jaxgreeks.multiperiod.estimator import DatedSample
+from jaxgreeks.pricing.estimator import Estimator, Needs, Summary
+from jaxgreeks.pricing.request import Request
 from jaxgreeks.pricing.simulation import simulate
-from jaxgreeks.pricing.stages import Job
 from jaxgreeks.sampling.draws import REPLICATES
-from jaxgreeks.sampling.moments import Moments
 from jaxgreeks.sampling.options import DEFAULT_PATHS, SamplingOptions, make_sampler, whole_number
 
 _MOVES_BOUNDARY = (
@@ -99,23 +99,34 @@ def _bounded(calendar: Calendar, setting: Setting, claims: Array) -> Claims:
     return Claims(claims[0], setting.by_rank(claims[1:]), claims.sum(axis=0))
 
 
-@lru_cache(maxsize=256)
-def _price_job(calendar: Calendar) -> Job:
-    def finish(setting: Setting, mean: Array, *_: Any) -> Claims:
-        return _bounded(calendar, setting, mean + estimator.known_part(calendar, setting))
+@dataclass(frozen=True)
+class _DatedPrices(Estimator[Array, Array, Array, Claims]):
+    """The prices, ``[claims, firms]``. The extra array is the barrier."""
 
-    sample = partial(estimator.price_sums, calendar)
-    return Job(sample, finish, errors=False, targeted=False, controlled=False)
+    calendar: Calendar
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(errors=False, pilot=False, controls=False)
+
+    def sample(self, setting: Setting, paths: Paths, extra: Array) -> Array:
+        return estimator.price_sums(self.calendar, setting, paths, extra)
+
+    def result(self, setting: Setting, summary: Summary[Array, Array]) -> Claims:
+        claims = summary.mean + estimator.known_part(self.calendar, setting)
+        return _bounded(self.calendar, setting, claims)
 
 
 @eqx.filter_custom_jvp
-def _beside(terms: Array, others: Any) -> Array:
+def _beside(terms: Array, others: PyTree) -> Array:
     """``terms``. A derivative in them alone, which can give nothing but NaN, is refused at once."""
     return terms
 
 
 @_beside.def_jvp
-def _beside_rule(primals: Any, tangents: Any) -> Any:
+def _beside_rule(
+    primals: tuple[Array, PyTree], tangents: tuple[Array | None, PyTree]
+) -> tuple[Array, Array | None]:
     if tangents[0] is not None and not jax.tree.leaves(tangents[1]):
         raise NotImplementedError(_TERMS)
     return primals[0], tangents[0]
@@ -129,7 +140,7 @@ def dated_price(
     message = _MOVES_BOUNDARY.format("the network or the barrier")
     if is_traced((network, schedule)):
         network, schedule = guards.refuse_derivative((network, schedule), message=message)
-    terms: Any = 0
+    terms: Array | float = 0.0
     if is_traced((market.rate, market.maturity)):
         others = (market.spot, market.volatility, market.correlation, market.jumps)
         terms = _beside(market.rate + market.maturity, others)
@@ -139,41 +150,60 @@ def dated_price(
         market = eqx.tree_at(lambda m: (m.rate, m.maturity), market, fixed)
     calendar, request, barrier = _prepare(network, market, schedule, options)
     size = _numbers_per_pair(calendar, network)
-    prices, _ = simulate(_price_job(calendar), request, extra=barrier, numbers_per_path=size)
+    prices, _ = simulate(_DatedPrices(calendar), request, barrier, numbers_per_path=size)
     return jax.tree.map(lambda x: x + 0 * terms, prices)
 
 
-def _finish(
-    calendar: Calendar, full: bool, setting: Setting, mean: Any, error: Any, sums: Moments
-) -> TermStructure:
-    mean = estimator.with_known_part(calendar, full, setting, mean)
-    error, unseen = estimator.with_unseen(calendar, full, setting, error, sums.count.sum())
-    spread, spread_error = estimator.spreads(calendar, setting.law.rate, mean, error, unseen)
-    prices = _bounded(calendar, setting, jnp.vstack([mean.level.equity, mean.level.debt]))
-
-    def by_class(figures: DatedGreeks) -> DatedGreeks:
-        return replace(figures, debt=setting.by_rank(figures.debt))
-
-    def build(
-        sample: estimator.DatedSample, claims: Any, spread: Array, stderr: Any
-    ) -> TermStructure:
-        delta, vega = map(by_class, sample.greeks) if sample.greeks else (None, None)
-        risk = (sample.level.deadweight_loss, sample.level.default_probability, spread)
-        prices = (claims.equity, claims.debt, claims.value)
-        return TermStructure(*prices, *risk, delta, vega, stderr, calendar.dates)
-
-    return build(mean, prices, spread, build(error, by_class(error.level), spread_error, None))
+_Terms = tuple[Array, Array | None]  # the barrier, and a fixed loss given default if there is one
 
 
-@lru_cache(maxsize=256)
-def _job(calendar: Calendar, greeks: bool, full: bool) -> Job:
-    return Job(
-        partial(estimator.sample, calendar, greeks, full),
-        partial(_finish, calendar, full),
-        targeted=False,
-        controlled=False,
-        order=2 * greeks,  # like a second derivative, a likelihood ratio needs a density
-    )
+@dataclass(frozen=True)
+class _Curves(Estimator[_Terms, DatedSample, DatedSample, TermStructure]):
+    """All figures of :func:`term_structure`, whose arguments say what the attributes mean."""
+
+    calendar: Calendar
+    greeks: bool
+    full: bool
+
+    @property
+    def needs(self) -> Needs:
+        # Like a second derivative, a likelihood ratio needs a density.
+        return Needs(pilot=False, controls=False, order=2 if self.greeks else 0)
+
+    def sample(self, setting: Setting, paths: Paths, extra: _Terms) -> DatedSample:
+        return estimator.sample(self.calendar, self.greeks, self.full, setting, paths, *extra)
+
+    def result(self, setting: Setting, summary: Summary[DatedSample, DatedSample]) -> TermStructure:
+        calendar, pairs = self.calendar, summary.sums.count.sum()
+        mean = estimator.with_known_part(calendar, self.full, setting, summary.mean)
+        error, unseen = estimator.with_unseen(calendar, self.full, setting, summary.stderr, pairs)
+        spread, spread_error = estimator.spreads(calendar, setting.law.rate, mean, error, unseen)
+        prices = _bounded(calendar, setting, jnp.vstack([mean.level.equity, mean.level.debt]))
+
+        def by_class(figures: DatedGreeks) -> DatedGreeks:
+            return replace(figures, debt=setting.by_rank(figures.debt))
+
+        def build(
+            sample: DatedSample,
+            claims: Claims | DatedGreeks,
+            spread: Array,
+            stderr: TermStructure | None,
+        ) -> TermStructure:
+            delta, vega = map(by_class, sample.greeks) if sample.greeks else (None, None)
+            return TermStructure(
+                claims.equity,
+                claims.debt,
+                claims.value,
+                sample.level.deadweight_loss,
+                sample.level.default_probability,
+                spread,
+                delta,
+                vega,
+                cast(TermStructure, stderr),
+                calendar.dates,
+            )
+
+        return build(mean, prices, spread, build(error, by_class(error.level), spread_error, None))
 
 
 @standard_promotion
@@ -184,7 +214,7 @@ def term_structure(
     *,
     full: bool = False,
     greeks: bool = True,
-    cds_recovery: Any = None,
+    cds_recovery: Numbers | None = None,
     progress: Progress | None = None,
     **options: Unpack[SamplingOptions],
 ) -> TermStructure:
@@ -200,6 +230,14 @@ def term_structure(
         cds_recovery: A fixed recovery for the spreads: one number, or one for each firm. By default
             it is what a firm's creditors book on the date of its failure.
         progress: Called with the pairs of paths done and planned.
+
+    Example:
+        >>> import jax, jaxgreeks as jg
+        >>> firm, market = jg.Network([1.0]), jg.Market(spot=1.3, volatility=0.2)
+        >>> quarters = jg.Schedule([0.25, 0.5, 0.75, 1.0])
+        >>> found = jg.term_structure(firm, market, quarters, key=jax.random.key(0))
+        >>> print(found.default_probability[:, 0].round(2))
+        [0.01 0.04 0.09 0.14]
     """
     if is_traced((network, market, schedule, cds_recovery)):
         message = "term_structure has no derivatives but its Delta and vega; differentiate price"
@@ -210,14 +248,14 @@ def term_structure(
     if cds_recovery is not None:
         severity = 1 - to_device(per_firm(cds_recovery, "cds_recovery", network, 0, 1))
     figures = len(calendar.dates) + len(calendar.due) + 3
-    kept = 2 * greeks * figures * network.n_assets * (network.n_firms if full else 1)
+    kept = 2 * figures * network.n_assets * (network.n_firms if full else 1) if greeks else 0
     request.sampler.check_memory(
         3 * REPLICATES * (kept + 4 * figures * network.n_firms),
         f"{len(calendar.dates):,} dates for {network.n_firms:,} firms",
-        "Use fewer dates" + ", or leave out full" * full,
+        "Use fewer dates, or leave out full" if full else "Use fewer dates",
     )
     size = max(_numbers_per_pair(calendar, network), 0 if request.sampler.sobol else kept)
-    job = _job(calendar, bool(greeks), bool(full))
+    curves = _Curves(calendar, bool(greeks), bool(full))
     return simulate(
-        job, request, extra=(barrier, severity), numbers_per_path=size, progress=progress
-    )[0]
+        curves, request, (barrier, severity), numbers_per_path=size, progress=progress
+    ).result

@@ -22,7 +22,7 @@ from jaxgreeks.report.charts.network import plot_network
 from jaxgreeks.report.fields import Field, only, order, order_in_words
 from jaxgreeks.report.formats import html
 from jaxgreeks.report.formats.html import Page, Section
-from jaxgreeks.report.view import Block, Chart, Listing, View
+from jaxgreeks.report.view import Chart, Listing, Passage, View
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.report.views import defaults, greeks, series, stress
 from jaxgreeks.report.views.greeks import Priced
@@ -65,7 +65,9 @@ def _first_chart(today: Priced, sort: str) -> Chart:
     return Chart("Firms by the loss they pass on", partial(plots.plot_ranking, drawn, **shown))
 
 
-def _stress_curves(now: Network, spot: Any, shock: Any, sales: FireSales | None) -> Iterator[Block]:
+def _stress_curves(
+    now: Network, spot: Any, shock: Any, sales: FireSales | None
+) -> Iterator[Passage]:
     steps, model = np.linspace(0, 1, 121), stress.settlement(now)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* has no recovery")
@@ -127,7 +129,7 @@ def _network_sections(today: Priced, firms: Any, by: str, **options: Any) -> Ite
     yield Section("Delta heat map", [words, Chart("Delta between firms", draw)])
 
 
-def _assumptions(stated: Mapping[str, str]) -> Iterator[Block]:
+def _assumptions(stated: Mapping[str, str]) -> Iterator[Passage]:
     yield (
         "External assets are lognormal between any jumps, and all debt is due at one maturity, in "
         "years. A recovery is the share of its assets that a firm in default can pay out. "
@@ -229,7 +231,7 @@ def analyse(
     return Page(findings, _first_chart(today, sort), sections, size)
 
 
-def led_by(page: Page, title: str, view: View, *more: Block) -> Page:
+def led_by(page: Page, title: str, view: View, *more: Passage) -> Page:
     """``page`` with a further finding, and with that view's first table in its first section."""
     finding, listing, *_ = view.blocks()
     section = Section(title, [*more, listing], open=True)

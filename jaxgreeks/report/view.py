@@ -62,7 +62,7 @@ class Chart:
     draw: Callable[..., Any]
 
 
-Block = str | Listing | Chart
+Passage = str | Listing | Chart
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class View:
 
     tables: Mapping[str, pd.DataFrame]
     fields: Description
-    blocks: Callable[[], Iterable[Block]]
+    blocks: Callable[[], Iterable[Passage]]
     extra: Mapping[str, Any] = field(default_factory=dict)
     size: float = 0
     headline: Callable[[], dict[str, Any]] = dict
@@ -93,14 +93,14 @@ class View:
     def rows(self) -> pd.DataFrame:
         return list(self.tables.values())[-1]
 
-    def adding(self, *blocks: Block, **extra: Any) -> "View":
+    def adding(self, *blocks: Passage, **extra: Any) -> "View":
         """The same with more blocks at its end, and more entries for JSON."""
         return replace(
             self, blocks=lambda: [*self.blocks(), *blocks], extra={**self.extra, **extra}
         )
 
 
-def as_details(blocks: Iterable[Block]) -> list[Block]:
+def as_details(blocks: Iterable[Passage]) -> list[Passage]:
     """The same with every table an option away."""
     return [replace(x, detail=True) if isinstance(x, Listing) else x for x in blocks]
 

@@ -1,6 +1,6 @@
 """How defaults come together: their number, and pairs of them."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import jax
@@ -13,33 +13,36 @@ from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Estimate
-from jaxgreeks.pricing.expectation import expectation
+from jaxgreeks.pricing.expectation import Expectation
 from jaxgreeks.pricing.request import Request, make_request
+from jaxgreeks.pricing.simulation import simulate
 from jaxgreeks.sampling.draws import REPLICATES
 from jaxgreeks.sampling.options import SamplingOptions
 
-
-def _with_complement(
-    event: Callable[[Array], Array], setting: Setting, assets: Block
-) -> tuple[Array, Array]:
-    cleared = settle(setting.system, assets)
-    happens = event(~cleared.solvent).astype(assets.dtype)
-    return cleared.flag_failure(happens), 1 - happens
+_Sides = tuple[Array, Array]  # of an event, and of its complement
 
 
-def _count_events(setting: Setting, assets: Block, _: None) -> tuple[Array, Array]:
-    counts = jnp.arange(setting.system.firms + 1)[:, None]
-    return _with_complement(lambda default: jnp.sum(default, axis=0) == counts, setting, assets)
+@dataclass(frozen=True)
+class _DefaultEvents(Expectation[None, _Sides]):
+    """Each number of defaults, or with ``pairs`` the default of both of two firms."""
 
+    pairs: bool = False
 
-def _pair_events(setting: Setting, assets: Block, _: None) -> tuple[Array, Array]:
-    return _with_complement(lambda default: default[:, None] & default, setting, assets)
+    def payoff(self, setting: Setting, assets: Block, extra: None) -> _Sides:
+        cleared = settle(setting.system, assets)
+        default = ~cleared.solvent
+        if self.pairs:
+            event = default[:, None] & default
+        else:
+            event = jnp.sum(default, axis=0) == jnp.arange(setting.system.firms + 1)[:, None]
+        happens = event.astype(assets.dtype)
+        return cleared.flag_failure(happens), 1 - happens
 
 
 @standard_promotion
-def _normalised(estimate: Estimate, possible: Array, request: Request) -> Estimate:
+def _normalised(found: tuple[_Sides, _Sides], possible: Array, request: Request) -> Estimate:
     """Importance weights average 1 only in expectation; divide by what they came to."""
-    (yes, no), (yes_error, no_error) = estimate.mean, estimate.stderr
+    (yes, no), (yes_error, no_error) = found
     probability = yes / (yes + no)
     error = jax.lax.stop_gradient((1 - probability) * yes_error + probability * no_error)
     unmet = possible & ((yes == 0) | (no == 0))
@@ -64,7 +67,7 @@ def default_distribution(
     request = make_request(network, market, options, drift)
     debtors = _in_debt(network).sum()
     possible = (jnp.arange(network.n_firms + 1) <= debtors) & (debtors > 0)
-    return _normalised(expectation(_count_events, request, rare=True), possible, request)
+    return _normalised(simulate(_DefaultEvents(), request, None).result, possible, request)
 
 
 def joint_default_probability(
@@ -84,5 +87,5 @@ def joint_default_probability(
         f"the joint default probabilities of {network.n_firms:,} firms",
         "Use default_distribution or default_probability",
     )
-    estimate = expectation(_pair_events, request, rare=True, numbers_per_path=size)
-    return _normalised(estimate, _in_debt(network)[:, None] & _in_debt(network)[None], request)
+    found = simulate(_DefaultEvents(pairs=True), request, None, numbers_per_path=size).result
+    return _normalised(found, _in_debt(network)[:, None] & _in_debt(network)[None], request)

@@ -4,53 +4,67 @@ Firms' errors are correlated, so they do not add. Each replicate's figures are s
 the scatter of those sums gives the error.
 """
 
-from dataclasses import replace
-from functools import lru_cache
-from typing import Any, Unpack
+from dataclasses import dataclass
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxgreeks.estimators.setting import Setting
+from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
-from jaxgreeks.pricing.greeks import totals_job
+from jaxgreeks.model.results import Greeks
+from jaxgreeks.pricing.assembly import GreekFigures
+from jaxgreeks.pricing.estimator import Counts, Estimator, Needs, Summary
+from jaxgreeks.pricing.greeks import totals_estimator
 from jaxgreeks.pricing.request import make_request
-from jaxgreeks.pricing.simulation import Job, simulate
+from jaxgreeks.pricing.simulation import simulate
 from jaxgreeks.risk.transmission import FALL
 from jaxgreeks.sampling.options import SamplingOptions
 
+_ByName = dict[str, Array]
+_Both = tuple[_ByName, _ByName]  # for each firm, and for each group
 
-@lru_cache(maxsize=8)
-def _job(totals: Job, groups: tuple[int, ...]) -> Job:
-    def combine(setting: Setting, sums: Any, count: Array) -> Any:
-        fields = totals.combine(setting, sums, count)
-        delta, vega = (jnp.reshape(kind[-1], fields.equity.shape) for kind in fields.jacobians)
+
+@dataclass(frozen=True)
+class _GroupErrors(Estimator[None, PyTree, _Both, _Both]):
+    """The scatter of the figures of ``totals``, for each firm and summed by ``groups``."""
+
+    totals: Estimator[None, PyTree, GreekFigures, Greeks]
+    groups: tuple[int, ...]
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(order=1)
+
+    def sample(self, setting: Setting, paths: Paths, extra: None) -> PyTree:
+        return self.totals.sample(setting, paths, extra)
+
+    def estimate(self, setting: Setting, sums: PyTree, count: Counts) -> _Both:
+        figures = self.totals.estimate(setting, sums, count)
+        delta, vega = (jnp.reshape(kind[-1], figures.equity.shape) for kind in figures.jacobians)
         each = {
-            "equity": fields.equity,
-            "debt": fields.value - fields.equity,
-            "default_probability": fields.default,
+            "equity": figures.equity,
+            "debt": figures.value - figures.equity,
+            "default_probability": figures.default,
             "total_vega": vega,
-            "deadweight_loss": 0 * vega if fields.deadweight is None else fields.deadweight,
+            "deadweight_loss": 0 * vega if figures.deadweight is None else figures.deadweight,
             "spillover": FALL * setting.law.spot * (delta - count),
         }
-        summed = {
-            k: jax.ops.segment_sum(x, np.array(groups), max(groups) + 1) for k, x in each.items()
-        }
-        return each, summed
+        groups, size = np.array(self.groups), max(self.groups) + 1
+        return each, {name: jax.ops.segment_sum(x, groups, size) for name, x in each.items()}
 
-    return replace(
-        totals, combine=combine, finish=lambda _, __, error, ___: error, fused=None, name=""
-    )
+    def result(self, setting: Setting, summary: Summary[PyTree, _Both]) -> _Both:
+        return summary.stderr
 
 
 def group_errors(
     network: Network,
     market: Market,
-    groups: Any,
-    stated: dict[str, Any],
+    groups: np.ndarray,
+    stated: dict[str, np.ndarray],
     **options: Unpack[SamplingOptions],
 ) -> dict[str, np.ndarray]:
     """The error of each group's sum, for the figures of ``total_greeks`` that add up.
@@ -61,7 +75,7 @@ def group_errors(
             few paths met, the excess is added to the group's variance.
     """
     request = make_request(network, market, options)
-    job = _job(totals_job(request), tuple(map(int, groups)))
-    each, summed = jax.device_get(simulate(job, request)[0])
+    estimator = _GroupErrors(totals_estimator(request), tuple(map(int, groups)))
+    each, summed = jax.device_get(simulate(estimator, request, None).result)
     excess = {name: np.maximum(stated[name] ** 2 - each[name] ** 2, 0) for name in each}
     return {name: np.sqrt(summed[name] ** 2 + np.bincount(groups, excess[name])) for name in each}

@@ -1,5 +1,6 @@
 """How far a shock to one external asset spreads: today, and at maturity."""
 
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import jax
@@ -13,9 +14,10 @@ from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network, asset_names
 from jaxgreeks.model.results import Estimate
-from jaxgreeks.pricing.expectation import expectation
+from jaxgreeks.pricing.expectation import Expectation
 from jaxgreeks.pricing.greeks import total_greeks
 from jaxgreeks.pricing.request import make_request
+from jaxgreeks.pricing.simulation import simulate
 from jaxgreeks.sampling.options import SamplingOptions
 
 
@@ -63,20 +65,23 @@ def threat_index(network: Network, assets: Any) -> Float[Array, "*batch assets"]
     return jax.grad(lambda a: clear(network, a).debt.sum())(to_device(assets))
 
 
-def _slopes(setting: Setting, assets: Block, calm: Array) -> tuple[Block, Block]:
-    """The derivatives in the assets of the system's value and of its debt payments, by path.
+@dataclass(frozen=True)
+class _Slopes(Expectation[Array, tuple[Block, Block]]):
+    """The derivatives in the assets of the system's value and of its debt payments.
 
-    The first is measured from ``calm``, its value without defaults, so both vanish on such paths.
+    The first is measured from the extra array, its value without defaults, so that both vanish on
+    such paths.
     """
 
-    def totals(assets: Block) -> tuple[Array, Array]:
-        cleared = settle(setting.system, assets)
-        return cleared.value.sum(), cleared.debt.sum()
+    def payoff(self, setting: Setting, assets: Block, extra: Array) -> tuple[Block, Block]:
+        def totals(assets: Block) -> tuple[Array, Array]:
+            cleared = settle(setting.system, assets)
+            return cleared.value.sum(), cleared.debt.sum()
 
-    (value, _debt), pull = jax.vjp(totals, assets)
-    one, zero = jnp.ones_like(value), jnp.zeros_like(value)
-    failed = 0 * value  # NaN after a failed solve, which is then reported
-    return pull((one, zero))[0] - calm[:, None] + failed, pull((zero, one))[0]
+        (value, _debt), pull = jax.vjp(totals, assets)
+        one, zero = jnp.ones_like(value), jnp.zeros_like(value)
+        failed = 0 * value  # NaN after a failed solve, which is then reported
+        return pull((one, zero))[0] - extra[:, None] + failed, pull((zero, one))[0]
 
 
 def _expected(
@@ -89,8 +94,8 @@ def _expected(
             "use total_delta, which includes them"
         )
     calm = _calm_slope(jax.lax.stop_gradient(network))
-    both = expectation(_slopes, request, extra=calm, rare=True)
-    return Estimate((calm + both.mean[0], both.mean[1])[part], both.stderr[part])
+    (value, debt), errors = simulate(_Slopes(), request, calm).result
+    return Estimate((calm + value, debt)[part], errors[part])
 
 
 def _calm_slope(network: Network) -> Float[Array, " assets"]:

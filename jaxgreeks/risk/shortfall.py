@@ -1,6 +1,6 @@
 """The expected shortfall of creditors' losses, and each firm's part in it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, NamedTuple, Unpack
 
@@ -11,13 +11,14 @@ from jaxtyping import Array, Float
 from jaxgreeks._base.arrays import Block, float_type
 from jaxgreeks._base.guards import refuse_derivative
 from jaxgreeks.clearing.clear import settle
+from jaxgreeks.estimators.mixture import Mixture, crashes, mixed
 from jaxgreeks.estimators.setting import Setting
-from jaxgreeks.estimators.shifts import Shifts, crashes, mixed
 from jaxgreeks.estimators.tipping import Focus
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
-from jaxgreeks.pricing.expectation import expectation
+from jaxgreeks.pricing.expectation import Expectation
 from jaxgreeks.pricing.request import make_request
+from jaxgreeks.pricing.simulation import simulate
 from jaxgreeks.sampling.options import SamplingOptions
 
 _GRID = 128
@@ -53,29 +54,37 @@ class _Search(NamedTuple):
     depth: Array  # the mean of a standard normal in a tail of that size
 
 
-def _towards_the_tail(setting: Setting, search: _Search) -> Shifts:
-    """Most paths go to a fall of all assets as rare as the tail (Glasserman and Li, 2005). They
-    spread less than the law does along that fall, as the tail does."""
-    assert setting.pilot is not None
-    law, held = setting.law, setting.system.exposure_transposed
-    units = 1 if held is None else held @ jnp.ones_like(setting.system.total_debt)
-    risk = units * law.forward * law.deviation
-    crash = crashes(law, risk / jnp.maximum(risk.max(), 1e-30), search.depth[None])
-    shift = crash.tilts.normals[:, :1]
-    length = jnp.linalg.norm(shift)
-    focus = Focus(shift / jnp.maximum(length, 1e-6), length, jnp.asarray(_WIDTH, shift.dtype))
-    return replace(mixed(crash, setting.pilot.shifts, 0.85, 0.85), focus=focus)
+@dataclass(frozen=True)
+class _Tail(Expectation[_Search, dict[str, Array]]):
+    """One pass over the paths: where the losses lie on the grid, and their sums beyond it."""
 
+    def mixture(self, setting: Setting, extra: _Search) -> Mixture:
+        """Most paths go to a fall of all assets as rare as the tail (Glasserman and Li, 2005). They
+        spread less than the law does along that fall, as the tail does."""
+        assert setting.pilot is not None
+        law, held = setting.law, setting.system.exposure_transposed
+        units = 1 if held is None else held @ jnp.ones_like(setting.system.total_debt)
+        risk = units * law.forward * law.deviation
+        crash = crashes(law, risk / jnp.maximum(risk.max(), 1e-30), extra.depth[None])
+        shift = crash.tilts.normals[:, :1]
+        length = jnp.linalg.norm(shift)
+        focus = Focus(shift / jnp.maximum(length, 1e-6), length, jnp.asarray(_WIDTH, shift.dtype))
+        return replace(mixed(crash, setting.pilot.mixture, 0.85, 0.85), focus=focus)
 
-def _tail(setting: Setting, assets: Block, search: _Search) -> dict[str, Array]:
-    system = setting.system
-    by_firm = setting.law.discount * jnp.sum(system.debt - settle(system, assets).debt, axis=0)
-    loss = jnp.sum(by_firm, axis=0)
-    above = (loss > search.grid[:, None]).astype(loss.dtype)
-    inside = above[0] - above[-1]
-    # Measured from the loss at the quantile, so the errors allow for its having been estimated.
-    excess = (above[-1] + search.share * inside) * (by_firm - search.typical[:, None])
-    return {"above": above, "inside": inside * by_firm, "excess": excess, "total": excess.sum(0)}
+    def payoff(self, setting: Setting, assets: Block, extra: _Search) -> dict[str, Array]:
+        system = setting.system
+        by_firm = setting.law.discount * jnp.sum(system.debt - settle(system, assets).debt, axis=0)
+        loss = jnp.sum(by_firm, axis=0)
+        above = (loss > extra.grid[:, None]).astype(loss.dtype)
+        inside = above[0] - above[-1]
+        # Measured from the loss at the quantile, so the errors allow for its having been estimated.
+        excess = (above[-1] + extra.share * inside) * (by_firm - extra.typical[:, None])
+        return {
+            "above": above,
+            "inside": inside * by_firm,
+            "excess": excess,
+            "total": excess.sum(0),
+        }
 
 
 def too_few_paths(paths: int, level: float) -> str | None:
@@ -119,8 +128,7 @@ def expected_shortfall(
 
     def scan(grid: Array, share: Array, typical: Array) -> tuple[dict, dict]:
         extra = _Search(*(jnp.asarray(x, float_type()) for x in (grid, share, typical, depth)))
-        estimate = expectation(_tail, request, extra=extra, rare=True, aim=_towards_the_tail)
-        return estimate.mean, estimate.stderr  # type: ignore[return-value]
+        return simulate(_Tail(), request, extra).result
 
     most = 1.001 * jnp.exp(-market.rate * market.maturity) * jnp.sum(network.debt)
     grid = most * jnp.append(jnp.array([-1e-12, 0]), jnp.geomspace(1e-12, 1, _GRID - 2))

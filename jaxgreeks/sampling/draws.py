@@ -19,17 +19,19 @@ from jaxgreeks.sampling.sobol import Directions, direction_numbers, sobol_normal
 REPLICATES = 16  # fewer would make the standard errors themselves too uncertain
 CHOICES = 3  # that are Sobol coordinates; one more is pseudo-random
 
+Index = Int[Array, ""] | np.int32
+
 
 @record
 class Span:
     """The paths of a run; for Sobol points, those of each replicate."""
 
-    start: Int[Array, ""] | np.int32
-    stop: Int[Array, ""] | np.int32
+    start: Index
+    stop: Index
 
 
 @record
-class Batch:
+class Drawn:
     """One block of draws.
 
     Attributes:
@@ -76,10 +78,10 @@ def _uniform(bits: Array) -> Array:
     return (bits >> 8).astype(float_type()) * 2.0**-24
 
 
-def _plain_batch(normals: Array, real: Array, index: Array, key: Array | None) -> Batch:
+def _plain_block(normals: Array, real: Array, index: Array, key: Array | None) -> Drawn:
     real = real.astype(float_type())
     normals = jax.lax.optimization_barrier(normals.astype(real.dtype).T)  # transpose only once
-    return Batch(normals, _uniform(_hash(key, CHOICES + 1, index)), real, real)
+    return Drawn(normals, _uniform(_hash(key, CHOICES + 1, index)), real, real)
 
 
 @record
@@ -88,12 +90,12 @@ class GivenDraws:
 
     normals: Float[Array, "paths dimensions"]
 
-    def batch(self, plan: Plan, span: Span, step: Array, device: Array) -> Batch:
+    def block(self, plan: Plan, span: Span, step: Index, device: Index) -> Drawn:
         first = span.start + (step * plan.devices + device) * plan.groups
         begin = jnp.minimum(first, len(self.normals) - plan.groups)
         index = begin + jnp.arange(plan.groups, dtype=begin.dtype)
         normals = jax.lax.dynamic_slice_in_dim(self.normals, begin, plan.groups)
-        return _plain_batch(normals, (index >= first) & (index < span.stop), index, None)
+        return _plain_block(normals, (index >= first) & (index < span.stop), index, None)
 
 
 @record
@@ -108,10 +110,10 @@ class PlainDraws:
         keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.split(self.key)[0], index)
         return jax.vmap(lambda key: jax.random.normal(key, (self.dimensions,), float_type()))(keys)
 
-    def batch(self, plan: Plan, span: Span, step: Array, device: Array) -> Batch:
+    def block(self, plan: Plan, span: Span, step: Index, device: Index) -> Drawn:
         first = span.start + (step * plan.devices + device) * plan.groups
         index = first + jnp.arange(plan.groups, dtype=first.dtype)
-        return _plain_batch(self.normals(index), index < span.stop, index, self.key)
+        return _plain_block(self.normals(index), index < span.stop, index, self.key)
 
 
 @record
@@ -132,7 +134,7 @@ class SobolDraws:
         """How many it can give, which is under twice as many as a run has."""
         return REPLICATES * 2 ** len(self.directions) // self.tail_ratio
 
-    def batch(self, plan: Plan, span: Span, step: Array, device: Array) -> Batch:
+    def block(self, plan: Plan, span: Span, step: Index, device: Index) -> Drawn:
         position = step * plan.points + jnp.arange(plan.points, dtype=jnp.int32)
         tail = position >= plan.length
         ratio = jnp.where(tail, self.tail_ratio or 1, 1)
@@ -152,7 +154,7 @@ class SobolDraws:
         # These columns of the hash lie far from those of the seeds and the jitter.
         path = (index[:, None] * REPLICATES + replicate.astype(index.dtype)).ravel() + 2**30
         choices = jnp.vstack([choices, _uniform(_hash(self.key, 1, path))])
-        return Batch(
+        return Drawn(
             normals=sobol_normals(others, seeds[:, CHOICES:], index),
             choices=jnp.minimum(choices, 1 - 2.0**-24),
             real=jnp.repeat(real.astype(float_type()), plan.groups),

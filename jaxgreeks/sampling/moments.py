@@ -5,7 +5,7 @@ The group, or the slot that pools several, is the last axis of every array.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxgreeks._base.arrays import count_numbers, epsilon, record, sum_last
 from jaxgreeks.sampling.draws import REPLICATES
 
 T = TypeVar("T")
+_Rows = tuple[Array, list[Array]]  # each path's share in the mean, and blocks
 
 # Two degrees fewer turn the scale of Student's t into its standard deviation, so that 1.96 standard
 # errors cover 95% and not 93%.
@@ -28,7 +29,7 @@ _JOINED = 2**16  # numbers; a copy of more would cost more than it saves
 
 
 @record
-class Moments:
+class Moments(Generic[T]):
     """Sums for each slot: a Sobol replicate, or the plain paths of one device.
 
     ``scatter`` is the sum of squared deviations from the slot's mean. It is kept only for plain
@@ -36,8 +37,13 @@ class Moments:
     """
 
     count: Float[Array, " slots"]
-    total: Any
-    scatter: Any = None
+    total: T
+    scatter: T | None = None
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether each slot pools plain paths, whose own figures are then what was summed."""
+        return self.scatter is not None
 
 
 @record
@@ -48,10 +54,10 @@ class Powers:
     square: Array
 
 
-def merge(a: Moments, b: Moments) -> Moments:
+def merge(a: Moments[T], b: Moments[T]) -> Moments[T]:
     """Add the paths of ``b`` to those of ``a``, by Chan's update."""
     count, total = a.count + b.count, jax.tree.map(jnp.add, a.total, b.total)
-    if a.scatter is None:
+    if not a.is_pooled:
         return Moments(count, total)
     per_a, per_b = 1 / jnp.maximum(a.count, 1), 1 / jnp.maximum(b.count, 1)
     both = a.count * b.count / jnp.maximum(count, 1)
@@ -62,14 +68,14 @@ def merge(a: Moments, b: Moments) -> Moments:
     return Moments(count, total, jax.tree.map(combine, a.scatter, b.scatter, a.total, b.total))
 
 
-def _moments_in_jax(arguments: Any, _: Any) -> list[Array]:
+def _moments_in_jax(arguments: _Rows, _: object) -> list[Array]:
     share, blocks = arguments
     totals = [sum_last(x)[..., None] for x in blocks]
     pairs = zip(blocks, totals, strict=True)
     return [y for x, total in pairs for y in (total, sum_last((x - share * total) ** 2)[..., None])]
 
 
-def _moments_on_kernel(arguments: Any, _: Any) -> list[Array]:
+def _moments_on_kernel(arguments: _Rows, _: object) -> list[Array]:
     share, blocks = arguments
     shapes = [jax.ShapeDtypeStruct((*x.shape[:-1], 1), x.dtype) for x in blocks for _ in range(2)]
     return native.call("row_moments", shapes, share, *blocks)
@@ -83,12 +89,14 @@ def _row_moments(share: Array, blocks: list[Array]) -> list[tuple[Array, Array]]
 
 
 @_row_moments.defjvp
-def _row_moments_rule(primals: Any, tangents: Any) -> Any:
+def _row_moments_rule(
+    primals: _Rows, tangents: _Rows
+) -> tuple[list[tuple[Array, Array]], list[tuple[Array, Array]]]:
     totals = [sum_last(x)[..., None] for x in tangents[1]]
     return _row_moments(*primals), [(total, jnp.zeros_like(total)) for total in totals]
 
 
-def pool(count: Float[Array, " paths"], samples: Any) -> Moments:
+def pool(count: Float[Array, " paths"], samples: T) -> Moments[T]:
     """Pool plain paths into one slot."""
     paths = jnp.sum(count, keepdims=True)
     leaves, structure = jax.tree.flatten(samples, is_leaf=lambda x: isinstance(x, Powers))
@@ -134,9 +142,9 @@ def _on_rows(function: Callable[[Array], Array], tree: T) -> T:
     return jax.tree.unflatten(structure, shaped)
 
 
-def summarise(moments: Moments) -> tuple[Any, Any]:
+def summarise(moments: Moments[T]) -> tuple[T, T]:
     """Means and standard errors. The errors carry no derivative."""
-    paths, replicated = jnp.sum(moments.count), moments.scatter is None
+    paths, replicated = jnp.sum(moments.count), not moments.is_pooled
     mean = jax.tree.map(lambda total: _over_slots(total) / paths, moments.total)
     fixed = jax.lax.stop_gradient(moments)
     scatter = _on_rows(partial(_between_slots, fixed.count, replicated=replicated), fixed.total)

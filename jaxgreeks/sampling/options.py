@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypedDict
+from typing import Literal, TypedDict, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxgreeks._base.arrays import as_floats, float_type
 from jaxgreeks._base.devices import Devices
 from jaxgreeks._base.memory import device_memory
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.sampling.draws import REPLICATES, Draws, GivenDraws, PlainDraws, sobol_draws
 
 DEFAULT_PATHS = 4096
@@ -26,9 +27,9 @@ class SamplingOptions(TypedDict, total=False):
 
     key: Array | None
     paths: int | None
-    normals: Any
+    normals: Numbers | None
     sampling: Literal["sobol", "plain"] | None
-    devices: Sequence[Any] | None
+    devices: Sequence[jax.Device] | None
     throw: bool
 
 
@@ -43,18 +44,13 @@ class Sampler:
     """
 
     key: Array | None
-    normals: Any
+    normals: Array | None
     paths: int
     sobol: bool
     dimensions: int
     rows: int
     devices: Devices
     throw: bool
-
-    @property
-    def unit(self) -> int:
-        """The paths for each step of a span."""
-        return REPLICATES if self.sobol else 1
 
     @property
     def tail_ratio(self) -> int:
@@ -69,6 +65,7 @@ class Sampler:
     def draws(self, most_paths: int, tail_ratio: int) -> Draws:
         """The source of up to ``most_paths`` paths."""
         if self.key is None:
+            assert self.normals is not None
             return GivenDraws(self.normals)
         if not self.sobol:
             return PlainDraws(self.key, self.dimensions)
@@ -88,10 +85,10 @@ class Sampler:
             )
 
 
-def whole_number(value: Any, argument: str) -> int:
+def whole_number(value: object, argument: str) -> int:
     """A count of paths, which must be known before compilation."""
     try:
-        number = operator.index(value)
+        number = operator.index(cast(int, value))
     except TypeError:
         raise ValueError(f"{argument} must be a Python integer, not {value!r}") from None
     if isinstance(value, bool) or not 1 <= number <= _MOST_PATHS:
@@ -99,14 +96,14 @@ def whole_number(value: Any, argument: str) -> int:
     return number
 
 
-def _check_key(key: Any) -> None:
+def _check_key(key: object) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
     if not (typed or (dtype == jnp.uint32 and shape == (2,))):
         raise ValueError("key must be one JAX random key, such as jax.random.key(0)")
 
 
-def refuse_unknown(options: Mapping[str, Any]) -> None:
+def refuse_unknown(options: Mapping[str, object]) -> None:
     """Raise for a keyword that is no sampling argument."""
     for name in options.keys() - SamplingOptions.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {name!r}")
@@ -126,11 +123,13 @@ def make_sampler(dimensions: int, rows: int, options: SamplingOptions) -> Sample
     if normals is not None:
         if key is not None or paths is not None or sampling == "sobol":
             raise ValueError("normals replaces key and paths, with plain sampling; give only one")
-        if not (isinstance(normals, jax.Array) and jnp.issubdtype(normals.dtype, jnp.floating)):
-            normals = as_floats(normals, "normals")
-        if normals.ndim != 2 or normals.shape[1] != dimensions or not len(normals):
-            raise ValueError(f"normals must have shape [paths, {dimensions}], not {normals.shape}")
-        return Sampler(None, normals, len(normals), False, dimensions, rows, devices, throw)
+        if isinstance(normals, jax.Array) and jnp.issubdtype(normals.dtype, jnp.floating):
+            given = normals
+        else:
+            given = as_floats(normals, "normals")
+        if given.ndim != 2 or given.shape[1] != dimensions or not len(given):
+            raise ValueError(f"normals must have shape [paths, {dimensions}], not {given.shape}")
+        return Sampler(None, given, len(given), False, dimensions, rows, devices, throw)
 
     if key is None:
         raise ValueError("give a key, such as jax.random.key(0), or your own normals")

@@ -3,7 +3,7 @@
 from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxgreeks._base.arrays import float_type
 
 Directions = UInt32[Array, "bits dimensions"]
 Seeds = UInt32[Array, "2 dimensions replicates"]
+
+_Words = TypeVar("_Words", Array, np.ndarray)
 
 _TABLE_SIZE = 21201
 
@@ -66,7 +68,7 @@ def direction_numbers(dimensions: int, bits: int) -> Directions:
         return jax.device_put(_reverse_bits(digits)[:, np.arange(dimensions) % _TABLE_SIZE])
 
 
-def _reverse_bits(x: Any) -> Any:
+def _reverse_bits(x: _Words) -> _Words:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = ((x >> shift) & mask) | ((x & mask) << shift)
     return (x >> 16) | (x << 16)
@@ -87,7 +89,7 @@ def _scramble(x: Array, seeds: Array) -> Array:
     return x ^ (x * np.uint32(0x27D4EB2E))
 
 
-def _normals_in_jax(arguments: Any, _: Any) -> list[Array]:
+def _normals_in_jax(arguments: tuple[Directions, Seeds, Array], _: object) -> list[Array]:
     from jax.scipy.special import ndtri
 
     directions, seeds, index = arguments

@@ -29,8 +29,8 @@ from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name, labels_of
 from jaxgreeks.model.network import Network, asset_names, per_firm
 from jaxgreeks.stress.fire_sales import FireSales, in_order_of
-from jaxgreeks.stress.fixed_point import MOST_STEPS, State
-from jaxgreeks.stress.losses import Losses, book_net_worth
+from jaxgreeks.stress.fixed_point import MOST_STEPS, Iterate
+from jaxgreeks.stress.losses import LossMap, book_net_worth
 from jaxgreeks.stress.valuations import (
     MODELS,
     Valuation,
@@ -111,7 +111,7 @@ class StressResult(eqx.Module):
         return columns
 
 
-def _first_fault(losses: Losses, state: State, unsettled: Array) -> guards.Fault:
+def _first_fault(losses: LossMap, state: Iterate, unsettled: Array) -> guards.Fault:
     ceiling, sales = losses.external * (1 + 16 * epsilon()), losses.sales
     checks = [*network_checks(losses.system), (~(losses.shock <= ceiling).all(axis=1), _SHOCK)]
     if sales is not None:
@@ -131,7 +131,7 @@ def _first_fault(losses: Losses, state: State, unsettled: Array) -> guards.Fault
     )
 
 
-def _differ(losses: Losses, one: State, other: State) -> Bool[Array, " scenarios"]:
+def _differ(losses: LossMap, one: Iterate, other: Iterate) -> Bool[Array, " scenarios"]:
     """Whether two equilibria are further apart than a slow approach to one could leave them."""
     gaps = [
         ~(jnp.abs(a - b) <= epsilon() ** 0.5 * scale).all(axis=0)
@@ -156,7 +156,7 @@ def _propagate(
     external = system.external(assets[:, None])
     direct = system.external(shock.reshape(-1, shock.shape[-1]).T)
     initial, moving = book_net_worth(system, external)
-    losses = Losses(system, valuation, terms, sales, external, initial, direct)
+    losses = LossMap(system, valuation, terms, sales, external, initial, direct)
     state, unsettled = losses.settle(worst)
 
     def fails(net_worth: Array) -> Array:

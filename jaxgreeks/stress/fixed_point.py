@@ -15,8 +15,8 @@ from jaxtyping import Array
 from jaxgreeks._base.arrays import epsilon, float_type, standard_promotion
 from jaxgreeks.clearing.iteration import iterate
 
-State = tuple[Array, ...]
-Map = Callable[[State], State]
+Iterate = tuple[Array, ...]
+Map = Callable[[Iterate], Iterate]
 
 MOST_STEPS = 1_000_000
 
@@ -30,7 +30,7 @@ def _sum_rounds(residual: Callable[[Array], Array], first: Array) -> Array:
     """Solve ``residual(x) = first`` for ``residual = I - J``; NaN if the series diverges."""
 
     # The latest term is carried by itself, so that it can fall below the rounding of the total.
-    def add_round(state: State) -> State:
+    def add_round(state: Iterate) -> Iterate:
         total, term = state
         term = term - residual(term)
         return total + term, term
@@ -41,7 +41,7 @@ def _sum_rounds(residual: Callable[[Array], Array], first: Array) -> Array:
 
 
 @standard_promotion
-def _solve_tangent(residual: Map, push: State) -> State:
+def _solve_tangent(residual: Map, push: Iterate) -> Iterate:
     """As one vector, since JAX cannot transpose a solve of which some part is a constant."""
     flat, unravel = ravel_pytree(push)
     return unravel(
@@ -51,14 +51,16 @@ def _solve_tangent(residual: Map, push: State) -> State:
     )
 
 
-def fixed_point(step: Map, start: State, scales: Sequence[Array | float]) -> tuple[State, Array]:
+def fixed_point(
+    step: Map, start: Iterate, scales: Sequence[Array | float]
+) -> tuple[Iterate, Array]:
     """Repeat ``step`` from ``start`` until no entry moves, relative to itself plus its scale.
 
     Returns:
         The last state, differentiable in all that ``step`` closes over, and whether it still moves.
     """
 
-    def solve(_: Map, start: State) -> tuple[State, Array]:
+    def solve(_: Map, start: Iterate) -> tuple[Iterate, Array]:
         state, moving = iterate(step, start, scales, _tolerance(), MOST_STEPS)
         return state, moving.astype(float_type())
 

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool
 from jaxgreeks._base.arrays import matmul
 from jaxgreeks.clearing.system import System
 from jaxgreeks.stress.fire_sales import FireSales, amounts_sold, discounts
-from jaxgreeks.stress.fixed_point import State, fixed_point
+from jaxgreeks.stress.fixed_point import Iterate, fixed_point
 from jaxgreeks.stress.valuations import Borrowers, Valuation
 
 
@@ -33,7 +33,7 @@ def book_net_worth(system: System, external: Array) -> tuple[Array, Array]:
     """Net worth with loans at face value, and whether it failed to settle."""
     own = external - system.total_debt
 
-    def step(state: State) -> State:
+    def step(state: Iterate) -> Iterate:
         return (own + _held(system, jnp.maximum(state[0], 0), system.debt),)
 
     (net_worth,), moving = fixed_point(step, (own,), [system.total_debt])
@@ -41,7 +41,7 @@ def book_net_worth(system: System, external: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Losses:
+class LossMap:
     """The equation for given shocks. Its state is ``(L,)``, or ``(L, x)`` with fire sales.
 
     Attributes:
@@ -58,17 +58,17 @@ class Losses:
     initial: Array
     shock: Array
 
-    def fire_sale_loss(self, state: State) -> Array:
+    def fire_sale_loss(self, state: Iterate) -> Array:
         """``S x``, but no more than the external assets that the shock left."""
         if self.sales is None:
             return jnp.zeros_like(self.shock)
         loss, left = matmul(self.sales.securities, state[1]), self.external - self.shock
         return jnp.where(loss > left, left, loss)
 
-    def net_worth(self, state: State) -> Array:
+    def net_worth(self, state: Iterate) -> Array:
         return self.initial - self.shock - state[0] - self.fire_sale_loss(state)
 
-    def loan_values(self, state: State) -> list[Array]:
+    def loan_values(self, state: Iterate) -> list[Array]:
         """The value of each rank of debt, as a share of its face value."""
         net_worth, values = self.net_worth(state), []
         for nominal, level in zip(self.system.debt, self.system.boundaries(), strict=True):
@@ -85,12 +85,12 @@ class Losses:
             values.append(jnp.where(nominal > 0, value, jnp.ones_like(net_worth)))
         return values
 
-    def sold(self, state: State) -> tuple[Array, Array]:
+    def sold(self, state: Iterate) -> tuple[Array, Array]:
         """The share of its securities that each firm sells, and the total in each market."""
         assert self.sales is not None
         return amounts_sold(self.sales, self.system.total_debt, self.net_worth(state), state[1])
 
-    def step(self, state: State) -> State:
+    def step(self, state: Iterate) -> Iterate:
         """One round. It works in losses, so that no shock gives exactly no loss."""
         values = zip(self.system.debt, self.loan_values(state), strict=True)
         on_equity = jnp.maximum(self.initial, 0) - jnp.maximum(self.net_worth(state), 0)
@@ -107,16 +107,16 @@ class Losses:
     def _least_loss(self) -> Array:
         """0, or less where a negative shock raises the value of shares that other firms hold."""
         zero = jnp.zeros_like(self.shock)
-        if 0 not in self.system.held:
+        if not self.system.equity_is_held:
             return zero
         most = book_net_worth(self.system, self.external - jnp.minimum(self.shock, 0))[0]
         gain = jnp.maximum(most, 0) - jnp.maximum(self.initial, 0)
         loss = _held(self.system, -gain, [zero] * len(self.system.debt))
         return jnp.where((self.shock < 0).any(axis=0, keepdims=True), loss, 0)
 
-    def settle(self, worst: Bool[Array, ""]) -> tuple[State, Array]:
+    def settle(self, worst: Bool[Array, ""]) -> tuple[Iterate, Array]:
         """The best or the worst equilibrium, and whether it failed to settle."""
-        start: State = (jnp.where(worst, self.scales()[0], self._least_loss()),)
+        start: Iterate = (jnp.where(worst, self.scales()[0], self._least_loss()),)
         if self.sales is not None:
             shape = (self.sales.securities.shape[1], self.shock.shape[1])
             start += (jnp.full(shape, worst, self.shock.dtype),)

@@ -37,7 +37,7 @@ def shocked(market: Market, shock: Any) -> Market:
     shock = as_floats(by_name(shock, "shock", names), "shock")
     if market.spot.ndim and shock.shape not in ((), market.spot.shape):
         raise ValueError(f"shock has shape {shock.shape}, but spot has {market.spot.shape}")
-    spot = as_floats(market.spot - shock, "spot")
+    spot = as_floats(market.spot, "spot") - shock
     validation.check_range(spot, "spot after the shock", validation.asset_label)
     if market.spot.ndim:
         return eqx.tree_at(lambda m: m.spot, market, to_device(spot))

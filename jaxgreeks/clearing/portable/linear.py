@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxgreeks._base import planner
 from jaxgreeks._base.arrays import Block, epsilon
 from jaxgreeks._base.guards import batch_max
-from jaxgreeks.clearing.iteration import State, in_tiles, iterate
+from jaxgreeks.clearing.iteration import Blocks, in_tiles, iterate
 from jaxgreeks.clearing.portable.gathers import with_gathers
 from jaxgreeks.clearing.system import System
 
@@ -108,7 +108,7 @@ def solve(system: System, slopes: Sequence[Block], transpose: bool, b: Block) ->
     def series(system: System, tile: tuple[Block, Sequence[Block]]) -> tuple[Block, Array]:
         b, slopes = tile
 
-        def step(x: State) -> State:
+        def step(x: Blocks) -> Blocks:
             return (b + feedback(system, slopes, transpose, x[0]),)
 
         (total,), moving = iterate(step, (b,), [jnp.abs(b)], tolerance, step_limit(system))

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxgreeks._base.arrays import Block, epsilon
 from jaxgreeks._base.guards import batch_max
 from jaxgreeks.clearing.equation import payouts, slopes, value_map
-from jaxgreeks.clearing.iteration import State, in_tiles, iterate
+from jaxgreeks.clearing.iteration import Blocks, in_tiles, iterate
 from jaxgreeks.clearing.portable.gathers import with_gathers
 from jaxgreeks.clearing.portable.linear import (
     correct,
@@ -43,10 +43,10 @@ def _picard(
 ) -> tuple[Block, Array]:
     """Steps from ``value``. Returns the last values and whether they still move."""
 
-    def receive(paid: State) -> Block:
+    def receive(paid: Blocks) -> Block:
         return sum((m @ x for m, x in zip(system.holdings, paid, strict=True)), external)
 
-    def pay(value: Block) -> State:
+    def pay(value: Block) -> Blocks:
         return system.held_only(payouts(system, external, value, ceiling))
 
     # A claim converges on the scale of its firm: its payout plus the debt that ranks before it.

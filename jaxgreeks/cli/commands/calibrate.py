@@ -141,7 +141,7 @@ def command(
         float, options.number_option("The recovery that turns CDS spreads into probabilities.")
     ] = 0.4,
     paths: options.PathCount = 16_384,
-    seed: options.Seed = 0,
+    seed: options.SeedOption = 0,
     tolerance: Annotated[
         float, options.number_option("The relative error within which a firm is fitted.")
     ] = 2e-3,

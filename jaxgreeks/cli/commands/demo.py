@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING
 from jaxgreeks.cli import options, output
 
 if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxgreeks import Claims, Market, Network
     from jaxgreeks.io import BalanceSheets
 
 # An invented system: two large banks that borrow widely, and six smaller ones around them.
@@ -50,16 +53,45 @@ def _system() -> "BalanceSheets":
     return BalanceSheets(pd.DataFrame(_FIRMS, columns=columns), [loans, stakes])
 
 
+def _against_w(network: "Network", market: "Market", normals: "np.ndarray") -> dict[str, float]:
+    """How far ``jax.jacfwd`` of the price is from the W formula, relative to the largest entry."""
+    import jax
+    import numpy as np
+
+    import jaxgreeks as jg
+
+    def price(at: "Market") -> "tuple[Claims, Claims]":
+        claims = jg.price(network, at, normals=normals)
+        return claims, claims
+
+    def derivative(claims: "Claims", field: str, sign: int = 1) -> np.ndarray:
+        return sign * np.array([getattr(x, field) for x in (claims.equity, claims.debt)])
+
+    moves, prices = jax.jit(jax.jacfwd(price, has_aux=True))(market)
+    autodiff = {
+        "price": np.array([prices.equity, prices.debt]),
+        "delta": derivative(moves, "spot"),
+        "vega": derivative(moves, "volatility"),
+        "rho": derivative(moves, "rate"),
+        "theta": derivative(moves, "maturity", sign=-1),
+    }
+    formula, gaps = jg.analytic.greeks(network, market, normals=normals), {}
+    for greek, ours in autodiff.items():
+        claims = getattr(formula, greek)
+        theirs = np.array([claims.equity, claims.debt])
+        gaps[greek] = float(np.abs(ours - theirs).max() / np.abs(theirs).max())
+    return gaps
+
+
 def command(
     to: options.Destination,
     paths: options.PathCount = 4096,
-    seed: options.Seed = 0,
+    seed: options.SeedOption = 0,
 ) -> None:
     """Rank a built-in synthetic banking system, and check autodiff against the W formula."""
     import jax
     import numpy as np
 
-    import jaxgreeks as jg
     from jaxgreeks.report.views import greeks
 
     sheets = _system()
@@ -70,12 +102,8 @@ def command(
         (priced,) = greeks.price_all(
             [(network, market, None)], key=key, paths=paths, progress=progress
         )
-        both = [f(network, market, normals=normals) for f in (jg.greeks, jg.analytic.greeks)]
 
-    gaps = {}
-    for field in ("price", "delta", "vega", "rho", "theta"):
-        ours, theirs = (np.array(jax.tree.leaves(getattr(result, field))) for result in both)
-        gaps[field] = float(np.abs(ours - theirs).max() / np.abs(theirs).max())
+    gaps = _against_w(network, market, normals)
     if not all(gap < _AGREEMENT for gap in gaps.values()):
         raise RuntimeError(f"autodiff and the W formula disagree: {gaps}")
 

@@ -13,7 +13,7 @@ def command(
     law: options.Assets,
     costs: options.Recoveries,
     to: options.Destination,
-    draws: options.Simulation,
+    draws: options.Sampling,
     shocks: ShockOptions,
     sort: options.Sort = None,
     by: options.By = None,

@@ -64,7 +64,7 @@ def command(
     positions: Positions,
     trade: Trade = None,
     paths: options.PathCount = 4096,
-    seed: options.Seed = 0,
+    seed: options.SeedOption = 0,
 ) -> None:
     """Find a portfolio's Delta-neutral or minimum-variance hedge, with risk before and after."""
     import jax

@@ -17,7 +17,7 @@ def command(
     law: options.Assets,
     costs: options.Recoveries,
     to: options.Destination,
-    draws: options.Simulation,
+    draws: options.Sampling,
     show: Annotated[
         Literal["firms", "links", "portfolios", "approximations", "defaults", "pairs", "shortfall"],
         typer.Option(

@@ -39,7 +39,7 @@ def command(
         float | None,
         options.number_option("For bayesian: the share of all pairs of firms that have a loan."),
     ] = None,
-    seed: options.Seed = 0,
+    seed: options.SeedOption = 0,
     draws: Annotated[
         int | None,
         typer.Option(

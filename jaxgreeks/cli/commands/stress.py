@@ -72,7 +72,7 @@ def _has_greeks(case: cases.Case) -> bool:
 def stress_view(
     runs: Sequence[cases.Case],
     selling: Sales,
-    draws: options.Simulation,
+    draws: options.Sampling,
     model: str = _USUAL_MODEL,
     equilibrium: str = "best",
     greeks: bool | None = None,
@@ -118,7 +118,7 @@ def command(
     costs: options.Recoveries,
     to: options.Destination,
     selling: Sales,
-    draws: options.Simulation,
+    draws: options.Sampling,
     scenarios: options.Scenarios = None,
     sort: options.Sort = None,
     by: options.By = None,

@@ -64,7 +64,7 @@ def command(
     costs: options.Recoveries,
     tests: Monitoring,
     to: options.Destination,
-    draws: options.Simulation,
+    draws: options.Sampling,
     cds_recovery: Annotated[
         float | None,
         options.number_option("A fixed recovery for the spreads; by default what creditors get."),

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgreeks._base.messages import notice
 from jaxgreeks.io.cells.stated import guess
-from jaxgreeks.io.layouts.matrix import Matrix
+from jaxgreeks.io.layouts.matrix import LabelledMatrix
 
 # In each, the first group is the lending side. A word for a party comes before one for the amounts.
 _ROLES = (
@@ -37,7 +37,7 @@ def _rows_in(words: str, needs_axis: bool) -> str | None:
     return "lenders" if bool(role[1]) == in_rows else "borrowers"
 
 
-def _example(matrix: Matrix, firms: Sequence[str], rows: str, shares: bool) -> str | None:
+def _example(matrix: LabelledMatrix, firms: Sequence[str], rows: str, shares: bool) -> str | None:
     """One holding that would differ in the other direction, if there is one."""
     named = np.union1d(matrix.rows, matrix.columns)
     held = np.zeros((len(named),) * 2)
@@ -51,7 +51,9 @@ def _example(matrix: Matrix, firms: Sequence[str], rows: str, shares: bool) -> s
     return f"{firms[named[i]]!r} {holding} {firms[named[j]]!r}"
 
 
-def lenders_in_rows(matrix: Matrix, firms: Sequence[str], chosen: str | None, shares: bool) -> bool:
+def lenders_in_rows(
+    matrix: LabelledMatrix, firms: Sequence[str], chosen: str | None, shares: bool
+) -> bool:
     """By the user's choice, else by the corner cell; else guessed, with an example.
 
     Args:

@@ -15,7 +15,7 @@ from jaxgreeks.io.layouts.totals import differ, says_total
 
 
 @dataclass(frozen=True)
-class Matrix:
+class LabelledMatrix:
     """The cells of a matrix, and the firm of each of its rows and columns.
 
     Attributes:
@@ -91,7 +91,7 @@ def _has_row_labels(header: Grid | None, body: Grid, firms: Sequence[str]) -> bo
 
 
 def _check_margins(
-    matrix: Matrix, whole: Grid, down: np.ndarray, across: np.ndarray, first: int, mark: str
+    matrix: LabelledMatrix, whole: Grid, down: np.ndarray, across: np.ndarray, first: int, mark: str
 ) -> None:
     """Point out a total that is not the sum of its row or column: an entry may be wrong or lost.
 
@@ -142,7 +142,7 @@ def _match(
 
 def read_matrix(
     grid: Grid, firms: Sequence[str], dialect: Dialect, expected: str, other_firms: bool = False
-) -> Matrix:
+) -> LabelledMatrix:
     """Match labels by name. Without labels, rows and columns are in the order of ``firms``.
 
     Args:
@@ -197,7 +197,7 @@ def read_matrix(
     unit = as_unit(grid.stated.unit) if grid.stated.unit else unit
     mark = numbers.decimal_mark(body, dialect, where)
     values, percent = numbers.parse(body, mark, where, numbers.is_blank(body), unit.parts)
-    matrix = Matrix(values, percent, rows, columns, corner, captions, unit, body, where)
+    matrix = LabelledMatrix(values, percent, rows, columns, corner, captions, unit, body, where)
     if not other_firms:
         _check_margins(matrix, whole, down, across, int(labelled), mark)
     return matrix

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from jaxgreeks._base.messages import DOUBTS
 from jaxgreeks.report import text
 from jaxgreeks.report.charts.style import WIDTH
-from jaxgreeks.report.view import Block, Chart, Listing
+from jaxgreeks.report.view import Chart, Listing, Passage
 
 FORMAT_VERSION = 1
 _NARROW = 5.4  # inches: the first chart can be read on a telephone
@@ -66,7 +66,7 @@ class Section:
     """A part of the page, folded unless it is ``open``, whose tables show ``rows`` rows or all."""
 
     title: str
-    blocks: Iterable[Block]
+    blocks: Iterable[Passage]
     rows: int | None = None
     open: bool = False
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks.report.fields import Field
-from jaxgreeks.report.view import Block, Listing, View
+from jaxgreeks.report.view import Listing, Passage, View
 
 _ASSETS = {
     "external_assets": Field("External assets", "their fitted value; - if left blank"),
@@ -34,7 +34,7 @@ def calibration(frame: pd.DataFrame, equity: str, defaults: str | None) -> View:
     """
     fitted = int(frame["fitted"].sum())
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         good = frame["fitted"].astype(int) + frame.get("default_fitted", 0)
         rows = frame.iloc[np.argsort(good.to_numpy(), kind="stable")]
         errors = rows[["equity_error", "equity_volatility_error"]].abs().max(axis=1)

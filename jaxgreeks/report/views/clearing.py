@@ -11,7 +11,7 @@ from jaxgreeks.model.network import Network
 from jaxgreeks.model.padding import Padding
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, present, ranked
-from jaxgreeks.report.view import Block, Listing, View
+from jaxgreeks.report.view import Listing, Passage, View
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.stress.contagion import due_now
 
@@ -40,7 +40,7 @@ def clearing(network: Network, assets: Any, rate: float, maturity: float) -> Vie
     size, defaults = said.largest(network, frame["value"]), int((~frame["solvent"]).sum())
     system = {"defaults": defaults} | frame[list(_SUMS)].sum().to_dict()
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         rows = frame.drop(columns=["deadweight_loss"] * (network.recovery_external is None))
         sums = ", ".join(
             f"{field.label.lower()} {text.money(system[name], 0, size)}"

@@ -11,7 +11,7 @@ from jaxgreeks.model.results import Estimate, Greeks
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, only, ranked, with_errors
 from jaxgreeks.report.ties import tie
-from jaxgreeks.report.view import Block, Listing, View, paired
+from jaxgreeks.report.view import Listing, Passage, View, paired
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.report.views import greeks, links
 from jaxgreeks.risk.transmission import FALL
@@ -50,7 +50,7 @@ def _parts(result: Greeks, order: Any, *names: str) -> Iterator[tuple[str, str, 
             yield greek, claim, np.asarray(pair[0])[at], np.asarray(pair[1])[at]
 
 
-def _matrix(greek: str, claim: str, mean: Any, error: Any, names: Any) -> Iterator[Block]:
+def _matrix(greek: str, claim: str, mean: Any, error: Any, names: Any) -> Iterator[Passage]:
     """The matrix of a small network, or the largest cross effects of a large one."""
     field, title = _GREEKS[greek], f"{greek.capitalize()} of {claim.replace('_', ' of rank ')}"
     if len(names) <= _MOST_COLUMNS:
@@ -80,7 +80,7 @@ def with_matrices(view: View, priced: greeks.Priced, result: Greeks, nested: boo
                 titles = [f"{claim}_{greek}{end}{owner}" for owner in owners]
                 wide.append(pd.DataFrame(values, rows.index, titles))
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         *opening, closing = view.blocks()
         yield from opening
         names = next(block for block in opening if isinstance(block, Listing)).rows.index
@@ -129,7 +129,7 @@ def one_firm(view: View, priced: greeks.Priced, result: Greeks, firm: int, held:
     held["loan"] = (face * held["fraction"]).where(held["kind"] == "debt")
     held["stake"] = held["fraction"].where(held["kind"] == "equity")
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         depends = " It depends most on {}, a 1% fall in whose assets costs it {}.{}"
         matters = " {} depends most on it, and loses {} if its assets fall by 1%.{}"
         yield (

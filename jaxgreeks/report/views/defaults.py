@@ -16,7 +16,7 @@ from jaxgreeks.pricing.request import make_request
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, ranked, with_errors
 from jaxgreeks.report.ties import tie
-from jaxgreeks.report.view import Block, Listing, View, paired, shown_in_order
+from jaxgreeks.report.view import Listing, Passage, View, paired, shown_in_order
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.risk.shortfall import too_few_paths
 
@@ -33,7 +33,7 @@ def defaults(network: Network, market: Market, drift: Any, **options: Any) -> Vi
     found = risk.default_distribution(network, market, drift=drift, **options)
     frame = pd.DataFrame(with_errors(probability=found)).rename_axis("defaults")
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         chance, error = frame.to_numpy().T
         yield (
             f"At least one firm defaults by maturity with a probability of "
@@ -52,7 +52,7 @@ def pairs(network: Network, market: Market, drift: Any, **options: Any) -> View:
     chances = {name: x[upper] for name, x in with_errors(probability=found).items()}
     frame = pd.DataFrame({"first": names[upper[0]], "second": names[upper[1]], **chances})
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         if not frame["probability"].any():
             yield "No two firms default together on any simulated path."
             return
@@ -112,7 +112,7 @@ def shortfall(network: Network, market: Market, drift: Any, **options: Any) -> V
     frame = pd.DataFrame(parts, pd.Index(network.names, name="name"))
     size = said.largest(network, market.spot)
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         start = text.money(system["value_at_risk"], 0, size)
         yield f"{shortfall_summary(frame, system, size)} Those outcomes begin at a loss of {start}."
         yield Listing(ranked(frame, SHORTFALL, size), TAIL)

@@ -18,7 +18,7 @@ from jaxgreeks.pricing.request import with_drift
 from jaxgreeks.report import notices, text
 from jaxgreeks.report.fields import Field, only, order_in_words, ranked, with_errors
 from jaxgreeks.report.ties import tie
-from jaxgreeks.report.view import Block, Listing, View
+from jaxgreeks.report.view import Listing, Passage, View
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.risk.transmission import FALL, spillover_from
 from jaxgreeks.risk.vmapped import GreeksBatch
@@ -206,7 +206,7 @@ def greeks(priced: Priced, sort: str | None = None) -> View:
     """The firms, which files keep in their order unless ``sort`` is given."""
     firms, size, paths = priced.firms, priced.size, priced.totals.paths
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         costs = f"; default costs take {priced.total('deadweight_loss')}"
         yield (
             f"{priced.leader()} Of {len(firms):,} firms, {priced.total('defaults')} are expected "

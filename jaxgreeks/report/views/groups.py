@@ -9,7 +9,7 @@ import pandas as pd
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, cells, in_states, only, present, ranked
 from jaxgreeks.report.ties import tie
-from jaxgreeks.report.view import Block, Listing, View, as_details
+from jaxgreeks.report.view import Listing, Passage, View, as_details
 from jaxgreeks.report.views import greeks
 from jaxgreeks.risk.groups import group_errors
 
@@ -66,7 +66,7 @@ def grouped(
         shown |= {} if state else only(_PRICED, "spillover", "expected_defaults", "equity")
     rows = rows.rename_axis("name")
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         finding, *rest = view.blocks()
         telling = [name for name in _LEADING if name in rows and rows[name].abs().max() > 1e-9]
         by, order = (*telling, "firms")[0], rows

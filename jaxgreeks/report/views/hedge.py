@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field
-from jaxgreeks.report.view import Block, Listing, View
+from jaxgreeks.report.view import Listing, Passage, View
 
 FIELDS = {
     "fraction": Field(
@@ -35,7 +35,7 @@ def hedge(problem: Any, holdings: Any, risk: dict[str, dict[str, Any]], size: fl
     columns = {"fraction": np.asarray(holdings), "value": np.asarray(holdings * problem.prices)}
     frame = pd.DataFrame(columns, pd.Index(problem.instruments.labels, name="name"))
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         before, after = (text.money(risk[side]["volatility"], 0, size) for side in _SIDES)
         yield (
             f"The hedge takes the portfolio's annual volatility from {before} to {after}. The "

@@ -10,7 +10,7 @@ from jaxgreeks.model.network import Network
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, order_in_words, ranked
 from jaxgreeks.report.ties import tie
-from jaxgreeks.report.view import Block, Listing, View, paired
+from jaxgreeks.report.view import Listing, Passage, View, paired
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.risk.links import Link, link_importance
 from jaxgreeks.risk.transmission import Transmission, transmitted_losses
@@ -63,7 +63,7 @@ def links(network: Network, market: Market, sort: str | None, **options: Any) ->
     frame, size = frame.merge(losses, "left", _PLACE), said.largest(network, market.spot)
     rows = ranked(frame, sort or "transmitted_loss", size)
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         if frame.empty:
             yield said.NO_LOANS
             return

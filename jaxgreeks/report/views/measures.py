@@ -15,7 +15,7 @@ from jaxgreeks.model.results import Estimate
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, only, order_in_words, ranked, with_errors
 from jaxgreeks.report.ties import tie
-from jaxgreeks.report.view import Block, Listing, View, paired
+from jaxgreeks.report.view import Listing, Passage, View, paired
 from jaxgreeks.report.views import defaults, greeks
 from jaxgreeks.report.views.defaults import SHORTFALL
 from jaxgreeks.risk import market_values
@@ -85,7 +85,7 @@ def firms(network: Network, market: Market, sort: str | None, level: float, **op
     frame = frame.join(priced.firms.filter(regex="^(default_probability|spillover)")).assign(**tail)
     rows = ranked(frame, sort or "spillover", size)
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         yield f"{priced.leader()} {defaults.shortfall_summary(frame, shortfall, size)}"
         yield Listing(rows, RANKING)
         yield Listing(rows, _PAPER, detail=True, compact=True)
@@ -102,7 +102,7 @@ def portfolios(network: Network, market: Market, **options: Any) -> View:
     units = {name: x.ravel() for name, x in with_errors(units=found).items()}
     frame = pairs.to_frame(index=False).assign(**units)
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         rows = ranked(frame[text.denoised(frame["units"], 1) != 0], "units")
         own = rows["investors_in"] == rows["assets_of"]
         rows = pd.concat([rows[~own], rows[own]])

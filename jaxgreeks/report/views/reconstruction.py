@@ -9,7 +9,7 @@ from jaxgreeks.io.frames import to_frame
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, ranked
 from jaxgreeks.report.ties import tie
-from jaxgreeks.report.view import Block, Listing, View, paired
+from jaxgreeks.report.view import Listing, Passage, View, paired
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.report.views import greeks
 from jaxgreeks.risk.transmission import FALL
@@ -38,7 +38,7 @@ _LEADS = {
 def loans(rows: pd.DataFrame) -> View:
     """A list of loans."""
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         yield (
             f"{len(rows):,} loans of {text.money(rows['amount'].sum())} in all. Save them for "
             "--holdings with --out loans.csv."
@@ -53,7 +53,7 @@ def draws(lists: Sequence[pd.DataFrame]) -> View:
     """The lists of several random networks. People are shown how much each loan varies."""
     rows = pd.concat(lists, keys=range(1, len(lists) + 1), names=["draw"]).droplevel(1)
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         yield (
             f"Drew {len(lists):,} networks, with {len(rows) / len(lists):,.0f} loans on average. "
             "Save them with --out draws.csv; --holdings takes one draw at a time."
@@ -88,7 +88,7 @@ def ensemble(result: Ensemble, even: greeks.Priced, method: str) -> View:
     rows = ranked(frame.assign(leading_share=leading.to_numpy()), "spillover_mean", size)
     firm = list(rows.index[rows["leading_share"] >= _NEARLY_ALL])
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         mean, low, high = (rows[f"spillover_{end}"].iloc[0] for end in ("mean", "min", "max"))
         errors = rows["spillover_std"] / len(result.members) ** 0.5
         equal = tie(rows.assign(spillover_mean_stderr=errors), "spillover_mean")

@@ -11,7 +11,7 @@ from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field
-from jaxgreeks.report.view import Block, Listing, View, shown_in_order
+from jaxgreeks.report.view import Listing, Passage, View, shown_in_order
 from jaxgreeks.risk.reverse import ReverseStress
 
 FIELDS = {
@@ -48,7 +48,7 @@ def reverse_stress(
         columns |= {f"alternative_{k}_{name}": x for name, x in _columns(other).items()}
     frame = pd.DataFrame(columns, names)
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         order = np.asarray(found.order)
         event = f"{firm} defaults" if loss is None else f"creditors lose {text.money(loss)} or more"
         failing = "1 firm fails" if len(order) == 1 else f"{len(order):,} firms fail"

@@ -9,7 +9,7 @@ from jaxgreeks.io.writing import flat
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import KEYS, Field, cells, present
 from jaxgreeks.report.ties import tie
-from jaxgreeks.report.view import Block, Listing, View, as_details
+from jaxgreeks.report.view import Listing, Passage, View, as_details
 
 HEADLINE = {
     "defaults": Field("Defaults", "the firms that fail at once", ""),
@@ -68,7 +68,7 @@ def series(keys: Sequence[Mapping[str, str]], views: Sequence[View]) -> View:
         order.sort(key=lambda k: [-x for x in list(headlines[k].values())[:3]])
     chosen = order[0 if scenarios else -1]
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         yield _finding(lines, scenarios, size)
         finding, *rest = views[chosen].blocks()
         if present(lines, HEADLINE):

@@ -13,7 +13,7 @@ from jaxgreeks.model.network import Network
 from jaxgreeks.model.padding import Padding
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, in_states, only, ranked
-from jaxgreeks.report.view import Block, Listing, View
+from jaxgreeks.report.view import Listing, Passage, View
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.report.views import greeks
 from jaxgreeks.stress import FireSales, StressResult, stress_test
@@ -146,7 +146,7 @@ def stress(
         frame["loss_without_shock"] = anyway.sum(axis=1)
         system |= {f"{name}_without_shock": base[name] for name in names[1:]}
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         finding = f"Losses are {_losses_in_words(net, size)}."
         if apart:
             finding = (
@@ -186,7 +186,7 @@ def fire_sales(result: StressResult, sales: FireSales, firms: Any) -> View:
     columns = {"held": np.asarray(sales.securities).sum(axis=0), "sold": sold.sum().to_numpy()}
     markets = pd.DataFrame(columns | {"discount": np.asarray(result.discount)}, names)
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         total = sold.sum(axis=1).sort_values(ascending=False)
         sellers = sold.loc[total.index[total > 0], sold.any()].add_prefix("sold_")
         limit = f"above a leverage of {said.span(sales.max_leverage)}"
@@ -228,7 +228,7 @@ def with_greeks(view: View, before: greeks.Priced, after: greeks.Priced, sort: s
     by = None if sort in (None, "name") else f"after_{sort}"
     rows = greeks.spillovers_last(ranked(rows, by, view.size) if by else rows)
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         finding, losses, *rest = view.blocks()
         yield f"{finding} {shift(before, after, 'fire_sale_loss' in rows)}"
         yield Listing(rows, FIELDS) if by else losses

@@ -11,7 +11,7 @@ from jaxgreeks.model.results import TermStructure
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, only, ranked
 from jaxgreeks.report.ties import tie
-from jaxgreeks.report.view import Block, Listing, View
+from jaxgreeks.report.view import Listing, Passage, View
 from jaxgreeks.report.views import greeks
 from jaxgreeks.risk.transmission import FALL
 
@@ -68,7 +68,7 @@ def term_structure(result: TermStructure, names: Any, spot: Any, size: float, la
         curves[f"{name}_stderr"] = getattr(result.stderr, name).T.ravel()
     rows = ranked(firms, "default_probability")
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[Passage]:
         curve = curves.loc[rows.index[:1]].to_dict("records")
 
         def by(point: dict[str, float], name: str = "default_probability") -> str:

@@ -33,20 +33,22 @@ from jaxgreeks.estimators.payoffs import margins
 from jaxgreeks.estimators.search import STARTS, design_points
 from jaxgreeks.estimators.tipping import Focus
 
-_RARE = 2.0  # standard deviations: a probability of 2%
-_FARTHEST = 8.5  # a probability of 1e-17
+# In standard deviations. Above a probability of 2%, every replicate meets an event unaided. Below
+# 1e-17 it is lost in the rounding of a price, and a tilt towards it would only waste paths.
+_RARE, _FARTHEST = 2.0, 8.5
 _JUMP_REACH = 60.0  # standard deviations of the diffusion, which jumps can cover
 _OPPOSED = -0.01  # a cosine; below 0 by more than rounding
 _QUIET = 0.1  # events on an ordinary path; with fewer, half of those paths are tilted too
 # These leave the law itself 15% of all paths, so that no weight exceeds about 3.
 _FOCUSED, _ORDINARY_IF_FOCUSED = 0.6, 0.7
-_MOST_SHIFTS = 120
-_PATHS_PER_SHIFT = 8  # with fewer tail paths for each, the search costs more than the run
-_SEARCH_STEPS = 4
+_MOST_TILTS = 120  # every path pays for the density of every tilt
+_PATHS_PER_TILT = 8  # with fewer tail paths for each, the search costs more than the run
+_SEARCH_STEPS = 4  # a margin is nearly linear in the draws, and a tilt need only be near its event
+_GRID = 32  # steps to a standard deviation; unrounded tilts would put noise in finite differences
 
 
 @record
-class Shifts:
+class Mixture:
     """A mixture of tilts. If nothing is rare, every share is 0.
 
     Attributes:
@@ -72,28 +74,28 @@ def _columns(tilts: Tilts, index: Array) -> Tilts:
     return jax.tree.map(lambda x: x[:, index], tilts)
 
 
-def mixed(first: Shifts, second: Shifts, share: float, ordinary: Array | float) -> Shifts:
+def mixed(first: Mixture, second: Mixture, share: float, ordinary: Array | float) -> Mixture:
     """``share`` of ``first`` and the rest of ``second``, or all of the one that is in use."""
     shares = jnp.hstack([share * first.shares, (1 - share) * second.shares])
     shares /= jnp.maximum(shares.sum(), 1e-9)
-    return Shifts(_join(first.tilts, second.tilts), shares, jnp.asarray(ordinary, shares.dtype))
+    return Mixture(_join(first.tilts, second.tilts), shares, jnp.asarray(ordinary, shares.dtype))
 
 
-def _evenly(tilts: Tilts, used: Array) -> Shifts:
-    tilts = jax.tree.map(lambda x: jnp.where(used, jnp.round(32 * x) / 32, 0), tilts)
+def _evenly(tilts: Tilts, used: Array) -> Mixture:
+    tilts = jax.tree.map(lambda x: jnp.where(used, jnp.round(_GRID * x) / _GRID, 0), tilts)
     shares = used.astype(tilts.normals.dtype) / jnp.maximum(used.sum(), 1)
-    return Shifts(tilts, shares, 0 * shares[0])
+    return Mixture(tilts, shares, 0 * shares[0])
 
 
-def with_focus(law: Law, shifts: Shifts, focus: Focus, used: Array) -> Shifts:
+def with_focus(law: Law, mixture: Mixture, focus: Focus, used: Array) -> Mixture:
     """If ``used``, most of the mixture goes to ``focus``, and most ordinary paths to it."""
     share = used[None].astype(focus.width.dtype)
-    focused = Shifts(of_normals(law, focus.centre * focus.direction), share, 0 * share[0])
-    ordinary = jnp.where(used, _ORDINARY_IF_FOCUSED, shifts.ordinary)
-    return replace(mixed(focused, shifts, _FOCUSED, ordinary), focus=focus)
+    focused = Mixture(of_normals(law, focus.centre * focus.direction), share, 0 * share[0])
+    ordinary = jnp.where(used, _ORDINARY_IF_FOCUSED, mixture.ordinary)
+    return replace(mixed(focused, mixture, _FOCUSED, ordinary), focus=focus)
 
 
-def crashes(law: Law, weights: Float[Array, "assets 1"], depths: Array) -> Shifts:
+def crashes(law: Law, weights: Float[Array, "assets 1"], depths: Array) -> Mixture:
     """Falls of ``weights . x`` by ``depths`` standard deviations; also through jumps, if any."""
     gradient = -weights * depths / jnp.maximum(jnp.linalg.norm(law.on_normals(weights)), 1e-6)
     tilts = of_normals(law, law.on_normals(gradient))
@@ -114,6 +116,7 @@ def _single_events(system: System, law: Law, events: Int[Array, " events"]) -> t
     points = found.normals.reshape(-1, STARTS, len(events))
     useful = (found.near & (jnp.abs(found.distance) > _RARE)).reshape(STARTS, -1)
     apart = (points[:, :, None] - points[:, None]).reshape(len(points), -1)
+    # Tilts less than one standard deviation apart reach the same paths, so one of them is enough.
     same = sum_first(apart**2).reshape(STARTS, STARTS, -1) < 1
     useful &= ~jnp.any(same & jnp.tri(STARTS, k=-1, dtype=bool)[..., None] & useful, axis=1)
     tilts = of_normals(law, found.normals)
@@ -139,9 +142,11 @@ def _with_creditors(
     )[firm]
     own = rarity(law, likeliest)
     length = jnp.maximum(jnp.linalg.norm(likeliest.normals, axis=0), 1e-6)
+    # Clipped, since two events in one direction would divide by 0 below.
     cosine = jnp.clip(
         matmul(likeliest.normals.T, likeliest.normals) / (length[:, None] * length), -0.9, 0.9
     )
+    # The squared distance from one event's design point on to the other event.
     further = jnp.maximum(own[:, None] - cosine * own, 0) ** 2 / (1 - cosine**2)
     score = jnp.where(useful[:, None] & (held > 0), jnp.log(held) - further / 2, -jnp.inf)
     first, second = jnp.arange(len(events)), jnp.argmax(score, axis=0)
@@ -155,6 +160,7 @@ def _with_creditors(
         useful = jnp.hstack([useful, jnp.isfinite(nearness)])
     pairs = both(_columns(likeliest, first), _columns(likeliest, second))
     distance = rarity(law, pairs)
+    # A pair that is hardly rarer than its first event is reached by that event's own tilt.
     useful &= (distance > jnp.maximum(own[first] + 0.25, _RARE)) & (distance < _FARTHEST)
     return pairs, jnp.where(useful, distance, jnp.inf)
 
@@ -166,15 +172,17 @@ def _crash_depths(law: Law, likeliest: Tilts, useful: Array) -> Array:
     falls = useful & (depth > 0)
     typical = jnp.sum(jnp.where(falls, depth, 0)) / jnp.maximum(falls.sum(), 1)
     nearest = jnp.minimum(jnp.where(falls, depth, jnp.inf).min(), typical)
+    # A tilt that falls short of its event still reaches it, and one beyond gives it huge weights:
+    # so 0.8. Two independent events lie sqrt(2) times as far. The floors keep the three apart.
     depths = jnp.stack([0.8 * nearest, typical, 1.4 * typical])
     return jnp.round(4 * jnp.maximum(depths, np.array([1, 2, 3.5], depths.dtype))) / 4
 
 
-def find_shifts(
+def find_mixture(
     system: System, law: Law, distance: Float[Array, "ranks firms"], tail_paths: int
-) -> Shifts:
-    """The shifts for the events that are rare by their stand-alone ``distance``."""
-    affordable = min(max(tail_paths // _PATHS_PER_SHIFT, 16), _MOST_SHIFTS)
+) -> Mixture:
+    """The mixture for the events that are rare by their stand-alone ``distance``."""
+    affordable = min(max(tail_paths // _PATHS_PER_TILT, 16), _MOST_TILTS)
     most = columns_within(max(system.firms, law.size), 4, affordable)
     distance = jnp.abs(distance).ravel()
     rare = distance > _RARE
@@ -184,7 +192,7 @@ def find_shifts(
     opposed = min(most - len(events), 3 * len(events), len(events) * (len(events) - 1) // 2)
 
     @jax.jit
-    def search() -> Shifts:
+    def search() -> Mixture:
         tilts, distance = _single_events(system, law, events)
         distance = jnp.where(rare[events], distance, jnp.inf)
         first, useful = distance.min(axis=0), jnp.isfinite(distance.min(axis=0))
@@ -199,8 +207,8 @@ def find_shifts(
         broad = crashes(law, jnp.ones_like(law.spot), _crash_depths(law, likeliest, useful))
         # With default costs the large steps come in crashes.
         share = 0.4 if system.recovery is None else 0.6
-        shifts = mixed(broad, targeted, share, 0.5 * (quiet & useful.any()))
-        return replace(shifts, shares=shifts.shares * useful.any())
+        mixture = mixed(broad, targeted, share, 0.5 * (quiet & useful.any()))
+        return replace(mixture, shares=mixture.shares * useful.any())
 
     nothing = jax.tree.map(jnp.zeros_like, search.eval_shape())
     return jax.lax.cond(batch_max(jnp.any(rare)), search, lambda: nothing)
