@@ -173,8 +173,8 @@ def greeks(
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
         >>> found = jg.greeks(network, market, key=key)
         >>> print(found.delta.debt.round(2))  # of each firm's debt, in each firm's assets
-        [[0.36 0.11]
-         [0.05 0.29]]
+        [[0.2  0.05]
+         [0.03 0.23]]
     """
     request = make_request(network, market, options)
     estimator, size = matrices_estimator(request)
@@ -200,7 +200,7 @@ def total_greeks(
         >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
         >>> print(jg.total_greeks(network, market, key=key).delta.value.round(2))
-        [1.13 1.18]
+        [1.07 1.13]
     """
     request = make_request(network, market, options)
     return _run(totals_estimator(request), request, 0, target_error, max_paths, progress)

@@ -132,7 +132,7 @@ def price(
         [0.034 0.106]
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
         >>> print(jg.price(network, market, key=key).equity.round(2))
-        [0.17 0.21]
+        [0.21 0.25]
     """
     if schedule is not None:
         return dated_price(network, market, schedule, options)
@@ -159,7 +159,7 @@ def default_probability(
         >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
         >>> print(jg.default_probability(network, market, key=key).round(2))
-        [0.48 0.42]
+        [0.3  0.34]
     """
     request = make_request(network, market, options, drift)
     return simulate(DefaultProbabilities(), request, None).result

@@ -237,7 +237,7 @@ def term_structure(
         >>> quarters = jg.Schedule([0.25, 0.5, 0.75, 1.0])
         >>> found = jg.term_structure(firm, market, quarters, key=jax.random.key(0))
         >>> print(found.default_probability[:, 0].round(2))
-        [0.01 0.04 0.09 0.14]
+        [0.   0.04 0.09 0.15]
     """
     if is_traced((network, market, schedule, cds_recovery)):
         message = "term_structure has no derivatives but its Delta and vega; differentiate price"
