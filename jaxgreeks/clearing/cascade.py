@@ -118,7 +118,7 @@ def _in_jax(system: System, shock: Shock) -> list[Array]:
             next_round,
             (tile[0].margin, tile[1], jnp.array(True), 0),
         )
-        return jnp.where(moving, jnp.nan, income), moving
+        return jnp.where(moving, jnp.nan, income), jnp.full(income.shape[1], moving)
 
     first = passed_on(shock, jnp.zeros_like(shock.margin))
     return [received(first), in_tiles(settle, (shock, first))[0]]

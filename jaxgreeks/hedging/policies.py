@@ -18,6 +18,7 @@ from jaxgreeks.hedging.books import Book, book_labels, is_linear
 from jaxgreeks.hedging.delta import deltas_from, minimum_variance
 from jaxgreeks.hedging.dynamic import Policy, State
 from jaxgreeks.hedging.learned_prices import LearnedPrices, check_pricers, on_trading_date
+from jaxgreeks.hedging.perceptron import perceive
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.static import outcomes
 from jaxgreeks.hedging.valuation import nested, present_value, spots
@@ -221,12 +222,12 @@ class NeuralPolicy(eqx.Module):
         features = jnp.append(returns, jnp.stack([2 * left - 1, 3 * jnp.sqrt(left) - 2]))
         unit = jax.lax.stop_gradient(self.unit)
         if self._delta is None:
-            centre, width = self.layers(features).reshape(2, -1)
+            centre, width = perceive(self.layers, features).reshape(2, -1)
         else:
             hedge, moves = self._delta(problem, now)
             hedge = hedge / jnp.where(unit > 0, unit, 1)
             features = jnp.concatenate([features, jnp.arcsinh(hedge), moves])
-            centre, width, gain = self.layers(features).reshape(3, -1)
+            centre, width, gain = perceive(self.layers, features).reshape(3, -1)
             centre = centre + (1 + gain) * hedge
         width = jnp.where(problem.cost > 0, jax.nn.softplus(width - 3), 0)
         return jnp.clip(state.holdings, unit * (centre - width), unit * (centre + width))

@@ -31,6 +31,7 @@ from jaxgreeks._base.arrays import safe_sqrt, standard_promotion
 from jaxgreeks.assets.lognormal import below, normal_cdf
 from jaxgreeks.clearing.system import System, assemble, unpack
 from jaxgreeks.hedging.books import Book, is_linear
+from jaxgreeks.hedging.perceptron import perceive
 from jaxgreeks.hedging.valuation import spots
 from jaxgreeks.model.jumps import Jumps
 from jaxgreeks.model.market import Market, jump_kinds
@@ -214,7 +215,9 @@ class PriceModel(eqx.Module):
             jnp.arcsinh((assets - spot) / jnp.where(spot > 0, typical, 1)) / 2,
             jnp.stack([2 * share - 1, 3 * safe_sqrt(share) - 2]),
         )
-        corrections, free = jnp.split(self.layers(jnp.concatenate(features)), [2 * forward.size])
+        corrections, free = jnp.split(
+            perceive(self.layers, jnp.concatenate(features)), [2 * forward.size]
+        )
         shift, scale = corrections.reshape(2, *forward.shape) / 4
         payouts = step(outlook, normal_cdf, shift, jnp.exp(scale)).payouts
         prices = jnp.stack([regimes.mean(payout)[:, 0] for payout in payouts]) / growth

@@ -36,8 +36,9 @@ def _sum_rounds(residual: Callable[[Array], Array], first: Array) -> Array:
         return total + term, term
 
     scales: list[Array | float] = [jnp.abs(first), jnp.inf]
-    (total, _), moving = iterate(add_round, (first, first), scales, _tolerance(), MOST_STEPS)
-    return jnp.where(moving | jnp.isinf(total), jnp.nan, total)
+    found = iterate(add_round, (first, first), scales, _tolerance(), MOST_STEPS)
+    total = found.state[0]
+    return jnp.where(found.moving | jnp.isinf(total), jnp.nan, total)
 
 
 @standard_promotion
@@ -61,8 +62,8 @@ def fixed_point(
     """
 
     def solve(_: Map, start: Iterate) -> tuple[Iterate, Array]:
-        state, moving = iterate(step, start, scales, _tolerance(), MOST_STEPS)
-        return state, moving.astype(float_type())
+        found = iterate(step, start, scales, _tolerance(), MOST_STEPS)
+        return found.state, found.moving.astype(float_type())
 
     state, moving = jax.lax.custom_root(
         lambda x: jax.tree.map(jnp.subtract, x, step(x)),

@@ -7,6 +7,8 @@ import pytest
 import scipy.sparse
 
 import jaxgreeks as jg
+from jaxgreeks.clearing.portable import linear, values
+from jaxgreeks.clearing.system import assemble, unpack
 from tests.cases import N, ring, shares
 
 NONE = np.zeros((N, N))
@@ -110,3 +112,20 @@ def test_small_firms_that_live_on_thin_junior_payouts():
     paid = np.clip(result.value[:, None] - debt[0] * [[0], [1]], 0, debt)
     income = paid[:, 0] @ senior.T + paid[:, 1] @ junior.T
     np.testing.assert_allclose(result.value, assets + income, rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize("slow_paths", [1, 40])
+def test_the_jax_solver_factorises_only_the_unsettled_paths(monkeypatch, slow_paths):
+    solved, correct = [], linear.correct
+
+    def counted(system, slopes, transpose, b, **options):
+        jax.debug.callback(lambda: solved.append(b.shape[1]))
+        return correct(system, slopes, transpose, b, **options)
+
+    monkeypatch.setattr(values, "correct", counted)
+    assets, slow = np.full((3, 2048), 2.0), np.arange(slow_paths) * 50 + 7
+    assets[:, slow] = 1e-5
+    system = assemble(unpack(jg.Network(1.0, ring(3, 0.9999))))
+    found = jax.jit(lambda assets: values.solve(system, assets))(assets)
+    np.testing.assert_allclose(found, np.where(assets < 1, 1e-5 / 1e-4, 2.9999), rtol=1e-9)
+    assert slow_paths <= sum(solved) <= 4 * (slow_paths + 16)

@@ -4,6 +4,8 @@ import pytest
 import scipy.sparse
 
 import jaxgreeks as jg
+from jaxgreeks._base import planner
+from jaxgreeks.pricing.request import make_request
 from jaxgreeks.risk import vmapped
 
 
@@ -22,3 +24,10 @@ def test_sparse_networks_of_different_patterns_run_as_one_batch(monkeypatch):
     assert len(calls) == 1
     for ours, expected in zip(members, alone, strict=True):
         np.testing.assert_allclose(ours.delta.value, expected.delta.value, rtol=1e-9)
+
+
+def test_an_accelerator_takes_wider_chunks_than_a_cpu():
+    request = make_request(jg.Network(np.ones(60)), jg.Market(1.0, 0.2), {"key": jax.random.key(0)})
+    with planner.target(planner.Hardware(cpu=False, memory=80e9)):
+        assert vmapped._chunk_size(request, 1000) >= 64
+    assert vmapped._chunk_size(request, 1000) == 8

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxgreeks._base import planner
 from jaxgreeks._base.arrays import Block, epsilon
 from jaxgreeks._base.guards import batch_max
-from jaxgreeks.clearing.iteration import Blocks, in_tiles, iterate
+from jaxgreeks.clearing.iteration import Blocks, ByPath, finish_unsettled, in_tiles, iterate
 from jaxgreeks.clearing.portable.gathers import with_gathers
 from jaxgreeks.clearing.system import System
 
@@ -74,12 +74,11 @@ def correct(
     return solved.reshape(-1, n)[:paths].T
 
 
-def solve(system: System, slopes: Sequence[Block], transpose: bool, b: Block) -> Block:
-    """The solution of ``(I - B) x = b``, or NaN if there is none.
-
-    The series ``b + B b + B^2 b + ...`` comes first. What it leaves when column sums near 1 is
-    solved directly.
-    """
+def _solve_directly(
+    system: System, transpose: bool, total: Block, equations: tuple[Block, Sequence[Block]]
+) -> Block:
+    """Correct ``total`` until it solves the equations with this right side and these slopes."""
+    b, slopes = equations
     apply, tolerance = partial(feedback, system, slopes, transpose), system.tolerances[1]
     limit = most_corrections(system)
 
@@ -101,22 +100,28 @@ def solve(system: System, slopes: Sequence[Block], transpose: bool, b: Block) ->
         failed = singular | (moving & (rounds + 1 == limit))
         return jnp.where(failed, jnp.nan, total), remainder, moving, rounds + 1
 
-    def finish(total: Block) -> Block:
-        start = (total, b + apply(total) - total, jnp.array(True), 0)
-        return jax.lax.while_loop(lambda s: batch_max(s[2]) & (s[3] < limit), refine, start)[0]
+    start = (total, b + apply(total) - total, jnp.array(True), 0)
+    return jax.lax.while_loop(lambda s: batch_max(s[2]) & (s[3] < limit), refine, start)[0]
 
-    def series(system: System, tile: tuple[Block, Sequence[Block]]) -> tuple[Block, Array]:
+
+def solve(system: System, slopes: Sequence[Block], transpose: bool, b: Block) -> Block:
+    """The solution of ``(I - B) x = b``, or NaN if there is none.
+
+    The series ``b + B b + B^2 b + ...`` comes first. What it leaves when column sums near 1 is
+    solved directly.
+    """
+
+    def series(system: System, tile: tuple[Block, Sequence[Block]]) -> tuple[Block, ByPath]:
         b, slopes = tile
 
         def step(x: Blocks) -> Blocks:
             return (b + feedback(system, slopes, transpose, x[0]),)
 
-        (total,), moving = iterate(step, (b,), [jnp.abs(b)], tolerance, step_limit(system))
-        return total, moving
+        found = iterate(step, (b,), [jnp.abs(b)], system.tolerances[1], step_limit(system))
+        return found.state[0], found.moving_paths()
 
     total, moving = with_gathers(
         lambda system: in_tiles(partial(series, system), (b, slopes)), system, transpose
     )
-    return jax.lax.cond(
-        batch_max(moving), lambda: jnp.where(moving, finish(total), total), lambda: total
-    )
+    directly = partial(_solve_directly, system, transpose)
+    return finish_unsettled(directly, total, moving, (b, slopes))

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxgreeks._base.arrays import Block, epsilon
 from jaxgreeks._base.guards import batch_max
 from jaxgreeks.clearing.equation import payouts, slopes, value_map
-from jaxgreeks.clearing.iteration import Blocks, in_tiles, iterate
+from jaxgreeks.clearing.iteration import Blocks, ByPath, finish_unsettled, in_tiles, iterate
 from jaxgreeks.clearing.portable.gathers import with_gathers
 from jaxgreeks.clearing.portable.linear import (
     correct,
@@ -40,8 +40,8 @@ def _picard(
     steps: int,
     ceiling: Block | None = None,
     rounding: Block | float = 0.0,
-) -> tuple[Block, Array]:
-    """Steps from ``value``. Returns the last values and whether they still move."""
+) -> tuple[Block, ByPath]:
+    """Steps from ``value``. Returns the last values and the paths that still move."""
 
     def receive(paid: Blocks) -> Block:
         return sum((m @ x for m, x in zip(system.holdings, paid, strict=True)), external)
@@ -52,8 +52,8 @@ def _picard(
     # A claim converges on the scale of its firm: its payout plus the debt that ranks before it.
     floors = [ahead + rounding for ahead in system.held_only(_debt_ahead(system))]
     tolerance = system.tolerances[0]
-    paid, moving = iterate(lambda paid: pay(receive(paid)), pay(value), floors, tolerance, steps)
-    return receive(paid), moving
+    found = iterate(lambda paid: pay(receive(paid)), pay(value), floors, tolerance, steps)
+    return receive(found.state), found.moving_paths()
 
 
 def _polish(
@@ -70,7 +70,8 @@ def _polish(
         0, 4, lambda _, x: first + feedback(system, system.held_only(slope), False, x), first
     )
     looser = replace(system, tolerances=4 * system.tolerances)
-    return _picard(looser, external, value, steps, ceiling, inherited)
+    value, moving = _picard(looser, external, value, steps, ceiling, inherited)
+    return value, moving.any()
 
 
 def _newton(system: System, external: Block, ceiling: Block, value: Block) -> Block:
@@ -117,7 +118,7 @@ def solve(system: System, external: Block) -> Block:
     """The greatest fixed point of the clearing equation, or NaN if the solve fails."""
     steps = step_limit(system)
 
-    def descend(system: System, external: Block) -> tuple[Block, Array]:
+    def descend(system: System, external: Block) -> tuple[Block, ByPath]:
         slow = jnp.array(False)
         value = jnp.broadcast_to(system.total_debt, external.shape)
         if system.equity_is_held and system.recovery is not None:
@@ -126,10 +127,9 @@ def solve(system: System, external: Block) -> Block:
         value, moving = _picard(system, external, value, steps)
         return value, slow | moving
 
+    def finish(value: Block, external: Block) -> Block:
+        ceiling = jnp.full_like(value, jnp.inf) if system.equity_is_held else value
+        return _newton(system, external, ceiling, value)
+
     value, unsettled = with_gathers(lambda s: in_tiles(partial(descend, s), external), system)
-    ceiling = jnp.full_like(value, jnp.inf) if system.equity_is_held else value
-    return jax.lax.cond(
-        batch_max(unsettled),
-        lambda: jnp.where(unsettled, _newton(system, external, ceiling, value), value),
-        lambda: value,
-    )
+    return finish_unsettled(finish, value, unsettled, external)
