@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from jaxgreeks._base.messages import caution
@@ -11,9 +10,10 @@ from jaxgreeks.calibration.solver import Solution
 from jaxgreeks.calibration.task import Task, listed
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.market import Market, jump_kinds
+from jaxgreeks.model.printing import Printed
 
 
-class Calibration(eqx.Module):
+class Calibration(Printed):
     """A fitted market, and how well it reproduces what was observed.
 
     Fields that do not apply to a fit are ``None``. Arrays are ``[firms]`` unless stated.
@@ -55,6 +55,20 @@ class Calibration(eqx.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(dict.fromkeys(self.__dataclass_fields__) | state)  # older pickles
+
+    def _errors(self) -> object:
+        correlation: object = self.correlation_stderr
+        if isinstance(getattr(self.market, "correlation", None), Factors):
+            correlation = {"loadings": correlation}
+        return {
+            "market": {
+                "spot": self.spot_stderr,
+                "volatility": self.volatility_stderr,
+                "correlation": correlation,
+            },
+            "jump_intensity": self.jump_intensity_stderr,
+            "equity_volatility": self.equity_volatility_stderr,
+        }
 
     def _columns(self) -> dict[str, Any]:
         def if_fitted(values: Any) -> Any:

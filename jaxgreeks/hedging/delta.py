@@ -14,17 +14,21 @@ from jaxgreeks.hedging.books import Book
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.valuation import present_value, spots
 from jaxgreeks.model.market import Market
+from jaxgreeks.model.printing import Printed
 from jaxgreeks.sampling.options import SamplingOptions
 
 _REDUNDANT = 1e-4  # combinations with less risk than this share of the most are not traded
 
 
-class Hedge(eqx.Module):
+class Hedge(Printed):
     """Units of each instrument to hold, and the portfolio's risk without and with them."""
 
     holdings: Float[Array, " instruments"]
     risk_before: Float[Array, ""]
     risk_after: Float[Array, ""]
+
+    def _columns(self) -> dict[str, Array]:
+        return {"holdings": self.holdings}
 
 
 @standard_promotion

@@ -16,6 +16,7 @@ from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import Profits
 from jaxgreeks.hedging.valuation import market_at, nested, payoffs, present_value
 from jaxgreeks.model.market import Market
+from jaxgreeks.model.printing import Printed
 from jaxgreeks.sampling.options import whole_number
 
 NESTED_PATHS = 64
@@ -51,7 +52,7 @@ class Trajectories(NamedTuple):
 Paths = Trajectories  # its name in pickles of release 0.2.0
 
 
-class Backtest(eqx.Module):
+class Backtest(Printed):
     """What a policy did on each path, and what came of it.
 
     ``profit`` is the portfolio's own discounted profit, plus ``gain``, less the discounted
@@ -78,6 +79,9 @@ class Backtest(eqx.Module):
     profit: Profits
     _problem: Problem
     _paths: Trajectories
+
+    def _columns(self) -> dict[str, Array]:
+        return {"gain": self.gain, "profit": self.profit}
 
     def replay(self, policy: Policy) -> "Backtest":
         """Another policy on the same paths and prices, which are not simulated again."""

@@ -19,6 +19,7 @@ from jaxgreeks.hedging.risk_measures import ExpectedLoss, Profits, RiskMeasure, 
 from jaxgreeks.hedging.valuation import spots
 from jaxgreeks.model.market import Market, aligned
 from jaxgreeks.model.network import Network, per_firm
+from jaxgreeks.model.printing import Printed
 from jaxgreeks.model.results import Estimate
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 from jaxgreeks.model.validation import firm_label
@@ -29,12 +30,15 @@ _OPTIMISER = optax.adam(lambda step: 0.2 / (1 + step / 50), b2=0.99, eps=1e-12)
 _EXPECTED_LOSS = ExpectedLoss()
 
 
-class Allocation(eqx.Module):
+class Allocation(Printed):
     """Capital for each firm, and creditors' risk without and with it, on paths not trained on."""
 
     capital: Float[Array, " firms"]
     risk_before: Estimate
     risk_after: Estimate
+
+    def _columns(self) -> dict[str, Array]:
+        return {"capital": self.capital}
 
 
 def _external_today(network: Network, market: Market) -> Float[Array, " firms"]:

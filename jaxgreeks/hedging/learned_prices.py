@@ -20,13 +20,14 @@ from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.network import Network, asset_names
+from jaxgreeks.model.printing import Printed
 
 _FORMAT, _VERSION = "jaxgreeks-prices", 1
 DATES = 64  # states lie on this many dates before maturity
 _LARGE_PRICE_ERROR, _LARGE_DELTA_ERROR = 0.05, 0.25
 
 
-class LearnedPrices(eqx.Module):
+class LearnedPrices(Printed):
     """The prices of a problem's portfolio and instruments, from :func:`learn_prices`.
 
     Both errors list the portfolio first and then each instrument. They are root mean squares
@@ -45,6 +46,9 @@ class LearnedPrices(eqx.Module):
     _network: Network
     _market: Market
     _books: tuple[Book, Book]
+
+    def _columns(self) -> dict[str, Array]:
+        return {"price_error": self.price_error, "delta_error": self.delta_error}
 
     def __call__(self, assets: Any, time_left: Any) -> tuple[Array, Array]:
         """The portfolio's price and the instruments' prices, differentiable in both arguments.

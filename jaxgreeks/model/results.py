@@ -3,9 +3,11 @@
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
+from jaxgreeks.model.printing import Printed
 
-class _Result(eqx.Module):
-    # Equinox inspects every attribute read for methods. Results have none, and many fields.
+
+class _Result(Printed):
+    # Equinox inspects every attribute read for methods. Results have few, and many fields.
     __getattribute__ = object.__getattribute__
 
 
@@ -17,7 +19,7 @@ class Claims(_Result):
     value: Float[Array, "..."]
 
 
-class Clearing(eqx.Module):
+class Clearing(Printed):
     """What each claim pays at maturity.
 
     ``value`` is equity plus debt. ``deadweight_loss`` is what default costs destroy.
@@ -80,7 +82,7 @@ class Greeks(_Result):
     paths: int = eqx.field(static=True)
 
 
-class SecondOrderGreeks(eqx.Module):
+class SecondOrderGreeks(Printed):
     """Second derivatives of prices summed over firms.
 
     Each is ``[assets, assets]``, or ``[assets]`` when taken along a direction.
@@ -139,8 +141,11 @@ class TermStructure(_Result):
     dates: tuple[float, ...] = eqx.field(static=True)
 
 
-class Estimate(eqx.Module):
+class Estimate(Printed):
     """A Monte Carlo estimate and its standard error."""
 
     mean: Float[Array, "..."]
     stderr: Float[Array, "..."]
+
+    def _errors(self) -> object:
+        return {"mean": self.stderr}

@@ -6,7 +6,6 @@ They are dense matrix formulas, computed in NumPy float64, so they do not run un
 
 from typing import Any, Unpack
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,6 +13,7 @@ from jaxgreeks._base.arrays import is_traced, to_device
 from jaxgreeks.assets.lognormal import below
 from jaxgreeks.model.market import Market, aligned, refuse_jumps
 from jaxgreeks.model.network import Network, per_firm
+from jaxgreeks.model.printing import Printed
 from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.pricing.greeks import greeks
 from jaxgreeks.sampling.options import SamplingOptions
@@ -22,7 +22,7 @@ _MOST_FIRMS = 5000
 _MOST_STEPS = 200
 
 
-class LocalValuation(eqx.Module):
+class LocalValuation(Printed):
     """The fixed point at which every firm's debt is priced as that of a Merton firm.
 
     Attributes:
@@ -37,8 +37,16 @@ class LocalValuation(eqx.Module):
     net_worth: Float[Array, " firms"]
     delta: Float[Array, "firms firms"]
 
+    def _columns(self) -> dict[str, Array]:
+        return {
+            "value": self.value,
+            "debt": self.debt,
+            "net_worth": self.net_worth,
+            "delta": self.delta,
+        }
 
-class Approximation(eqx.Module):
+
+class Approximation(Printed):
     """An approximate Delta matrix beside the exact one.
 
     Attributes:
@@ -54,6 +62,12 @@ class Approximation(eqx.Module):
     stderr: Float[Array, "firms firms"]
     largest: float
     relative: float
+
+    def _errors(self) -> object:
+        return {"exact": self.stderr}
+
+    def _columns(self) -> dict[str, Array]:
+        return {"approximate": self.approximate, "exact": self.exact, "exact_stderr": self.stderr}
 
 
 def local_valuation(network: Network, market: Market, *, volatility: Any = None) -> LocalValuation:

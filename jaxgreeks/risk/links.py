@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Holdings, Network, claim_holdings
+from jaxgreeks.model.printing import Printed
 from jaxgreeks.model.results import Claims
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 from jaxgreeks.pricing.price import price
@@ -43,7 +44,7 @@ class Link(NamedTuple):
     stderr: float
 
 
-class LinkImportance(eqx.Module):
+class LinkImportance(Printed):
     """The gradient of system risk, in the form of the network's holdings.
 
     Attributes:

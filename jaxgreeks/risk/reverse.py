@@ -19,6 +19,7 @@ from jaxgreeks.clearing.faults import FAILED_SOLVE, network_checks
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
 from jaxgreeks.model.market import Market, aligned, refuse_jumps
 from jaxgreeks.model.network import Network, asset_names
+from jaxgreeks.model.printing import Printed
 from jaxgreeks.pricing.request import with_drift
 from jaxgreeks.risk.reverse_event import FARTHEST, Event, failure_order, outcome
 from jaxgreeks.risk.reverse_search import EventSearch
@@ -27,7 +28,7 @@ _MOST_SCENARIOS = 5
 _NUDGES = 12  # each four times the one before
 
 
-class ReverseStress(eqx.Module):
+class ReverseStress(Printed):
     """A scenario at maturity, in which the event has just happened.
 
     Attributes:
@@ -49,6 +50,9 @@ class ReverseStress(eqx.Module):
     order: Int[Array, " defaults"]
     loss: float
     alternatives: tuple["ReverseStress", ...] = ()
+
+    def _columns(self) -> dict[str, Array]:
+        return {"assets": self.assets, "move": self.move, "deviations": self.deviations}
 
 
 def firm_index(firm: Any, network: Network) -> int:

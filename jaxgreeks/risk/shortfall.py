@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, NamedTuple, Unpack
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -16,6 +15,7 @@ from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.estimators.tipping import Focus
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
+from jaxgreeks.model.printing import Printed
 from jaxgreeks.pricing.expectation import Expectation
 from jaxgreeks.pricing.request import make_request
 from jaxgreeks.pricing.simulation import simulate
@@ -29,7 +29,7 @@ _NO_DERIVATIVE = (
 )
 
 
-class Shortfall(eqx.Module):
+class Shortfall(Printed):
     """The tail of the present value of all creditors' losses.
 
     Attributes:
@@ -43,6 +43,9 @@ class Shortfall(eqx.Module):
     contribution: Float[Array, " firms"]
     value_at_risk: Float[Array, ""]
     stderr: "Shortfall"
+
+    def _columns(self) -> dict[str, Array]:
+        return {"contribution": self.contribution, "contribution_stderr": self.stderr.contribution}
 
 
 class _Search(NamedTuple):

@@ -28,6 +28,7 @@ from jaxgreeks.clearing.system import Inputs, assemble, unpack
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name, labels_of
 from jaxgreeks.model.network import Network, asset_names, per_firm
+from jaxgreeks.model.printing import Printed
 from jaxgreeks.stress.fire_sales import FireSales, in_order_of
 from jaxgreeks.stress.fixed_point import MOST_STEPS, Iterate
 from jaxgreeks.stress.losses import LossMap, book_net_worth
@@ -72,7 +73,7 @@ _NO_DERIVATIVE = cause(
 )
 
 
-class StressResult(eqx.Module):
+class StressResult(Printed):
     """Each firm's net worth before and after a shock, and what took the difference.
 
     The last four fields are ``None`` without fire sales.

@@ -13,6 +13,7 @@ from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name, labels_of
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
+from jaxgreeks.model.printing import Printed
 from jaxgreeks.model.results import Greeks
 from jaxgreeks.model.sparse import Pattern, SparseMatrix, pattern_of
 from jaxgreeks.risk.vmapped import GreeksBatch
@@ -45,7 +46,7 @@ def shocked(market: Market, shock: Any) -> Market:
     return Market(spot, *fields, jumps=market.jumps, names=names)
 
 
-class Ensemble(eqx.Module):
+class Ensemble(Printed):
     """The result of ``total_greeks`` for each of several networks, on the same draws."""
 
     members: tuple[Greeks, ...]
