@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, ndtr, xlogy
+from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
 from jaxgreeks._base.arrays import as_floats, float_type, is_traced, safe_sqrt, standard_promotion
 from jaxgreeks.model import validation
+from jaxgreeks.model.jump_series import every_count, jump_terms
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
@@ -112,17 +113,18 @@ def _jump_terms(market: Market, axes: int) -> tuple[Any, ...]:
         growth = jnp.exp(jnp.maximum(kind.mean + kind.deviation**2 / 2, 0))
         most = jnp.max(kind.intensity * maturity * growth)
         lengths.append(150 if is_traced(most) else int(most + 10 * most**0.5 + 12))
-    counts = np.indices(lengths).reshape(len(kinds), np.prod(lengths, dtype=int), *[1] * axes)
-    zero = jnp.zeros(counts.shape[1:], float_type())
-    log_chance, log_scale, variance, ageing, drift = zero, zero, zero, zero, zero[0]
-    for kind, count in zip(kinds, counts.astype(float_type()), strict=True):
-        expected, log_growth = kind.intensity * maturity, kind.mean + kind.deviation**2 / 2
-        log_chance += xlogy(count, expected + 1e-30) - expected - gammaln(count + 1)
-        log_scale += count * log_growth
-        variance += count * kind.deviation**2
-        ageing += (count - expected) / maturity
-        drift += kind.intensity * jnp.expm1(log_growth)
-    chance, scale = jnp.exp(log_chance), jnp.exp(jnp.clip(log_scale - drift * maturity, -80, 80))
+    counts = every_count(lengths).astype(float_type())
+    counts = counts.reshape(counts.shape + (1,) * axes)
+    # Where no jump is expected, the logarithm of the chance would have no derivative.
+    sizes = [(kind.intensity * maturity + 1e-30, kind.mean, kind.deviation) for kind in kinds]
+    terms = jump_terms(counts, sizes)
+    ageing = jnp.zeros(counts.shape[1:], float_type())
+    drift = ageing[0]
+    for kind, count in zip(kinds, counts, strict=True):
+        ageing += count / maturity - kind.intensity
+        drift += kind.intensity * jnp.expm1(kind.mean + kind.deviation**2 / 2)
+    chance, variance = jnp.exp(terms.log_chance), jnp.asarray(terms.variance)
+    scale = jnp.exp(jnp.clip(terms.log_growth - drift * maturity, -80, 80))
     return chance, scale, variance, chance * ageing, drift
 
 

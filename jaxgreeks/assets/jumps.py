@@ -21,6 +21,7 @@ from jaxgreeks._base.arrays import STATIC, Block, epsilon, record, safe_sqrt
 from jaxgreeks._base.guards import batch_max
 from jaxgreeks._base.planner import columns_within
 from jaxgreeks.assets.lognormal import Put, lognormal_put, normal_cdf
+from jaxgreeks.model.jump_series import jump_terms
 
 MOST_EXPECTED = 50  # jumps until maturity; float32 cannot hold the probabilities of many more
 LEAST_EXPECTED = 1e-18  # stands for 0, where the likelihood ratio would be 0 / 0
@@ -89,14 +90,12 @@ def merton_series(
     Returns:
         The put, and for each asset whether the series has enough terms.
     """
-    counts = _series_terms(len(kinds), len(scale))
-    log_factorial = np.r_[0, np.cumsum(np.log(np.arange(1, counts.max() + 1)))][counts].sum(0)
-    log_chance, variance = -jnp.asarray(log_factorial, scale.dtype), deviation**2
-    for kind, mean_count, count in zip(kinds, expected, counts.astype(scale.dtype), strict=True):
-        log_chance = log_chance + count * jnp.log(mean_count) - mean_count
-        scale = scale * jnp.exp(jnp.clip(count * (kind.mean + kind.deviation**2 / 2), max=60))
-        variance = variance + count * kind.deviation**2
-    chance = jnp.exp(log_chance)
-    terms = lognormal_put(scale, safe_sqrt(variance), strike)
+    counts = _series_terms(len(kinds), len(scale)).astype(scale.dtype)
+    sizes = [(x, kind.mean, kind.deviation) for x, kind in zip(expected, kinds, strict=True)]
+    jumped = jump_terms(counts, sizes)
+    chance = jnp.exp(jumped.log_chance)
+    # An infinite forward in a term of no chance would make the sum NaN.
+    forward = scale * jnp.exp(jnp.clip(jumped.log_growth, max=60))
+    terms = lognormal_put(forward, safe_sqrt(deviation**2 + jumped.variance), strike)
     complete = jnp.sum(chance, axis=-1, keepdims=True) > 1 - 64 * epsilon()
     return Put(*(jnp.sum(chance * term, axis=1, keepdims=True) for term in terms)), complete

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
-from scipy.special import gammaln, log_ndtr, logsumexp, ndtr, xlogy
+from scipy.special import log_ndtr, logsumexp, ndtr
 
 from jaxgreeks.assets.jumps import MOST_EXPECTED
 from jaxgreeks.assets.lognormal import distance_to_default
+from jaxgreeks.model.jump_series import every_count, jump_terms
 
 MOST_JUMPS = MOST_EXPECTED / 2
 """The most jumps until maturity that a fit may expect."""
@@ -79,16 +80,15 @@ class MertonFirms:
 
     def series(self, expected: np.ndarray) -> Series:
         """The terms for all kinds of jumps together."""
-        total = np.zeros((3, 1, len(expected)))
+        lengths, kinds, compensator = [], [], np.zeros(len(expected))
         for number, size in ((expected, self.size), *self.given):
             log_growth = size.mean + size.deviation**2 / 2
             most = np.max(number * np.exp(np.maximum(log_growth, 0)), initial=0)
-            count = np.arange(int(most + 8 * most**0.5 + 8) if most else 1)[:, None]
-            log_chance = xlogy(count, number) - number - gammaln(count + 1)
-            log_scale = count * log_growth - number * np.expm1(log_growth)
-            terms = np.stack([log_chance, log_scale, count * size.deviation**2])
-            total = (total[:, :, None] + terms[:, None]).reshape(3, -1, len(expected))
-        return Series(*total)
+            lengths.append(int(most + 8 * most**0.5 + 8) if most else 1)
+            kinds.append((number, size.mean, size.deviation))
+            compensator += number * np.expm1(log_growth)
+        terms = jump_terms(every_count(lengths)[..., None].astype(float), kinds)
+        return Series(terms.log_chance, terms.log_growth - compensator, terms.variance)
 
     def _distances(self, series: Series, value: np.ndarray, width: np.ndarray) -> list[np.ndarray]:
         """Black and Scholes' ``d1`` and ``d2`` in each term; large for a firm without debt."""
