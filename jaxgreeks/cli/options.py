@@ -15,12 +15,12 @@ import typer
 
 from jaxgreeks._base.unstated import MATURITY, RATE, Unstated
 from jaxgreeks.cli.option_groups import RARE
+from jaxgreeks.model.plausible import likely_percent
 
 if TYPE_CHECKING:
     from jaxgreeks.io import BalanceSheets
 
 _TOP = 10
-LIKELY_PERCENT = {"rate": 0.25, "drift": 0.5, "volatility": 1, "equity-volatility": 2}
 
 
 def number(text: Any) -> float:
@@ -61,7 +61,8 @@ def annual_option(flag: str, text: str, metavar: str = "X") -> Any:
             value = number_or_path(flag, given) if "FILE" in metavar else number(given)
         except ValueError as error:
             raise typer.BadParameter(str(error)) from None
-        large = isinstance(value, float) and abs(value) >= LIKELY_PERCENT[flag[2:]]
+        quantity = flag.removeprefix("--").replace("-", "_")
+        large = isinstance(value, float) and abs(value) >= likely_percent(quantity)
         if large and not str(given).endswith("%"):
             print(
                 f"warning: {flag} {given} is read as {value:.0%} a year; write {given}% if percent "

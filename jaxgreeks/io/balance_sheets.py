@@ -35,8 +35,6 @@ from jaxgreeks.model.network import Network
 from jaxgreeks.model.schedule import Schedule, monitored
 from jaxgreeks.model.validation import firm_label, per_item
 
-# Above these, a number without a percent sign probably lacks one.
-_LIKELY_PERCENT = {"volatility": 1, "equity_volatility": 3, "drift": 0.5, "cds_spread": 0.2}
 _BARRIER = Unstated(1.0)
 _SIGNED = ("drift", "jump_mean", "crash_mean", "loading")
 _WITH_OPTION = ("volatility", "equity_volatility", "shock", "drift", "jump_", "crash_")
@@ -256,8 +254,7 @@ class BalanceSheets:
         if name == "cds_spread":
             cause = "is 100% a year or more; for basis points, head the column 'cds_spread (bp)'"
             table.refuse(name, values >= 1, cause)
-        if name in _LIKELY_PERCENT:
-            table.doubt_percent(name, _LIKELY_PERCENT[name], "year")
+        table.doubt_percent(name, "year")
         return values if blank is None else np.nan_to_num(values, nan=blank)
 
     def labels(self, heading: str) -> pd.Series:

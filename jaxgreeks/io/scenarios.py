@@ -24,7 +24,6 @@ _RANGES = {
 }
 _BY_FIRM = ("shock", "volatility", "recovery")
 _WITH_WORDS = ("shock", "correlation")  # as in IT=20%, or the name of a file
-_LIKELY_PERCENT = {"rate": 0.249, "volatility": 0.999}
 SCENARIOS = Schema({"scenario": (), "name": FIRMS.text["name"]}, dict.fromkeys(_RANGES, ()))
 
 
@@ -58,7 +57,7 @@ def _column(table: Table, column: str, one_firm: np.ndarray) -> list[Any]:
     plain, values = table.take(~words), np.full(len(table), np.nan)
     if len(plain):
         values[~words] = plain.numbers(column, *_RANGES[column], may_be_empty=True)
-        plain.doubt_percent(column, _LIKELY_PERCENT.get(column, np.inf), "year")
+        plain.doubt_percent(column, "year")
     rows = zip(cells.cells[:, 0], words, values.tolist(), strict=True)
     return [cell if word else None if np.isnan(value) else value for cell, word, value in rows]
 

@@ -36,7 +36,6 @@ SECURITIES = Schema(
 )
 _HEADER = "the header 'name,market,amount', or 'name' and a column for each market"
 _NOT_DAILY = {*ANNUAL, "weekly", "monthly"}
-_LIKELY_PERCENT = 0.1  # a daily volatility
 
 
 def _markets_table(grid: Grid, dialect: Dialect) -> Table:
@@ -64,7 +63,7 @@ def _coefficients(table: Table, impact: str, firms: Table) -> np.ndarray:
     volatility = table.numbers("daily_volatility", high=1)
     volume = table.in_unit_of(firms, "daily_volume")
     table.refuse("daily_volume", volume == 0, "must be more than 0")
-    table.doubt_percent("daily_volatility", _LIKELY_PERCENT, "day")
+    table.doubt_percent("daily_volatility", "day")
     return volatility / (np.sqrt(volume) if impact == "square_root" else volume)
 
 

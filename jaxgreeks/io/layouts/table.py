@@ -16,6 +16,7 @@ from jaxgreeks.io.cells.stated import guess
 from jaxgreeks.io.layouts.header import Sheet, take_apart
 from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema, has_heading, mapping_advice
 from jaxgreeks.io.layouts.unused import check_unused, is_label
+from jaxgreeks.model.plausible import likely_percent
 
 _LAW = ("jump_", "crash_", "loading", "drift", "cds_spread", "default_probability")
 TERMS = ("rate", "maturity", "correlation", "loan_rank", "claims_held", "fit_format")
@@ -264,10 +265,13 @@ class Table:
         self.refuse("rank", rank < 0, cause)
         return rank
 
-    def doubt_percent(self, column: str, most: float, period: str) -> None:
-        """Point out a number above ``most`` that probably lacks a percent sign."""
+    def doubt_percent(self, column: str, period: str) -> None:
+        """Point out a number so large that it probably lacks a percent sign."""
+        least = likely_percent(column)
+        if least == np.inf:
+            return
         values, percent = self.written(column, may_be_empty=True)
-        for row in np.flatnonzero((np.abs(values) > most) & ~percent)[:1].tolist():
+        for row in np.flatnonzero((np.abs(values) >= least) & ~percent)[:1].tolist():
             notice(
                 f"{self.where(column)(row)}: {values[row]:g} is read as {values[row]:.0%} a "
                 f"{period}; write a percent sign if percent is meant"
