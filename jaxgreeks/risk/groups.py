@@ -21,7 +21,7 @@ from jaxgreeks.pricing.estimator import Counts, Estimator, Needs, Summary
 from jaxgreeks.pricing.greeks import totals_estimator
 from jaxgreeks.pricing.request import make_request
 from jaxgreeks.pricing.simulation import simulate
-from jaxgreeks.risk.transmission import FALL
+from jaxgreeks.risk.transmission import spillover_of
 from jaxgreeks.sampling.options import SamplingOptions
 
 _ByName = dict[str, Array]
@@ -51,7 +51,7 @@ class _GroupErrors(Estimator[None, PyTree, _Both, _Both]):
             "default_probability": figures.default,
             "total_vega": vega,
             "deadweight_loss": 0 * vega if figures.deadweight is None else figures.deadweight,
-            "spillover": FALL * setting.law.spot * (delta - count),
+            "spillover": spillover_of(setting.law.spot, delta, count),
         }
         groups, size = np.array(self.groups), max(self.groups) + 1
         return each, {name: jax.ops.segment_sum(x, groups, size) for name, x in each.items()}

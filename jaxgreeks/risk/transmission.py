@@ -9,10 +9,12 @@ where firm ``i`` holds the share ``M[i, j]`` of a claim on ``j``. Value is conse
 default costs the spillovers and the transmitted losses have the same sum.
 """
 
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, TypeVar, Unpack
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
 
 from jaxgreeks.model.market import Market, aligned
 from jaxgreeks.model.network import Network, claim_holdings
@@ -25,6 +27,7 @@ from jaxgreeks.risk.price_slopes import along_spot
 from jaxgreeks.sampling.options import SamplingOptions
 
 FALL = 0.01
+Amounts = TypeVar("Amounts", Array, np.ndarray)
 
 
 class Transmission(NamedTuple):
@@ -60,11 +63,22 @@ def spillover(network: Network, market: Market, **options: Unpack[SamplingOption
     return spillover_from(network, aligned(market, network).spot, totals)
 
 
-def spillover_from(network: Network, spot: Any, totals: Greeks) -> Estimate:
+def loss_from(spot: Array | np.ndarray, delta: Amounts) -> Amounts:
+    """What a Delta comes to in money when its asset falls by 1%. Its error scales alike."""
+    return FALL * spot * delta  # type: ignore[return-value]
+
+
+def spillover_of(spot: Array | np.ndarray, total_delta: Amounts, units: ArrayLike = 1) -> Amounts:
+    """The loss beyond that on the ``units`` of each asset that the firms hold themselves."""
+    return loss_from(spot, total_delta - units)  # type: ignore[return-value]
+
+
+def spillover_from(network: Network, spot: Array | np.ndarray, totals: Greeks) -> Estimate:
     """:func:`spillover` from total Greeks that are already known."""
-    fall, held = FALL * spot, network.asset_holdings
+    held = network.asset_holdings
     units = 1 if held is None else column_sums(held, network.n_assets)
-    return Estimate(fall * (totals.delta.value - units), fall * totals.stderr.delta.value)
+    mean = spillover_of(spot, totals.delta.value, units)
+    return Estimate(mean, loss_from(spot, totals.stderr.delta.value))
 
 
 def claim_losses(network: Network, market: Market, **options: Unpack[SamplingOptions]) -> Estimate:

@@ -12,7 +12,7 @@ from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Listing, Passage, View, paired
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.report.views import greeks
-from jaxgreeks.risk.transmission import FALL
+from jaxgreeks.risk.transmission import loss_from, spillover_of
 from jaxgreeks.stress import Ensemble
 
 _LEADERS, _NEARLY_ALL = 5, 0.9
@@ -78,11 +78,12 @@ def ensemble(result: Ensemble, even: greeks.Priced, method: str) -> View:
     frame, size = to_frame(result, even.network.names), even.size
     compared = [column for column in even.firms if f"{column}_mean" in frame]
     frame = frame.join(even.firms[compared].add_suffix("_maximum_entropy"))
-    fall = FALL * np.asarray(even.market.spot)
+    spot = np.asarray(even.market.spot)
     for name in frame.filter(regex="^total_delta_"):
-        own = 0 if name.endswith(("_std", "_stderr")) else 1
-        frame[name.replace("total_delta", "spillover")] = fall * (frame[name] - own)
-    spillovers = pd.DataFrame([fall * (np.asarray(x.delta.value) - 1) for x in result.members])
+        in_money = loss_from if name.endswith(("_std", "_stderr")) else spillover_of
+        frame[name.replace("total_delta", "spillover")] = in_money(spot, frame[name].to_numpy())
+    deltas = np.array([member.delta.value for member in result.members])
+    spillovers = pd.DataFrame(spillover_of(spot, deltas))
     count = min(_LEADERS, max(len(frame) // 2, 1))
     leading = (spillovers.rank(axis=1, ascending=False) <= count).mean()
     rows = ranked(frame.assign(leading_share=leading.to_numpy()), "spillover_mean", size)

@@ -13,7 +13,7 @@ from jaxgreeks.report.fields import Field, only, ranked
 from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Listing, Passage, View
 from jaxgreeks.report.views import greeks
-from jaxgreeks.risk.transmission import FALL
+from jaxgreeks.risk.transmission import loss_from, spillover_of
 
 _HORIZONS = 4  # in a table for people
 CURVES = {
@@ -26,14 +26,13 @@ _TODAY = only(greeks.FIELDS, "spillover", "total_delta", *greeks.PRICES)
 FIELDS = {"horizon": Field("Horizon", "years from today", ""), **CURVES, **_TODAY}
 
 
-def _columns(result: TermStructure, spot: Any, own: int) -> dict[str, Any]:
-    """Of a result, or of its errors, which have no ``own`` unit in the total Delta."""
+def _columns(result: TermStructure) -> dict[str, Any]:
+    """Of a result, or of its errors."""
     found = {"equity": result.equity, "debt": np.atleast_2d(result.debt).sum(axis=0)}
     found |= {name: getattr(result, name)[-1] for name in CURVES}
     found["deadweight_loss"] = result.deadweight_loss
     if result.delta is not None and result.vega is not None:
         found |= {"total_delta": result.delta.value, "total_vega": result.vega.value}
-        found["spillover"] = FALL * np.asarray(spot) * (result.delta.value - own)
     return found
 
 
@@ -58,7 +57,10 @@ def _by_horizon(curves: pd.DataFrame, name: str, firms: pd.Index, detail: bool) 
 def term_structure(result: TermStructure, names: Any, spot: Any, size: float, last: str) -> View:
     """The firms, with their figures for the last date, and the curves; files take ``last``."""
     result, index = jax.device_get(result), pd.Index(names, name="name")
-    both = {"": _columns(result, spot, 1), "_stderr": _columns(result.stderr, spot, 0)}
+    both = {"": _columns(result), "_stderr": _columns(result.stderr)}
+    if "total_delta" in both[""]:
+        both[""]["spillover"] = spillover_of(np.asarray(spot), both[""]["total_delta"])
+        both["_stderr"]["spillover"] = loss_from(np.asarray(spot), both["_stderr"]["total_delta"])
     firms = pd.DataFrame({x + end: both[end][x] for x in both[""] for end in both}, index)
     curves = pd.DataFrame(
         {"horizon": np.tile(result.dates, len(index))}, index.repeat(len(result.dates))
