@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 _PACKAGE = __name__.partition(".")[0] + "."
 
@@ -21,7 +20,7 @@ DOUBTS = (RuntimeWarning, Caveat)  # the warnings that are about how reliable a 
 
 def notice(message: str, category: type[Warning] = UserWarning) -> None:
     """Say how an input was read, or what was assumed in its place."""
-    frame: Any = sys._getframe()
+    frame = sys._getframe()
     level = depth = 1
     while frame.f_back:
         depth += 1
@@ -39,7 +38,10 @@ def caution(message: str) -> None:
 def first_few(texts: Iterable[str], most: int = 5) -> str:
     """The first ``most`` texts, and how many more there are."""
     listed = list(texts)
-    return ", ".join(listed[:most]) + f" and {len(listed) - most:,} more" * (len(listed) > most)
+    shown = ", ".join(listed[:most])
+    if len(listed) > most:
+        return f"{shown} and {len(listed) - most:,} more"
+    return shown
 
 
 def some(names: Iterable[str], most: int = 5) -> str:

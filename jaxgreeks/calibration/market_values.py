@@ -95,7 +95,9 @@ def _in_order(dates: np.ndarray, values: np.ndarray, network: Network) -> list[n
     distinct, row = np.unique(dates, return_inverse=True)
     merged = np.full((len(distinct), values.shape[1]), np.nan)
     np.fmax.at(merged, row, values)
-    for date, firm in np.argwhere(values < merged[row])[:1]:
+    conflicting = values < merged[row]
+    if conflicting.any():
+        date, firm = np.argwhere(conflicting)[0]
         raise ValueError(
             f"the history has two values of {validation.firm_label(network.names)(firm)} on "
             f"{dates[date]}: {values[date, firm]:g} and {merged[row[date], firm]:g}; keep one"
@@ -177,7 +179,9 @@ def make_history(
     if len(dates):
         kept = _within(dates, date, window)
         dates, values = dates[kept], values[kept]
-    for row, firm in np.argwhere((values < 0) | np.isinf(values))[:1]:
+    impossible = (values < 0) | np.isinf(values)
+    if impossible.any():
+        row, firm = np.argwhere(impossible)[0]
         raise ValueError(
             f"the history of {validation.firm_label(network.names)(firm)} is "
             f"{values[row, firm]:g} on {dates[row]}; it must hold market values, not returns"

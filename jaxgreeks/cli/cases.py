@@ -92,7 +92,9 @@ class Case:
         """What each firm loses in the shock."""
         assets = self.sheets.external_assets
         lost = self.shock.get("", 0) * assets + self.shocks.losses(self.sheets, self.falls)
-        for firm in (lost > assets * (1 + 1e-12)).nonzero()[0][:1]:
+        too_much = lost > assets * (1 + 1e-12)
+        if too_much.any():
+            firm = too_much.argmax()
             raise ValueError(
                 f"the shocks take more than the external assets of {self.sheets.names[firm]!r}"
             )
@@ -109,7 +111,7 @@ class Case:
 
     @property
     def after_shock(self) -> str:
-        return f"All figures are after a loss of {self.shock_in_words}." * bool(self.shock)
+        return f"All figures are after a loss of {self.shock_in_words}." if self.shock else ""
 
     @cached_property
     def shocked(self) -> "Market":

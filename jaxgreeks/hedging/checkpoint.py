@@ -30,7 +30,8 @@ def describe(problem: Problem, risk: Any, key: Array, paths: int, learned: bool)
     inputs = (network, market, problem.portfolio, problem.cost, problem.drift, risk)
     kind = getattr(risk, "__name__", type(risk).__name__)
     words: tuple = (kind, book_labels(problem.instruments), problem.steps, int(paths))
-    words += ("learned prices",) * learned
+    if learned:
+        words += ("learned prices",)
     words += tuple(kind.common for kind in jump_kinds(market))
     return archive.digest(words, inputs, np.asarray(jax.random.key_data(key)).tobytes())
 

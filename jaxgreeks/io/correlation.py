@@ -42,7 +42,8 @@ def read_correlation(
         )
     full = np.where(np.isnan(full), full.T, full)
     np.fill_diagonal(full, np.nan_to_num(full.diagonal(), nan=1.0))
-    for i, j in np.argwhere(np.isnan(full))[:1]:
+    if np.isnan(full).any():
+        i, j = np.argwhere(np.isnan(full))[0]
         raise ValueError(
             f"{grid.source}: the correlation has no entry for {firms[i]!r} and {firms[j]!r}"
         )

@@ -112,7 +112,8 @@ def as_equity(past: PastValues, table: Table, debt: np.ndarray, book: np.ndarray
         unit = past.units.get(firm, Note())
         if unit.scale and ours.scale and len({unit.currency, ours.currency} - {None}) < 2:
             values[firm] *= unit.scale / ours.scale
-            converted += [unit.text] * (unit.scale != ours.scale)
+            if unit.scale != ours.scale:
+                converted.append(unit.text)
         else:
             table.compare_unit(unit, set(), past.source)
     if len(signs := {unit.currency for unit in past.units.values() if unit.currency}) > 1:

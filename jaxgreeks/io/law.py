@@ -23,7 +23,8 @@ _TOTAL_LOSS = -10  # the mean of a jump that leaves nothing
 
 def _refuse(bad: np.ndarray, values: np.ndarray, column: str, cause: str, table: Table) -> None:
     """Raise an error for the first bad value, which a column or an option gave."""
-    for firm in np.flatnonzero(bad)[:1].tolist():
+    if np.any(bad):
+        firm = int(np.argmax(bad))
         owner = f" of firm {table.text('name')[firm]!r}" if values.ndim else ""
         raise ValueError(f"{column}{owner} is {values.flat[firm]:g}; {cause}")
 
@@ -85,7 +86,9 @@ def check_frequency(jumps: Sequence[Jumps], maturity: float, firms: Sequence[str
     """Refuse by name what the engine would refuse by number."""
     for kind in () if is_traced((jumps, maturity)) else jumps:
         intensity = np.asarray(kind.intensity)
-        for firm in np.flatnonzero(intensity * maturity > MOST_EXPECTED)[:1].tolist():
+        frequent = intensity * maturity > MOST_EXPECTED
+        if frequent.any():
+            firm = int(frequent.argmax())
             owner = f" of firm {firms[firm]!r}" if intensity.ndim else ""
             raise ValueError(
                 f"{'crash' if kind.common else 'jump'}_intensity{owner} is "
@@ -104,7 +107,9 @@ def read_loadings(table: Table) -> np.ndarray:
     columns = [table.numbers(key, -1, 1, may_be_empty=True) for key in loading_columns(table)]
     loadings = np.nan_to_num(np.column_stack(columns))
     explained = np.sum(loadings**2, axis=1)
-    for firm in np.flatnonzero(explained > 1 + 1e-12)[:1].tolist():
+    too_much = explained > 1 + 1e-12
+    if too_much.any():
+        firm = int(too_much.argmax())
         raise ValueError(
             f"{table.grid.source}, row {table.grid.rows[firm]}: the squares of the loadings of "
             f"firm {table.text('name')[firm]!r} sum to {explained[firm]:.6g}; factors cannot "
@@ -121,6 +126,7 @@ def factors_in(grid: Grid, firms: Sequence[str], dialect: Dialect) -> Factors | 
         return None
     table = distinct_firms(firms_panel(grid, replace(dialect, columns={})).table)
     listed, wanted = table.text("name").tolist(), np.array(firms, dtype=object)
-    for firm in wanted[~names.are_known(wanted, listed)][:1]:
-        raise ValueError(f"{grid.source}: the loadings have no row for {firm!r}")
+    missing = wanted[~names.are_known(wanted, listed)]
+    if len(missing):
+        raise ValueError(f"{grid.source}: the loadings have no row for {missing[0]!r}")
     return Factors(read_loadings(table)[names.positions(wanted, listed, lambda _: grid.source)])

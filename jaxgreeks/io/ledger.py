@@ -27,7 +27,10 @@ def debt_columns(table: Table) -> list[str]:
                 f"{table.grid.source}: ranks are numbered from 1 without gaps, but the columns "
                 f"are {', '.join(sorted(ranked))}"
             )
-        found += [expected] * bool(ranked) + [[stem]] * (stem in table)
+        if ranked:
+            found.append(expected)
+        if stem in table:
+            found.append([stem])
     if len(found) > 1:
         raise ValueError(
             f"{table.grid.source} has both {found[0][0]!r} and {found[1][0]!r}; keep one of them"

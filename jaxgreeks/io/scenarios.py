@@ -100,7 +100,8 @@ def read_scenarios(source: Source, firms: Sequence[str], **dialect: Any) -> list
         where = f"{grid.source}, row {table.grid.rows[row]} (scenario {label!r})"
         scenario = found.setdefault(label, Scenario(label, where))
         if (label, owner) in seen:
-            raise ValueError(f"{where} repeats an earlier row" + f" for {owner!r}" * bool(owner))
+            whose = f" for {owner!r}" if owner else ""
+            raise ValueError(f"{where} repeats an earlier row{whose}")
         seen.add((label, owner))
         for column, value in ((key, x[row]) for key, x in columns.items() if x[row] is not None):
             if owner and column in _BY_FIRM:

@@ -127,7 +127,9 @@ def _securities(
     amounts = np.zeros((len(sheets.names), len(markets)))
     if "market" in table:
         market = markets.get_indexer(given := table.text("market"))
-        for row in np.flatnonzero(market < 0)[:1].tolist():
+        unlisted = market < 0
+        if unlisted.any():
+            row = int(unlisted.argmax())
             where = table.where("market")(row)
             raise ValueError(f"{where}: {_unknown_market(given[row], markets)}")
         np.add.at(amounts, (firm, market), table.in_unit_of(sheets._table, "amount"))
@@ -154,7 +156,9 @@ def _check_against_assets(
     table: Table, firm: np.ndarray, held: np.ndarray, sheets: "BalanceSheets"
 ) -> None:
     assets = sheets.external_assets
-    for row in np.flatnonzero((held > assets * (1 + 1e-15))[firm])[:1].tolist():
+    too_much = (held > assets * (1 + 1e-15))[firm]
+    if too_much.any():
+        row = int(too_much.argmax())
         raise ValueError(
             f"{table.grid.source}, row {table.grid.rows[row]}: {sheets.names[firm[row]]!r} holds "
             f"securities of {held[firm[row]]:,.10g}, more than its external assets of "

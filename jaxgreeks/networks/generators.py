@@ -170,4 +170,5 @@ def _check(argument: str, value: Any, low: float, high: float, *, whole: bool = 
     number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
     if not (number and low <= value <= high):
         limits = f"of at least {low}" if high == np.inf else f"from {low} to {high}"
-        raise ValueError(f"{argument} is {value!r}; it must be a {'whole ' * whole}number {limits}")
+        kind = "whole number" if whole else "number"
+        raise ValueError(f"{argument} is {value!r}; it must be a {kind} {limits}")

@@ -30,7 +30,9 @@ def _given_prior(probability: Any, mean_loan: Any, firms: Any, n: int, size: flo
             f"probability must be one number or have shape {(n, n)}, not {chance.shape}"
         )
     chance = np.where(np.eye(n), 1, chance)
-    for value in chance[~((chance > 0) & (chance <= 1))][:1]:
+    impossible = ~((chance > 0) & (chance <= 1))
+    if impossible.any():
+        value = chance[impossible][0]
         raise ValueError(
             f"the probability of a loan is {value:g}; it must be above 0, and at most 1"
         )

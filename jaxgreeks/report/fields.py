@@ -30,6 +30,10 @@ class Field(NamedTuple):
     adds_up: bool = False
     listed: bool = True
 
+    def money_size(self, size: float) -> float:
+        """The size of the system, beside which tiny amounts are rounding; 0 if this is no money."""
+        return size if self.unit == "money" else 0.0
+
     @property
     def scale(self) -> int:
         return _SCALES.get(self.unit, 1)
@@ -67,7 +71,9 @@ def present(rows: pd.DataFrame, fields: Description) -> Description:
     found = {}
     for name, field in fields.items():
         pattern = re.compile(re.escape(name).replace(r"\{\}", "(.+)(?<!_stderr)"), re.DOTALL)
-        for column in rows.columns if "{}" in name else [name] * (name in rows):
+        if "{}" not in name and name not in rows:
+            continue
+        for column in rows.columns if "{}" in name else [name]:
             if match := pattern.fullmatch(column):
                 found[column] = field._replace(label=field.label.format(*match.groups()))
     return found
@@ -85,9 +91,7 @@ def cells(values: pd.Series, errors: Any, field: Field, size: float) -> list[str
         form = "{:,}" if values.dtype.kind == "i" else "{}"
         return ["-" if pd.isna(value) else form.format(value) for value in values]
     errors = field.scale * np.broadcast_to(errors, len(values))
-    return text.estimates(
-        field.scale * values, errors, field.digits, size * (field.unit == "money")
-    )
+    return text.estimates(field.scale * values, errors, field.digits, field.money_size(size))
 
 
 def order(rows: pd.DataFrame, name: str, size: float = 0) -> Any:

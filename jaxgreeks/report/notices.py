@@ -41,7 +41,7 @@ def for_each(labels: Sequence[str], run: Callable[[int], T]) -> list[T]:
                         given.setdefault(warning, []).append(label)
     finally:
         for (message, category), runs in given.items():
-            others = f" and {len(runs) - 1:,} more" * (len(runs) > 1)
-            where = f"{runs[0]}{others}: " * (len(runs) < len(labels))
+            others = f" and {len(runs) - 1:,} more" if len(runs) > 1 else ""
+            where = f"{runs[0]}{others}: " if len(runs) < len(labels) else ""
             warnings.warn(where + message, category, stacklevel=2)
     return results

@@ -77,13 +77,14 @@ def _stress_curves(
         shares = steps * np.clip(1.25 * max(cushion, shock.sum() / (spot.sum() or 1)), 0.02, 1)
         test = partial(stress_test, now, spot, np.outer(shares, spot))
         results = {label: test(x) for x, label in _MODELS.items() if x in (model, *_ALWAYS)}
+    recovered = ""
+    if model == "rogers_veraart":
+        recovered = "; under Rogers-Veraart, only what is recovered of it"
     yield (
         "Every firm loses the same share of its external assets, and loans are revalued at once "
         "until the losses settle. Under Eisenberg-Noe, creditors share what a failed firm has left"
-        + "; under Rogers-Veraart, only what is recovered of it"
-        * (model == "rogers_veraart")
-        + "; under Furfine they lose the whole loan; under DebtRank a loan loses value in step "
-        "with the borrower's net worth. The gap above the dotted line is contagion."
+        f"{recovered}; under Furfine they lose the whole loan; under DebtRank a loan loses value "
+        "in step with the borrower's net worth. The gap above the dotted line is contagion."
     )
     if sales is not None:
         try:
@@ -111,13 +112,15 @@ def _network_sections(today: Priced, firms: Any, by: str, **options: Any) -> Ite
     yield Section(title, [words, chart] if found else ["No holding carries a measurable loss."])
 
     shown, many = {"top": _TOP, "order": firms}, network.n_firms > _TOP
-    part = f" The {_TOP} firms with the highest {order_in_words(by)} are shown." * many
+    part = f" The {_TOP} firms with the highest {order_in_words(by)} are shown." if many else ""
     words = (
         "Arrows run from holder to issuer, grey for debt and orange for equity, and are wider for "
         f"larger holdings. Larger firms have larger circles.{part}"
-        + " Each has its largest claims and holders, up to 75 links." * (network.n_firms > 6)
-        + " A box in the middle stands for any firm that is not shown." * many
     )
+    if network.n_firms > 6:
+        words += " Each has its largest claims and holders, up to 75 links."
+    if many:
+        words += " A box in the middle stands for any firm that is not shown."
     draw = partial(plot_network, network, today.totals, links=75, **shown)
     yield Section("The network", [words, Chart("Who holds whom", draw)])
 
@@ -221,11 +224,14 @@ def analyse(
         stated["Expected shortfall"] = f"at {100 * level:.6g}%, {said.measure(drift)}"
     stated |= {**notes, "Program": f"jaxgreeks {jaxgreeks.__version__}"}
     sections.append(Section("Assumptions", _assumptions(stated)))
+    in_the_tail = defaults.shortfall_summary(firms, shortfall, size)
+    if drift is not None and shortfall is not None:
+        in_the_tail += " It is real-world."
+    with_sales = "" if sales is None else ", with fire sales"
     findings = [
         today.leader(),
-        defaults.shortfall_summary(firms, shortfall, size)
-        + " It is real-world." * (drift is not None and shortfall is not None),
-        f"After a loss of {stated['Shock']}{', with fire sales' * (sales is not None)}, "
+        in_the_tail,
+        f"After a loss of {stated['Shock']}{with_sales}, "
         f"{stress.who_fails(failures.rows)} {stress.shift(today, after, sales is not None)}",
     ]
     return Page(findings, _first_chart(today, sort), sections, size)
@@ -248,7 +254,7 @@ def through_time(page: Page, dates: View) -> Page:
             f"{field.label} of the leading firms", partial(plot_lines, dates.rows, "date", x, field)
         )
         for x, field in only(greeks.RISKS, "default_probability", "spillover").items()
-        if text.denoised(dates.rows[x], page.size * (field.unit == "money")).any()
+        if text.denoised(dates.rows[x], field.money_size(page.size)).any()
     ]
     words = "Each date uses its own figures. The lines are the firms that rank highest on average."
     last = f"The rest of this page is for {system['date'].iloc[-1]}."

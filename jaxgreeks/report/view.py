@@ -43,12 +43,14 @@ class Listing:
             if not item.listed or (len(rows) and self.rows[name].isna().all()):
                 continue
             errors = rows.get(f"{name}_stderr", 0)
-            unit = f"\n{text.unit()}" * (item.unit == "money" and bool(text.unit()))
-            columns[item.title + unit] = cells(rows[name], errors * (not self.compact), item, size)
+            unit = f"\n{text.unit()}" if item.unit == "money" and text.unit() else ""
+            shown = 0 if self.compact else errors
+            columns[item.title + unit] = cells(rows[name], shown, item, size)
             titles.setdefault(item.meaning, []).append(item.title)
             if self.compact and np.any(errors):
                 worst = cells(pd.Series([rows[name].abs().max(), errors.max()]), 0, item, size)[1]
-                largest += [f"{item.title} {worst}"] * bool(worst.strip("0."))
+                if worst.strip("0."):
+                    largest.append(f"{item.title} {worst}")
         legend = {", ".join(found): meaning for meaning, found in titles.items() if meaning}
         legend |= {"Largest standard errors": ", ".join(largest)} if largest else {}
         return list(map(str, rows.index)), columns, legend

@@ -51,7 +51,7 @@ def command(
 
     def run(case: cases.Case) -> Any:
         system, drift = (case.network, case.market), case.drift if drifting else None
-        view = make(*system, *[drift] * drifting, **given)
+        view = make(*system, drift, **given) if drifting else make(*system, **given)
         return assumptions.stating(view, *system, drift, "Expectations")
 
     output.emit(to, cases.joined(cases.read(files, law, costs), run).adding(**draws.stated))

@@ -25,8 +25,10 @@ def _recovery_in_words(model: str, network: Any, recovery: Any) -> str:
         pair = (network.recovery_external, network.recovery_interbank)
         external, interbank = (span(1 if x is None else x) for x in pair)
         return f"; recovery {external} of external and {interbank} of interbank assets"
+    if "exante" not in model:
+        return ""
     default = int(model == "exante_merton")
-    return f"; recovery {span(default if recovery is None else recovery)}" * ("exante" in model)
+    return f"; recovery {span(default if recovery is None else recovery)}"
 
 
 def _test(case: cases.Case, model: str, equilibrium: Any, sales: Any, sort: str | None) -> Any:
@@ -51,12 +53,12 @@ def _test(case: cases.Case, model: str, equilibrium: Any, sales: Any, sort: str 
     stated = [f"Model {model}; a loss of {case.shock_in_words}{recovered}."]
     stated += [
         said.present_value(**case.terms),
-        "This is the worst equilibrium." * (equilibrium == "worst"),
+        "This is the worst equilibrium." if equilibrium == "worst" else "",
     ]
     if sales is not None:
         view = stress.with_fire_sales(view, stress.fire_sales(result, sales, case.sheets.names))
         for remark in stress.remarks(result, sales, network.debt, equilibrium):
-            advice = "; choose with --equilibrium" * ("equilibria" in remark)
+            advice = "; choose with --equilibrium" if "equilibria" in remark else ""
             notice(remark + advice)
     return view.adding(*stated, discount_factor=case.discount)
 
@@ -85,7 +87,7 @@ def stress_view(
 
     if model is _USUAL_MODEL:
         model = stress.settlement(*cases.each(runs, lambda case: case.network))
-    draws = draws.for_scenarios(len(runs) * ("scenario" in runs[0].key))
+    draws = draws.for_scenarios(len(runs) if "scenario" in runs[0].key else 0)
     shocked = any(case.falls for case in runs)
     sales = cache(lambda sheets: selling.read(sheets, shocked))
     name = "name" if sort == "name" else None
@@ -108,7 +110,7 @@ def stress_view(
     sold = f"Fire sales have {selling.assumptions}, and are not in any Greeks."
     order = f"In order of {order_in_words(sort)}." if sort else ""
     return cases.joined(runs, view, views, priced).adding(
-        sold * bool(selling.markets), order, model=model, equilibrium=equilibrium
+        sold if selling.markets else "", order, model=model, equilibrium=equilibrium
     )
 
 

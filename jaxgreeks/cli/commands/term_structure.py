@@ -49,12 +49,14 @@ def curves_view(case: cases.Case, network: Any, schedule: Any, show: str, **run:
     view = term_structure(
         result, network.names, market.spot, said.largest(network, market.spot), show
     )
-    view = view.adding(
-        f"Firms are tested on {len(schedule.dates):,} dates, at a barrier of "
-        f"{said.span(schedule.barrier)} times their debt." * (len(schedule.dates) > 1),
-        said.NO_LOANS * (not said.has_holdings(network)),
-        barrier=schedule.barrier,
-    )
+    tested = ""
+    if len(schedule.dates) > 1:
+        tested = (
+            f"Firms are tested on {len(schedule.dates):,} dates, at a barrier of "
+            f"{said.span(schedule.barrier)} times their debt."
+        )
+    alone = "" if said.has_holdings(network) else said.NO_LOANS
+    view = view.adding(tested, alone, barrier=schedule.barrier)
     return said.stating(view, network, market, None, "Probabilities")
 
 

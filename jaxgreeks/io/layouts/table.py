@@ -206,7 +206,8 @@ class Table:
             doubts += [c.text for c in captions if c.parts and c not in theirs]
         elif not self.unit(column).parts and column not in self.schema.constants:
             doubts += [c.text for c in self.captions if c.parts and c.is_unit]
-        for doubt in doubts[:1]:
+        if doubts:
+            doubt = doubts[0]
             notice(f"{source}: {column!r} is read as it stands, although the file says {doubt!r}")
 
     @property
@@ -271,7 +272,9 @@ class Table:
         if least == np.inf:
             return
         values, percent = self.written(column, may_be_empty=True)
-        for row in np.flatnonzero((np.abs(values) >= least) & ~percent)[:1].tolist():
+        doubtful = (np.abs(values) >= least) & ~percent
+        if doubtful.any():
+            row = int(doubtful.argmax())
             notice(
                 f"{self.where(column)(row)}: {values[row]:g} is read as {values[row]:.0%} a "
                 f"{period}; write a percent sign if percent is meant"

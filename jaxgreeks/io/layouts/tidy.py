@@ -225,7 +225,9 @@ def _wide(
     own = _own_dates(dated, labels, values) if values.size else values
     rows = pd.DataFrame({"at": start + np.flatnonzero((body.cells[1:] != grid.cells[top]).any(1))})
     cells = rows.merge(columns.iloc[values].assign(column=values, dated=own), how="cross")
-    for k in np.flatnonzero([quantity.is_field(x) for x in grid.cells[start]])[:1]:
+    is_field = [quantity.is_field(x) for x in grid.cells[start]]
+    if any(is_field):
+        k = int(np.argmax(is_field))
         cells["field"] = grid.cells[cells["at"], k]  # a row for each date and field
     return above, cells
 

@@ -113,7 +113,7 @@ def plot_network(
     )
     ax.figure.colorbar(dots, ax=ax, shrink=0.5, label="Default probability, %")
     for firm, (x, y) in zip(firms, place, strict=True):
-        turn = 0 if n <= 12 else np.degrees(np.arctan2(y, x)) + 180 * (x < 0)
+        turn = 0 if n <= 12 else np.degrees(np.arctan2(y, x)) + (180 if x < 0 else 0)
         centred = n <= 12 and abs(x) < 0.2
         ax.text(
             (1.2 if n <= 12 else 1.08) * x,

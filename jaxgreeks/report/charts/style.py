@@ -34,9 +34,9 @@ def shorten(name: str, width: int) -> str:
 
 def label_axis(axis: Axis, title: str, money: bool) -> None:
     """The title of an axis, with the unit if it shows money."""
-    axis.set_label_text(
-        title + f", {text.unit()}" * (money and bool(text.unit())), parse_math=False
-    )
+    if money and text.unit():
+        title += f", {text.unit()}"
+    axis.set_label_text(title, parse_math=False)
 
 
 def grid_and_legend(ax: Axes, legend: bool = True) -> None:

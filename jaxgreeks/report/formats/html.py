@@ -86,14 +86,15 @@ def _paragraph(words: str, style: str = "") -> str:
 
 
 def _folded(summary: str, content: str, shown: bool = False) -> str:
-    return f"<details{' open' * shown}><summary>{summary}</summary>\n{content}\n</details>"
+    tag = "<details open>" if shown else "<details>"
+    return f"{tag}<summary>{summary}</summary>\n{content}\n</details>"
 
 
 def _cells(column: Sequence[str]) -> list[str]:
     """The errors take one width, so that the values stay aligned. Long words may wrap."""
     pairs = [escape(cell).rstrip().partition(" ±") for cell in column]
     if not (width := max((len(error) for *_, error in pairs), default=0)):
-        style = ' class="words"' * any(len(cell) > 20 for cell in column)
+        style = ' class="words"' if any(len(cell) > 20 for cell in column) else ""
         return [f"<td{style}>{value}</td>" for value, *_ in pairs]
     start = f'<small style="min-width:{width + 2}ch">'
     return [f"<td>{value}{start}{sign}{error}</small></td>" for value, sign, error in pairs]

@@ -105,8 +105,10 @@ def render(view: View, details: bool) -> str:
             waiting, meanings = [], meanings | legend
     if not parts:  # the finding stays a paragraph of its own
         parts.append(_paragraph(waiting.pop(0)))
-    waiting += [text.ERRORS] * any("±" in part for part in parts + waiting)
-    waiting += ["--details shows further tables."] * hidden
+    if any("±" in part for part in parts + waiting):
+        waiting.append(text.ERRORS)
+    if hidden:
+        waiting.append("--details shows further tables.")
     closing = _paragraph(" ".join(filter(None, waiting)))
     lines = (_paragraph(f"{title}: {meaning}.", "  ") for title, meaning in meanings.items())
     return "\n\n".join(filter(None, [*parts, "\n".join(lines), closing])) + "\n"

@@ -54,10 +54,12 @@ def shock_span(assets: np.ndarray, shock: np.ndarray) -> str:
 
 def present_value(rate: Any, maturity: Any) -> str:
     """That debts which are settled now are discounted, if they are."""
+    if not rate:
+        return ""
     return (
         f"Debts count at their present value, {np.exp(-rate * maturity):.2%} of face, at the rate "
         f"{span(rate)} and the maturity {span(maturity)}."
-    ) * bool(rate)
+    )
 
 
 def _correlation_span(correlation: Any) -> str:

@@ -41,7 +41,9 @@ def clearing(network: Network, assets: Any, rate: float, maturity: float) -> Vie
     system = {"defaults": defaults} | frame[list(_SUMS)].sum().to_dict()
 
     def blocks() -> Iterator[Passage]:
-        rows = frame.drop(columns=["deadweight_loss"] * (network.recovery_external is None))
+        rows = frame
+        if network.recovery_external is None:
+            rows = frame.drop(columns="deadweight_loss")
         sums = ", ".join(
             f"{field.label.lower()} {text.money(system[name], 0, size)}"
             for name, field in present(rows, _SUMS).items()

@@ -136,7 +136,7 @@ def one_firm(view: View, priced: greeks.Priced, result: Greeks, firm: int, held:
             f"{name} defaults by maturity with a risk-neutral probability of {priced.chance(name)}."
             + (depends.format(*cause) if cause else " It depends measurably on no other firm.")
             + (matters.format(*victim) if victim else " No firm depends measurably on it.")
-            + f" {said.NO_LOANS}" * (not said.has_holdings(priced.network))
+            + ("" if said.has_holdings(priced.network) else f" {said.NO_LOANS}")
         )
         for rows, heading, own, other in (
             (causes, "It depends on", "holder", "issuer"),
@@ -144,8 +144,10 @@ def one_firm(view: View, priced: greeks.Priced, result: Greeks, firm: int, held:
         ):
             direct = held[held[own] == name].groupby(other)[list(_DIRECT)].sum(min_count=1)
             rows = rows.join(direct)
-            yield from [Listing(rows, _DEPENDENCE | _DIRECT, heading, share=0.5)] * bool(len(rows))
-        yield from [replace(links.listing(held), detail=True)] * bool(len(held))
+            if len(rows):
+                yield Listing(rows, _DEPENDENCE | _DIRECT, heading, share=0.5)
+        if len(held):
+            yield replace(links.listing(held), detail=True)
         yield f"Losses are to first order. With {said.in_words(priced.assumptions)}."
 
     about = {"name": name, "depends_on": causes, "dependents": victims}

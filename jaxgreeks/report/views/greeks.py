@@ -146,7 +146,7 @@ class Priced:
             ).strip()
         likeliest = f" {name} is the likeliest to default, at {self.chance(row.name)}.{equal}"
         none = alone or "No firm passes a measurable loss on to others."
-        return none + likeliest * bool(row["default_probability"] > 0)
+        return none + likeliest if row["default_probability"] > 0 else none
 
     def headline(self) -> dict[str, Any]:
         """See ``View.headline``."""
@@ -207,11 +207,13 @@ def greeks(priced: Priced, sort: str | None = None) -> View:
     firms, size, paths = priced.firms, priced.size, priced.totals.paths
 
     def blocks() -> Iterator[Passage]:
-        costs = f"; default costs take {priced.total('deadweight_loss')}"
+        costs = ""
+        if priced.network.recovery_external is not None:
+            costs = f"; default costs take {priced.total('deadweight_loss')}"
         yield (
             f"{priced.leader()} Of {len(firms):,} firms, {priced.total('defaults')} are expected "
             f"to default by maturity. In all, equity is worth {priced.total('equity')} and debt "
-            f"{priced.total('debt')}{costs * (priced.network.recovery_external is not None)}."
+            f"{priced.total('debt')}{costs}."
         )
         by = sort or priced.ranking
         yield from listings(priced, ranked(firms, by, size))

@@ -71,10 +71,10 @@ def grouped(
         telling = [name for name in _LEADING if name in rows and rows[name].abs().max() > 1e-9]
         by, order = (*telling, "firms")[0], rows
         for name in reversed(telling):
-            order = ranked(order, name, view.size * (fields[name].unit == "money"))
+            order = ranked(order, name, fields[name].money_size(view.size))
         first = order.iloc[:1]
         figure = cells(first[by], first.get(f"{by}_stderr", 0), fields[by], view.size)[0]
-        unit = f" {text.unit()}".rstrip() * (fields[by].unit == "money")
+        unit = f" {text.unit()}".rstrip() if fields[by].unit == "money" else ""
         yield (
             f"By {labels.name}, {first.index[0]} leads the {len(rows):,} groups in "
             f"{by.replace('_', ' ')}, with {figure}{unit}.{tie(order, by)}"

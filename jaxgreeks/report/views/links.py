@@ -70,13 +70,16 @@ def links(network: Network, market: Market, sort: str | None, **options: Any) ->
         loss = frame["transmitted_loss"]
         by_loss = paired(ranked(frame, "transmitted_loss", size), "holder", " on ", "issuer")
         first = by_loss.iloc[0]
-        yield (
+        finding = (
             f"If all external assets fall by 1%, the firms lose {text.money(loss.sum(), 0, size)} "
             f"on {len(frame):,} claims on each other."
-        ) + (
-            f" The largest loss, {text.money(loss.max())}, is that of {first['holder']} on the "
-            f"{first['kind']} of {first['issuer']}.{tie(by_loss, 'transmitted_loss')}"
-        ) * bool(text.denoised(loss, size).any())
+        )
+        if text.denoised(loss, size).any():
+            finding += (
+                f" The largest loss, {text.money(loss.max())}, is that of {first['holder']} on the "
+                f"{first['kind']} of {first['issuer']}.{tie(by_loss, 'transmitted_loss')}"
+            )
+        yield finding
         yield listing(rows)
         yield f"In order of {order_in_words(sort or 'transmitted_loss')}."
 

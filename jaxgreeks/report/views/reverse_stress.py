@@ -52,7 +52,7 @@ def reverse_stress(
         order = np.asarray(found.order)
         event = f"{firm} defaults" if loss is None else f"creditors lose {text.money(loss)} or more"
         failing = "1 firm fails" if len(order) == 1 else f"{len(order):,} firms fail"
-        lost = text.money(found.loss * (found.loss > 1e-6 * frame["assets"].min()))
+        lost = text.money(found.loss if found.loss > 1e-6 * frame["assets"].min() else 0.0)
         yield (
             f"The likeliest scenario in which {event} is {found.distance:.2f} standard deviations "
             f"from the median. In it {failing}, and creditors lose {lost}."

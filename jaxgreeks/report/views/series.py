@@ -39,7 +39,9 @@ def _stacked(keys: Sequence[Mapping[str, str]], tables: Sequence[pd.DataFrame]) 
 
 
 def _finding(lines: pd.DataFrame, scenarios: bool, size: float) -> str:
-    count = f"{len(lines):,} {'scenario' if scenarios else 'date'}{'s' * (len(lines) > 1)}"
+    count = f"{len(lines):,} {'scenario' if scenarios else 'date'}"
+    if len(lines) > 1:
+        count += "s"
     figures = [name for name in lines.select_dtypes("number") if name in HEADLINE][:2]
     if not figures or figures[0] not in ("defaults", "expected_defaults", "expected_shortfall"):
         return f"There are {count}; files hold every one."
@@ -49,7 +51,8 @@ def _finding(lines: pd.DataFrame, scenarios: bool, size: float) -> str:
     for name in figures:
         field = HEADLINE[name]
         figure = cells(worst[name], worst.get(f"{name}_stderr", 0), field, size)[0]
-        stated.append(f"{field.label.lower()} {figure} {text.unit() * (field.unit == 'money')}")
+        unit = text.unit() if field.unit == "money" else ""
+        stated.append(f"{field.label.lower()} {figure} {unit}")
     return f"The worst of {count} is {worst.index[0]}: {', '.join(map(str.strip, stated))}.{equal}"
 
 

@@ -113,7 +113,8 @@ def who_fails(frame: pd.DataFrame) -> str:
     if len(rest := failed.iloc[_NAMED:]):
         causes = ", ".join(f"{count:,} {cause}" for cause, count in rest.value_counts().items())
         named += f"; and {len(rest):,} more ({causes})"
-    return f"{len(failed):,} of {len(frame):,} firms default at once{': ' * bool(named)}{named}."
+    count = f"{len(failed):,} of {len(frame):,} firms default at once"
+    return f"{count}: {named}." if named else f"{count}."
 
 
 def _losses_in_words(losses: Mapping[str, float], size: float) -> str:

@@ -39,7 +39,8 @@ def _columns(result: TermStructure) -> dict[str, Any]:
 def _length(years: float) -> str:
     """A horizon in words."""
     count, unit = (12 * years, "month") if years < 1 else (years, "year")
-    return f"{count:.3g} {unit}" + "s" * (f"{count:.3g}" != "1")
+    number = f"{count:.3g}"
+    return f"1 {unit}" if number == "1" else f"{number} {unit}s"
 
 
 def _by_horizon(curves: pd.DataFrame, name: str, firms: pd.Index, detail: bool) -> Listing:
@@ -78,11 +79,11 @@ def term_structure(result: TermStructure, names: Any, spot: Any, size: float, la
             return text.figure(scale * point[name], scale * point[f"{name}_stderr"], digits)
 
         first, end = (f"{by(x)}% within {_length(x['horizon'])}" for x in (curve[0], curve[-1]))
+        chances = f"{end}, and {first}" if len(curve) > 1 else end
         yield (
-            f"{rows.index[0]} is the likeliest to fail: {end}"
-            + f", and {first}" * (len(curve) > 1)
-            + f".{tie(rows, 'default_probability')} A CDS on {rows.index[0]} to the last date "
-            + f"costs {by(curve[-1], 'cds_spread')} bp a year."
+            f"{rows.index[0]} is the likeliest to fail: {chances}"
+            f".{tie(rows, 'default_probability')} A CDS on {rows.index[0]} to the last date "
+            f"costs {by(curve[-1], 'cds_spread')} bp a year."
         )
         yield _by_horizon(curves, "default_probability", rows.index, False)
         yield _by_horizon(curves, "cds_spread", rows.index, True)
