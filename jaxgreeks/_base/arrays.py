@@ -43,6 +43,35 @@ def standard_promotion(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def is_x64() -> bool:
+    """Whether JAX is set to 64 bits."""
+    return bool(jax.enable_x64.value)
+
+
+def x64_will_end() -> bool:
+    """Whether 64 bits are set by a ``with`` block only, which a pullback may outlive."""
+    return is_x64() and not jax.enable_x64.get_global()
+
+
+def keep_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """``function``, to run later in the precision that JAX is set to now.
+
+    A pullback or a lowering may come after the block of ``jax.enable_x64`` that made its program.
+    """
+    x64 = is_x64()
+
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(x64):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def is_symbolic(size: int) -> bool:
+    """Whether a size is one that ``jax.export`` leaves open until the program is called."""
+    return jax.export.is_symbolic_dim(size)
+
+
 def float_type() -> np.dtype:
     """The precision JAX is set to."""
     return jax.dtypes.canonicalize_dtype(np.float64)

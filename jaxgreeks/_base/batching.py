@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,12 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxgreeks._base import devices, native, planner
-from jaxgreeks._base.arrays import is_traced, standard_promotion
+from jaxgreeks._base.arrays import is_symbolic, is_traced, is_x64, standard_promotion
 from jaxgreeks._base.loops import Axis, Flat, over_batch
+
+T = TypeVar("T")
+
+_ANY_BATCH = 2**20  # what a symbolic size is planned as: so many that only memory limits a step
 
 
 def _pick(items: Sequence[Any], places: Sequence[int]) -> list[Any]:
@@ -30,15 +34,14 @@ def _pick(items: Sequence[Any], places: Sequence[int]) -> list[Any]:
 
 @dataclass(frozen=True)
 class _Run:
-    """``function`` of the leaves of its arguments, in the precision that its caller had set."""
+    """``function`` of the leaves of its arguments, and the precision that its caller had set."""
 
     function: Callable[..., Any]
     structure: Any
     x64: bool
 
     def __call__(self, *leaves: Array) -> Any:
-        with jax.enable_x64(self.x64):
-            return self.function(*jax.tree.unflatten(self.structure, leaves))
+        return self.function(*jax.tree.unflatten(self.structure, leaves))
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,15 @@ class _Derivative:
     It takes the ``count`` arguments of ``of``, and then what the map is applied to.
     """
 
-    of: Flat
+    of: "_Run | _Derivative"
     count: int
     moved: tuple[int, ...]
     results: tuple[int, ...]
     transposed: bool = False
+
+    @property
+    def x64(self) -> bool:
+        return self.of.x64
 
     def __call__(self, *arguments: Array) -> list[Array]:
         point, linear = arguments[: self.count], arguments[self.count :]
@@ -107,7 +114,7 @@ def planned(
         spread: Whether the devices of the caller's program may share the work.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    run = _Run(function, structure, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    run = _Run(function, structure, is_x64())
     traced = _trace_member(run, [jax.typeof(x) for x in leaves])
     if is_traced(traced.jaxpr.consts):  # a payoff closes over a tracer, which cannot wait
         return function(*arguments)
@@ -226,7 +233,8 @@ def _lower(
 ) -> Any:
     # Inside `shard_map` the caller has spread the work, and the context has no count.
     count = getattr(ctx.module_context.axis_context, "num_devices", 1) if spread else 1
-    batch = math.prod(axis.size for axis in axes if axis.looped)
+    sizes = [axis.size for axis in axes if axis.looped]
+    batch = math.prod(_ANY_BATCH if is_symbolic(size) else size for size in sizes)
     on = native.hardware_of(ctx, platform, devices=count if batch == 1 else 1)
     on = replace(on, differentiated=isinstance(function, _Derivative))
     members = planner.plan(work, on, batch).members
@@ -249,12 +257,22 @@ def _run_now(*arguments: Array, **parameters: Any) -> Any:
         return devices.run_on(None, lambda arguments, _: run(arguments), arguments)
 
 
+def _in_its_precision(rule: Callable[..., T]) -> Callable[..., T]:
+    """JAX may call a rule after the block of ``jax.enable_x64`` in which the run was made."""
+
+    def wrapped(*arguments: object, function: _Run | _Derivative, **rest: object) -> T:
+        with jax.enable_x64(function.x64):
+            return rule(*arguments, function=function, **rest)
+
+    return wrapped
+
+
 _planned = Primitive("planned_run")
 _planned.multiple_results = True
-_planned.def_impl(_run_now)
-_planned.def_abstract_eval(_types)
-mlir.register_lowering(_planned, partial(_lower, None))
-mlir.register_lowering(_planned, partial(_lower, "cpu"), platform="cpu")
-batching.fancy_primitive_batchers[_planned] = _batch
-ad.primitive_jvps[_planned] = _jvp
-ad.primitive_transposes[_planned] = _transpose
+_planned.def_impl(_in_its_precision(_run_now))
+_planned.def_abstract_eval(_in_its_precision(_types))
+mlir.register_lowering(_planned, _in_its_precision(partial(_lower, None)))
+mlir.register_lowering(_planned, _in_its_precision(partial(_lower, "cpu")), platform="cpu")
+batching.fancy_primitive_batchers[_planned] = _in_its_precision(_batch)
+ad.primitive_jvps[_planned] = _in_its_precision(_jvp)
+ad.primitive_transposes[_planned] = _in_its_precision(_transpose)

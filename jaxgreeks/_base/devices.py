@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgreeks._base import contexts
 
@@ -35,7 +35,7 @@ def _place(tree: T, devices: Sequence[Any]) -> T:
     """Copy known arrays to ``devices``, which may belong to several processes."""
     everywhere = _everywhere(devices)
     if everywhere.is_fully_addressable:
-        return jax.device_put(tree, everywhere)
+        return jax.device_put(tree, devices[0] if len(devices) == 1 else everywhere)
 
     def from_host(x: Any) -> Array:
         """JAX checks on the way that all processes give the same values."""
@@ -59,15 +59,29 @@ def callers_mesh(tree: Any) -> Any:
     return next((s.mesh for s in shardings if isinstance(s, NamedSharding)), None)
 
 
+def _usual_devices(tree: PyTree) -> tuple[jax.Device, ...]:
+    """Those that known arrays are committed to, or ``jax.default_device``, or all local ones."""
+    committed = [x for x in jax.tree.leaves(tree) if getattr(x, "committed", False)]
+    if committed:
+        return tuple(sorted({d for x in committed for d in x.devices()}, key=lambda d: d.id))
+    default = jax.default_device.value
+    if isinstance(default, str):  # the name of a platform
+        return (jax.local_devices(backend=default)[0],)
+    return tuple(jax.local_devices()) if default is None else (default,)
+
+
 def run_on(devices: Devices, run: Callable[[T, Sequence[Any]], Any], arguments: T) -> Any:
     """``run(arguments, devices)`` for known arguments. The result returns to the caller's mesh.
 
-    By default the devices are those of that mesh, or else all local ones.
+    By default the devices are those of that mesh, or else the usual ones.
     """
     home = callers_mesh(arguments)
-    devices = devices or tuple(jax.local_devices() if home is None else home.devices.flat)
-    if home is None and devices == (jax.local_devices()[0],):
-        return run(arguments, devices)
+    if home is None:
+        usual = _usual_devices(arguments)
+        devices = devices or usual
+        if devices == usual[:1]:  # JAX runs it there by itself
+            return run(arguments, devices)
+    devices = devices or tuple(home.devices.flat)
     with nullcontext() if home is None else jax.set_mesh(None):
         result = run(_place(arguments, devices), devices)
         return result if home is None else jax.device_put(result, NamedSharding(home, WHOLE))
@@ -75,9 +89,24 @@ def run_on(devices: Devices, run: Callable[[T, Sequence[Any]], Any], arguments: 
 
 def claim_devices(tree: T, devices: Devices) -> T:
     """Make the program that is being traced run on ``devices``, unless it has a mesh already."""
-    if devices is None or len(devices) == 1 or not jax.sharding.get_abstract_mesh().empty:
+    if devices is None or not jax.sharding.get_abstract_mesh().empty:
         return tree
+    if len(devices) == 1:
+        sharded = any(jax.typeof(x).sharding.mesh.size > 1 for x in jax.tree.leaves(tree))
+        return (
+            tree
+            if sharded
+            else jax.device_put(tree, jax.sharding.make_single_device_sharding(devices[0]))
+        )
     return jax.lax.with_sharding_constraint(tree, _everywhere(devices))
+
+
+def under_mesh(tree: PyTree) -> bool:
+    """Whether a mesh is set, or the type of an array says how it is sharded."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return True
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer))
+    return any(jax.typeof(x).sharding.mesh.explicit_axes for x in arrays)
 
 
 def spread(function: Callable[..., T], devices: int, split: Sequence[bool]) -> Callable[..., T]:

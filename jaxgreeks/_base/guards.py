@@ -20,7 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int
 
 from jaxgreeks._base import devices
-from jaxgreeks._base.arrays import is_traced, standard_promotion
+from jaxgreeks._base.arrays import is_traced, keep_precision, standard_promotion
 
 T = TypeVar("T")
 Fault = Int[Array, "2"]
@@ -91,6 +91,14 @@ def _lower_halt(ctx: Any, fault: Any, *, explain: Any) -> Any:
             return jnp.int32(0)
         return jax.lax.cond(fault[0] != 0, call_host, lambda _: jnp.int32(0), fault)
 
+    mesh = jax.sharding.get_abstract_mesh()
+    if automatic := mesh.manual_axes and set(mesh.axis_names) - set(mesh.manual_axes):
+        # Inside `shard_map`, JAX allows a callback only where every axis of the mesh is manual.
+        whole = devices.WHOLE
+        on_each = jax.shard_map(
+            halt_if_faulty, in_specs=whole, out_specs=whole, axis_names=automatic, check_vma=False
+        )
+        return mlir.lower_fun(on_each, multiple_results=False)(ctx, fault)
     with devices.without_mesh():
         ctx = ctx.replace(avals_in=list(map(devices.plain_type, ctx.avals_in)))
         return mlir.lower_fun(halt_if_faulty, multiple_results=False)(ctx, fault)
@@ -99,14 +107,14 @@ def _lower_halt(ctx: Any, fault: Any, *, explain: Any) -> Any:
 @jax.jit
 def _first_in_batch(faults: Array) -> Array:
     member = jnp.argmax(faults[:, 0] != 0).astype(jnp.int32)
-    chosen = jnp.arange(len(faults), dtype=jnp.int32)[:, None] == member
+    chosen = jnp.arange(faults.shape[0], dtype=jnp.int32)[:, None] == member
     fault = jnp.where(chosen, faults, 0).sum(axis=0, dtype=jnp.int32)  # also if they are sharded
     return jnp.concatenate([fault[:2], member[None], fault[2:]])
 
 
 def _batch_halt(args: Any, axes: Any, *, explain: Explain) -> Any:
     faults = jnp.moveaxis(args[0], axes[0], 0)
-    if not len(faults):
+    if faults.shape[0] == 0:
         return np.int32(0), None
     return _halt.bind(_first_in_batch(faults), explain=explain), None
 
@@ -219,9 +227,10 @@ def _watch(tree: Any, fault: Fault, *, forward: LinearCheck, backward: LinearChe
 @_watch.def_jvp
 def _watch_jvp(primals: Any, tangents: Any, **checks: LinearCheck) -> Any:
     tree, fault = primals
+    kept = {name: keep_precision(check) for name, check in checks.items()}
 
     def watched(leaf: Array) -> Array:
-        return _linear.bind(leaf, fault, **checks)
+        return _linear.bind(leaf, fault, **kept)
 
     return _watch(tree, fault, **checks), jax.tree.map(watched, tangents[0])
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgreeks._base import devices
+from jaxgreeks._base.arrays import is_symbolic
 
 Flat = Callable[..., list[Array]]
 
@@ -60,7 +61,7 @@ def _in_steps(member: Flat, axis: Axis, width: int, arguments: Any, real: Any) -
         jnp.zeros((axis.size,) * stacked + y.shape, y.dtype)
         for y, stacked in zip(one, axis.outputs, strict=True)
     ]
-    return jax.lax.fori_loop(0, -(-axis.size // width), step, blank) if axis.size else blank
+    return jax.lax.fori_loop(0, -(-axis.size // width), step, blank) if axis.size != 0 else blank
 
 
 def _over_axis(member: Flat, axis: Axis, width: int, count: int) -> Flat:
@@ -89,11 +90,14 @@ def _over_axis(member: Flat, axis: Axis, width: int, count: int) -> Flat:
 def over_batch(member: Flat, axes: Sequence[Axis], members: int, count: int) -> Flat:
     """``member`` over all ``axes``, outermost first, with up to ``members`` in each step.
 
-    The first looped axis is spread over ``count`` devices.
+    The first looped axis of a known size is spread over ``count`` devices.
     """
-    first = next((axis for axis in axes if axis.looped and axis.size > 1), None)
+    known = (axis for axis in axes if not is_symbolic(axis.size))
+    first = next((axis for axis in known if axis.looped and axis.size > 1), None)
     for axis in reversed(axes):
-        width = max(min(axis.size, members) if axis.looped else axis.size, 1)
-        members //= width if axis.looped else 1
+        width = jax.core.max_dim(axis.size, 1)
+        if axis.looped:
+            width = jax.core.min_dim(width, members)
+            members = 1 if is_symbolic(width) else members // width
         member = _over_axis(member, axis, width, count if axis is first else 1)
     return member

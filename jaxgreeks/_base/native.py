@@ -18,7 +18,7 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from jaxgreeks._base import library, planner
-from jaxgreeks._base.arrays import standard_promotion
+from jaxgreeks._base.arrays import is_symbolic, keep_precision, standard_promotion
 from jaxgreeks._base.loops import Flat
 
 _TARGET = "jaxgreeks_kernel"
@@ -86,7 +86,8 @@ def either(on_kernel: Flat, in_jax: Flat, shared: Any, blocks: Any = ()) -> list
     leaves, structure = jax.tree.flatten((shared, blocks))
 
     def flat(function: Flat) -> Flat:
-        return standard_promotion(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
+        settled = keep_precision(standard_promotion(function))
+        return lambda *leaves: settled(*jax.tree.unflatten(structure, leaves))
 
     count = len(jax.tree.leaves(shared))
     return _either.bind(*leaves, on_kernel=flat(on_kernel), in_jax=flat(in_jax), shared=count)
@@ -96,11 +97,25 @@ def _shapes(*arguments: Any, on_kernel: Flat, **_: Any) -> list[Any]:
     return [jax.core.ShapedArray(x.shape, x.dtype) for x in jax.eval_shape(on_kernel, *arguments)]
 
 
+def _path_by_path(side: Flat, shared: int) -> Flat:
+    """``side`` mapped over blocks of one path, since it can only cut up a known number of them."""
+
+    def run(*arguments: Array) -> list[Array]:
+        def one(*columns: Array) -> list[Array]:
+            return [y[:, 0] for y in side(*arguments[:shared], *(x[:, None] for x in columns))]
+
+        return jax.vmap(one, 1, 1)(*arguments[shared:])
+
+    return run
+
+
 def _lower(
-    platform: str | None, ctx: Any, *arguments: Any, on_kernel: Flat, in_jax: Flat, **_: Any
+    platform: str | None, ctx: Any, *arguments: Any, on_kernel: Flat, in_jax: Flat, shared: int
 ) -> Any:
     with planner.target(on := hardware_of(ctx, platform)):
         side = on_kernel if on.kernel else in_jax
+        if any(is_symbolic(block.shape[-1]) for block in ctx.avals_in[shared:]):
+            side = _path_by_path(side, shared)
         return mlir.lower_fun(side, multiple_results=True)(ctx, *arguments)
 
 
@@ -108,7 +123,7 @@ def _batch(axis: Any, arguments: Any, axes: Any, *, shared: int, **sides: Flat) 
     if all(place is None for place in axes):
         results = _either.bind(*arguments, shared=shared, **sides)
         return results, [None] * len(results)
-    if not axis.size or any(place is not None for place in axes[:shared]):
+    if axis.size == 0 or any(place is not None for place in axes[:shared]):
         sides = {side: jax.vmap(function, tuple(axes)) for side, function in sides.items()}
         results = _either.bind(*arguments, shared=len(arguments), **sides)
         return results, [0] * len(results)
@@ -120,7 +135,7 @@ def _batch(axis: Any, arguments: Any, axes: Any, *, shared: int, **sides: Flat) 
 
     blocks = map(as_paths, arguments[shared:], axes[shared:])
     results = _either.bind(*arguments[:shared], *blocks, shared=shared, **sides)
-    return [x.reshape(len(x), axis.size, -1) for x in results], [1] * len(results)
+    return [x.reshape(x.shape[0], axis.size, -1) for x in results], [1] * len(results)
 
 
 _either = Primitive("native_or_jax")

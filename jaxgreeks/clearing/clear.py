@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxgreeks._base import guards
+from jaxgreeks._base import devices, guards
 from jaxgreeks._base.arrays import (
     Block,
     as_floats,
     broadcast,
     count_numbers,
     float_type,
+    is_traced,
     record,
     standard_promotion,
+    x64_will_end,
 )
 from jaxgreeks._base.batching import planned
 from jaxgreeks._base.causes import Explainer, cause
@@ -99,11 +101,12 @@ def clear(network: Network, assets: Any, *, throw: bool = True) -> Clearing:
     explain = Explainer(network.names) if throw else None
     failure: Any = np.array([FAILED_SOLVE, 0], np.int32)
     arguments = guards.watch_cotangents((inputs, assets), failure, explain)
-    if jax.sharding.get_abstract_mesh().empty:
-        result, fault = _clear(*arguments)
-    else:  # the solvers' loops know nothing of meshes
+    # The solvers' loops know nothing of meshes, and JAX transposes in the precision of the moment.
+    if devices.under_mesh(arguments) or (x64_will_end() and is_traced(arguments)):
         work = Workload(network.n_firms, count_numbers(inputs), assets.size // assets.shape[-1])
         result, fault = planned(_clear, work, *arguments, spread=False)
+    else:
+        result, fault = _clear(*arguments)
     if not throw:
         return guards.nan_if(result, fault, arguments)
     return guards.watch_tangents(guards.checked(result, fault, explain), failure, explain)

@@ -6,6 +6,7 @@ path. A path's draw depends only on the key and its index, never on the blocks o
 """
 
 from dataclasses import field
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +79,14 @@ def _uniform(bits: Array) -> Array:
     return (bits >> 8).astype(float_type()) * 2.0**-24
 
 
+def _mappable(key: Array) -> Array:
+    """A key that draws the same under ``vmap``. Of a batch of ``rbg`` keys, JAX uses the first."""
+    if jax.random.key_impl(key) not in ("rbg", "unsafe_rbg"):
+        return key
+    words = jax.random.key_data(key)
+    return reduce(jax.random.fold_in, words, jax.random.key(0, impl="threefry2x32"))
+
+
 def _plain_block(normals: Array, real: Array, index: Array, key: Array | None) -> Drawn:
     real = real.astype(float_type())
     normals = jax.lax.optimization_barrier(normals.astype(real.dtype).T)  # transpose only once
@@ -107,7 +116,8 @@ class PlainDraws:
 
     def normals(self, index: Array) -> Float[Array, "paths dimensions"]:
         """The draws of the paths ``index``."""
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.split(self.key)[0], index)
+        root = jax.random.split(_mappable(self.key))[0]
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(root, index)
         return jax.vmap(lambda key: jax.random.normal(key, (self.dimensions,), float_type()))(keys)
 
     def block(self, plan: Plan, span: Span, step: Index, device: Index) -> Drawn:

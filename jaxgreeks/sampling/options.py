@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxgreeks._base.arrays import as_floats, float_type
+from jaxgreeks._base.arrays import as_floats, float_type, is_symbolic
 from jaxgreeks._base.devices import Devices
 from jaxgreeks._base.memory import device_memory
 from jaxgreeks._base.types import Numbers
@@ -77,7 +77,9 @@ class Sampler:
         if needed < _ALWAYS_FITS:
             return
         devices = self.devices or jax.local_devices()
-        available = device_memory(next(d for d in devices if d in jax.local_devices()))
+        available = device_memory(
+            next(d for d in devices if d.process_index == jax.process_index())
+        )
         if needed > available:
             raise ValueError(
                 f"{request} would need about {needed / 1e9:,.1f} GB of memory, and "
@@ -127,6 +129,11 @@ def make_sampler(dimensions: int, rows: int, options: SamplingOptions) -> Sample
             given = normals
         else:
             given = as_floats(normals, "normals")
+        if any(map(is_symbolic, given.shape)):
+            raise ValueError(
+                f"normals has the symbolic shape {given.shape}, but the number of paths must be "
+                "known to plan a run; only the size of a batch may be symbolic"
+            )
         if given.ndim != 2 or given.shape[1] != dimensions or not len(given):
             raise ValueError(f"normals must have shape [paths, {dimensions}], not {given.shape}")
         return Sampler(None, given, len(given), False, dimensions, rows, devices, throw)

@@ -11,7 +11,7 @@ import pytest
 
 CHECKS = """
 import re
-import jax, numpy as np, jaxgreeks as jg
+import jax, numpy as np, pytest, jaxgreeks as jg
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 from tests.cases import KEY, assert_trees_close, mixed
 
@@ -57,6 +57,49 @@ found = jax.jit(batch)(sharded)
 assert_trees_close(found, expected)
 assert found[0].sharding.shard_shape(spots.shape) == (4, 5)
 assert_trees_close(jax.jit(shared_gradient)(network, sharded), gradient)
+""",
+    "one device": """
+def where(tree):
+    return {device for x in jax.tree.leaves(tree) for device in x.devices()}
+
+def each_way(spots, **options):
+    def one(spot):
+        return value(network, spot, **options)
+
+    # A gradient returns to the device of its argument, so the value shows where it ran.
+    return jax.vmap(one)(spots), jax.value_and_grad(one)(spots[0])[0], jax.jit(one)(spots[0])
+
+first, last = jax.devices()[0], jax.devices()[-1]
+everywhere = each_way(spots)
+assert where(everywhere[0]) == set(jax.devices())
+runs = [each_way(spots, devices=[last]), each_way(jax.device_put(spots, last))]
+with jax.default_device(last):
+    runs += [each_way(spots)]
+    assert where(value(network, spots[0])) == {last}
+    assert where(value(network, spots[0], devices=[first])) == {first}
+for found in runs:
+    assert where(found) == {last}
+    assert_trees_close(found, everywhere)
+assert where(value(jax.device_put(network, last), spots[0])) == {last}
+assert where(value(jax.device_put(network, last), spots[0], devices=[first])) == {first}
+# A program that is sharded already cannot move.
+sharded = jax.device_put(spots, NamedSharding(mesh_of(AxisType.Auto, 2), P("x")))
+on_last = jax.vmap(lambda spot: value(network, spot, devices=[last]))
+assert_trees_close(jax.jit(on_last)(sharded), everywhere[0])
+""",
+    "explicit sharding with no mesh set": """
+cleared = jax.vmap(lambda spot: jg.clear(network, spot).value)
+found = jax.jit(cleared)(jax.device_put(spots, NamedSharding(mesh_of(AxisType.Explicit), P("x"))))
+assert jax.typeof(found).sharding.spec == P("x", None)
+assert_trees_close(found, cleared(spots))
+""",
+    "partly manual shard_map": """
+values = jax.vmap(lambda spot: (value(network, spot), jg.clear(network, spot).value))
+mesh = jax.make_mesh((2, 2), ("x", "y"), (AxisType.Auto,) * 2)
+partly = jax.shard_map(values, mesh=mesh, in_specs=P("x"), out_specs=P("x"), axis_names={"x"})
+assert_trees_close(jax.jit(partly)(spots), values(spots))
+with pytest.raises(Exception, match="negative"):
+    jax.block_until_ready(jax.jit(partly)(np.vstack([spots[1:], -spots[:1]])))
 """,
     "set_mesh": """
 with jax.set_mesh(mesh_of(AxisType.Explicit)):
