@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 import jaxgreeks._base.contexts  # noqa: F401  (it says why)
 
@@ -82,12 +82,12 @@ def epsilon() -> float:
     return float(np.finfo(float_type()).eps)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf belongs to a running JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def count_numbers(tree: Any) -> int:
+def count_numbers(tree: PyTree) -> int:
     """The size of all leaves together."""
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 

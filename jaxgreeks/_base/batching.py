@@ -10,25 +10,27 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgreeks._base import devices, native, planner
 from jaxgreeks._base.arrays import is_symbolic, is_traced, is_x64, standard_promotion
 from jaxgreeks._base.loops import Axis, Flat, over_batch
+from jaxgreeks._base.rules import Lowered, MappedAxis, Places, operand_types
 
 T = TypeVar("T")
 
 _ANY_BATCH = 2**20  # what a symbolic size is planned as: so many that only memory limits a step
 
 
-def _pick(items: Sequence[Any], places: Sequence[int]) -> list[Any]:
+def _pick(items: Sequence[T], places: Sequence[int]) -> list[T]:
     return [items[place] for place in places]
 
 
@@ -36,11 +38,11 @@ def _pick(items: Sequence[Any], places: Sequence[int]) -> list[Any]:
 class _Run:
     """``function`` of the leaves of its arguments, and the precision that its caller had set."""
 
-    function: Callable[..., Any]
-    structure: Any
+    function: Callable[..., PyTree]
+    structure: jax.tree_util.PyTreeDef
     x64: bool
 
-    def __call__(self, *leaves: Array) -> Any:
+    def __call__(self, *leaves: Array) -> PyTree:
         return self.function(*jax.tree.unflatten(self.structure, leaves))
 
 
@@ -51,7 +53,7 @@ class _Derivative:
     It takes the ``count`` arguments of ``of``, and then what the map is applied to.
     """
 
-    of: "_Run | _Derivative"
+    of: "_Function"
     count: int
     moved: tuple[int, ...]
     results: tuple[int, ...]
@@ -85,18 +87,23 @@ class _Derivative:
         return tuple(map(one, of))
 
 
+_Function = _Run | _Derivative
+
+
 @partial(jax.jit, static_argnums=0)
 @standard_promotion
-def _traced(function: Callable[..., Any], *arguments: Array) -> Any:
+def _traced(function: _Function, *arguments: Array) -> PyTree:
     """One trace serves the types of the results and the lowering."""
     return function(*arguments)
 
 
-def _flat(function: Callable[..., Any]) -> Flat:
+def _flat(function: _Function) -> Flat:
     return lambda *arguments: jax.tree.leaves(_traced(function, *arguments))
 
 
-def _trace_member(function: Any, arguments: Sequence[Any], axes: Sequence[Axis] = ()) -> Any:
+def _trace_member(
+    function: _Function, arguments: Sequence[ShapedArray], axes: Sequence[Axis] = ()
+) -> jax.stages.Traced:
     leading = [sum(axis.inputs[i] for axis in axes) for i in range(len(arguments))]
     with devices.without_mesh(), planner.target(native.default_hardware()):
         types = map(devices.plain_type, arguments, leading)
@@ -105,8 +112,8 @@ def _trace_member(function: Any, arguments: Sequence[Any], axes: Sequence[Axis] 
 
 
 def planned(
-    function: Callable[..., Any], work: planner.Workload, *arguments: Any, spread: bool = True
-) -> Any:
+    function: Callable[..., T], work: planner.Workload, *arguments: PyTree, spread: bool = True
+) -> T:
     """``function(*arguments)``, traced with ``planner.target`` set to the hardware that runs it.
 
     Args:
@@ -129,16 +136,18 @@ def planned(
     return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
 
-def _types(*arguments: Any, function: Any, axes: tuple[Axis, ...], **_: Any) -> list[Any]:
+def _types(
+    *arguments: ShapedArray, function: _Function, axes: tuple[Axis, ...], **_: object
+) -> list[ShapedArray]:
     """A batch axis is sharded as in the arguments, and a member's results are whole."""
     like = max(arguments, key=lambda x: (x.sharding.mesh.size, len(x.manual_axis_type.varying)))
 
-    def sharded_as(level: int) -> Any:
+    def sharded_as(level: int) -> str | tuple[str, ...] | None:
         mapped = [i for i, has_axis in enumerate(axes[level].inputs) if has_axis]
         specs = (arguments[i].sharding.spec[sum(a.inputs[i] for a in axes[:level])] for i in mapped)
         return next(filter(None, specs), None)
 
-    def result(place: int, member: Any) -> Any:
+    def result(place: int, member: jax.ShapeDtypeStruct) -> ShapedArray:
         levels = [level for level, axis in enumerate(axes) if axis.outputs[place]]
         spec = PartitionSpec(*map(sharded_as, levels), *[None] * len(member.shape))
         return like.update(
@@ -152,21 +161,37 @@ def _types(*arguments: Any, function: Any, axes: tuple[Axis, ...], **_: Any) -> 
     return [result(*member) for member in enumerate(members)]
 
 
-def _batch(axis: Any, arguments: Any, places: Any, *, axes: Any, own: int, **rest: Any) -> Any:
+def _batch(
+    axis: MappedAxis,
+    arguments: Sequence[Array],
+    places: Places,
+    *,
+    function: _Function,
+    axes: tuple[Axis, ...],
+    own: int,
+    **rest: object,
+) -> tuple[list[Array], Places]:
     mapped = tuple(place is not None for place in places)
     if any(mapped):
         pairs = zip(arguments, places, strict=True)
         arguments = [x if place is None else jnp.moveaxis(x, place, 0) for x, place in pairs]
         inner = (Axis(axis.size, mapped, ()), *axes)
-        results = _trace_member(rest["function"], list(map(jax.typeof, arguments)), inner).out_info
+        results = _trace_member(function, list(map(jax.typeof, arguments)), inner).out_info
         stacked = (True,) * len(jax.tree.leaves(results))
         # The directions of a Jacobian share one run, so a loop over them would repeat it.
         axes = (Axis(axis.size, mapped, stacked, looped=any(mapped[:own])), *axes)
-    results = _planned.bind(*arguments, axes=axes, own=own, **rest)
+    results = _planned.bind(*arguments, function=function, axes=axes, own=own, **rest)
     return results, [0 if any(mapped) else None] * len(results)
 
 
-def _jvp(primals: Any, tangents: Any, *, function: Any, axes: Any, **rest: Any) -> Any:
+def _jvp(
+    primals: Sequence[Array],
+    tangents: Sequence[Array],
+    *,
+    function: _Function,
+    axes: tuple[Axis, ...],
+    **rest: object,
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     results = _planned.bind(*primals, function=function, axes=axes, **rest)
     moved = tuple(i for i, dx in enumerate(tangents) if not isinstance(dx, ad.Zero))
     real = tuple(i for i, y in enumerate(results) if jnp.issubdtype(y.dtype, jnp.inexact))
@@ -178,7 +203,13 @@ def _jvp(primals: Any, tangents: Any, *, function: Any, axes: Any, **rest: Any) 
     return results, [changes.get(i, zero) for i, zero in enumerate(zeros)]
 
 
-def _transpose(seeds: Any, *arguments: Any, function: _Derivative, axes: Any, **rest: Any) -> Any:
+def _transpose(
+    seeds: Sequence[Array],
+    *arguments: Array,
+    function: _Derivative,
+    axes: tuple[Axis, ...],
+    **rest: object,
+) -> list[Array | None]:
     """The transpose of a derivative is the same derivative, run the other way.
 
     Only a ``_Derivative`` is linear, so JAX asks for no other. Its first ``count`` arguments are
@@ -215,7 +246,7 @@ def _transpose(seeds: Any, *arguments: Any, function: _Derivative, axes: Any, **
     return [_sharded_like(cotangents.get(i), x) for i, x in enumerate(arguments)]
 
 
-def _sharded_like(cotangent: Array | None, argument: Any) -> Array | None:
+def _sharded_like(cotangent: Array | None, argument: Array | ad.UndefinedPrimal) -> Array | None:
     if cotangent is None or not argument.aval.sharding.mesh.explicit_axes:
         return cotangent
     return jax.sharding.reshard(cotangent, argument.aval.sharding)
@@ -223,14 +254,14 @@ def _sharded_like(cotangent: Array | None, argument: Any) -> Array | None:
 
 def _lower(
     platform: str | None,
-    ctx: Any,
-    *arguments: Any,
-    function: Any,
+    ctx: mlir.LoweringRuleContext,
+    *arguments: mlir.ir.Value,
+    function: _Function,
     work: planner.Workload,
     axes: tuple[Axis, ...],
     spread: bool,
-    **_: Any,
-) -> Any:
+    **_: object,
+) -> Lowered:
     # Inside `shard_map` the caller has spread the work, and the context has no count.
     count = getattr(ctx.module_context.axis_context, "num_devices", 1) if spread else 1
     sizes = [axis.size for axis in axes if axis.looped]
@@ -240,16 +271,18 @@ def _lower(
     members = planner.plan(work, on, batch).members
     run = over_batch(_flat(function), axes, members, count if batch > 1 else 1)
     with devices.without_mesh(), planner.target(on):
-        ctx = ctx.replace(avals_in=list(map(devices.plain_type, ctx.avals_in)))
+        ctx = ctx.replace(avals_in=list(map(devices.plain_type, operand_types(ctx))))
         return mlir.lower_fun(standard_promotion(run), multiple_results=True)(ctx, *arguments)
 
 
 @partial(jax.jit, static_argnums=0)
-def _compiled(parameters: tuple[tuple[str, Any], ...], arguments: Any) -> Any:
+def _compiled(
+    parameters: tuple[tuple[str, object], ...], arguments: Sequence[Array]
+) -> list[Array]:
     return _planned.bind(*arguments, **dict(parameters))
 
 
-def _run_now(*arguments: Array, **parameters: Any) -> Any:
+def _run_now(*arguments: Array, **parameters: object) -> list[Array]:
     run = partial(_compiled, tuple(parameters.items()))
     with jax.disable_jit(False):
         if not parameters["spread"] or devices.callers_mesh(arguments) is not None:
@@ -260,7 +293,7 @@ def _run_now(*arguments: Array, **parameters: Any) -> Any:
 def _in_its_precision(rule: Callable[..., T]) -> Callable[..., T]:
     """JAX may call a rule after the block of ``jax.enable_x64`` in which the run was made."""
 
-    def wrapped(*arguments: object, function: _Run | _Derivative, **rest: object) -> T:
+    def wrapped(*arguments: object, function: _Function, **rest: object) -> T:
         with jax.enable_x64(function.x64):
             return rule(*arguments, function=function, **rest)
 

@@ -7,18 +7,20 @@ the arguments on them.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxgreeks._base import contexts
 
 T = TypeVar("T")
-Devices = tuple[Any, ...] | None
+R = TypeVar("R")
+Devices = tuple[jax.Device, ...] | None
 
 _AXIS = "jaxgreeks"
 _NO_MESH = AbstractMesh((), ())
@@ -27,17 +29,17 @@ WHOLE = PartitionSpec()
 _callers_axes = contexts.callers_axes
 
 
-def _everywhere(devices: Sequence[Any]) -> NamedSharding:
+def _everywhere(devices: Sequence[jax.Device]) -> NamedSharding:
     return NamedSharding(Mesh(np.array(devices), (_AXIS,)), WHOLE)
 
 
-def _place(tree: T, devices: Sequence[Any]) -> T:
+def _place(tree: T, devices: Sequence[jax.Device]) -> T:
     """Copy known arrays to ``devices``, which may belong to several processes."""
     everywhere = _everywhere(devices)
     if everywhere.is_fully_addressable:
         return jax.device_put(tree, devices[0] if len(devices) == 1 else everywhere)
 
-    def from_host(x: Any) -> Array:
+    def from_host(x: Array | np.ndarray) -> Array:
         """JAX checks on the way that all processes give the same values."""
         if isinstance(x, jax.Array) and not x.is_fully_addressable:
             return jax.device_put(x, everywhere)
@@ -49,14 +51,15 @@ def _place(tree: T, devices: Sequence[Any]) -> T:
     return jax.tree.map(from_host, tree)
 
 
-def callers_mesh(tree: Any) -> Any:
+def callers_mesh(tree: PyTree) -> Mesh | None:
     """The mesh that is set, or that known arrays are spread over."""
     if not jax.sharding.get_abstract_mesh().empty:
         return jax.sharding.get_mesh()
     if jax.device_count() == 1:
         return None
     shardings = (getattr(x, "sharding", None) for x in jax.tree.leaves(tree))
-    return next((s.mesh for s in shardings if isinstance(s, NamedSharding)), None)
+    meshes = (s.mesh for s in shardings if isinstance(s, NamedSharding))
+    return next((mesh for mesh in meshes if isinstance(mesh, Mesh)), None)
 
 
 def _usual_devices(tree: PyTree) -> tuple[jax.Device, ...]:
@@ -70,7 +73,7 @@ def _usual_devices(tree: PyTree) -> tuple[jax.Device, ...]:
     return tuple(jax.local_devices()) if default is None else (default,)
 
 
-def run_on(devices: Devices, run: Callable[[T, Sequence[Any]], Any], arguments: T) -> Any:
+def run_on(devices: Devices, run: Callable[[T, Sequence[jax.Device]], R], arguments: T) -> R:
     """``run(arguments, devices)`` for known arguments. The result returns to the caller's mesh.
 
     By default the devices are those of that mesh, or else the usual ones.
@@ -81,7 +84,8 @@ def run_on(devices: Devices, run: Callable[[T, Sequence[Any]], Any], arguments: 
         devices = devices or usual
         if devices == usual[:1]:  # JAX runs it there by itself
             return run(arguments, devices)
-    devices = devices or tuple(home.devices.flat)
+    else:
+        devices = devices or tuple(home.devices.flat)
     with nullcontext() if home is None else jax.set_mesh(None):
         result = run(_place(arguments, devices), devices)
         return result if home is None else jax.device_put(result, NamedSharding(home, WHOLE))
@@ -91,14 +95,12 @@ def claim_devices(tree: T, devices: Devices) -> T:
     """Make the program that is being traced run on ``devices``, unless it has a mesh already."""
     if devices is None or not jax.sharding.get_abstract_mesh().empty:
         return tree
-    if len(devices) == 1:
-        sharded = any(jax.typeof(x).sharding.mesh.size > 1 for x in jax.tree.leaves(tree))
-        return (
-            tree
-            if sharded
-            else jax.device_put(tree, jax.sharding.make_single_device_sharding(devices[0]))
-        )
-    return jax.lax.with_sharding_constraint(tree, _everywhere(devices))
+    if len(devices) > 1:
+        return jax.lax.with_sharding_constraint(tree, _everywhere(devices))
+    if any(jax.typeof(x).sharding.mesh.size > 1 for x in jax.tree.leaves(tree)):
+        return tree
+    # Under `jit`, a sharding chooses the program's device, and a bare device does not.
+    return jax.device_put(tree, jax.sharding.make_single_device_sharding(devices[0]))
 
 
 def under_mesh(tree: PyTree) -> bool:
@@ -116,13 +118,15 @@ def spread(function: Callable[..., T], devices: int, split: Sequence[bool]) -> C
     for the device.
     """
 
-    def share(device: Array, *arguments: Any) -> T:
+    def share(device: Array, *arguments: PyTree) -> T:
         return jax.tree.map(lambda x: x[None], function(device[0], *arguments))
 
     sizes, names = _callers_axes.value or ((devices,), (_AXIS,))
     mesh, each = AbstractMesh(sizes, names), PartitionSpec(names)
     inputs = tuple(each if divided else WHOLE for divided in (True, *split))
-    mapped: Any = jax.shard_map(share, mesh=mesh, in_specs=inputs, out_specs=each, check_vma=False)
+    mapped: Callable[..., T] = jax.shard_map(
+        share, mesh=mesh, in_specs=inputs, out_specs=each, check_vma=False
+    )
     return partial(mapped, np.arange(devices, dtype=np.int32))
 
 
@@ -135,13 +139,13 @@ def without_mesh() -> Iterator[None]:
         yield
 
 
-def plain_type(x: Any, leading: int = 0) -> Any:
+def plain_type(x: ShapedArray, leading: int = 0) -> ShapedArray:
     """The type of ``x`` without its sharding, and without its ``leading`` axes."""
     with without_mesh():
-        return jax.core.ShapedArray(x.shape[leading:], x.dtype, getattr(x, "weak_type", False))
+        return ShapedArray(x.shape[leading:], x.dtype, getattr(x, "weak_type", False))
 
 
-def vary_alike(arrays: Sequence[Any]) -> list[Any]:
+def vary_alike(arrays: Sequence[Array]) -> list[Array]:
     """Inside ``shard_map``, let each array vary over every axis that one of them varies over.
 
     Reverse mode then sums the gradient of a shared argument over the devices.

@@ -7,20 +7,22 @@ under ``jit`` they raise from a callback, and in an exported program, which cann
 they give NaN. So they do where ``explain`` is None, which is what ``throw=False`` asks for.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from jaxgreeks._base import devices
 from jaxgreeks._base.arrays import is_traced, keep_precision, standard_promotion
+from jaxgreeks._base.rules import Lowered, MappedAxis, Places, operand_types
 
 T = TypeVar("T")
 Fault = Int[Array, "2"]
@@ -29,16 +31,17 @@ Check = tuple[Array, int]
 """Where something is wrong, and the code of that fault."""
 Explain = Callable[[int, int], Exception] | None
 LinearCheck = Callable[[Array, Array], Array]
+_Batched = tuple[Array | np.int32, int | None]  # a result, and where it has the axis of the batch
 
 
-def _same_shape(x: Any, *_: Any, **__: Any) -> Any:
+def _same_shape(x: ShapedArray, *_: ShapedArray, **__: object) -> ShapedArray:
     return x
 
 
-def _register_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:
+def _register_batching(primitive: Primitive, rule: Callable[..., _Batched]) -> None:
     """``rule(args, axes, **params)`` is called only if some argument is batched."""
 
-    def batch(_: Any, args: Any, axes: Any, **params: Any) -> Any:
+    def batch(_: MappedAxis, args: Sequence[Array], axes: Places, **params: object) -> _Batched:
         if all(axis is None for axis in axes):
             return primitive.bind(*args, **params), None
         return rule(args, axes, **params)
@@ -69,7 +72,7 @@ def under_trace() -> bool:
     return is_traced(_batch_max.bind(np.int32(0)))
 
 
-def _raise_now(fault: Any, *, explain: Callable[[int, int], Exception]) -> Any:
+def _raise_now(fault: Array, *, explain: Callable[[int, int], Exception]) -> np.int32:
     """A fault from a batch is followed by the member's place on each axis, outermost first."""
     code, index, *member = (int(part) for part in np.asarray(fault))
     if not code:
@@ -81,7 +84,9 @@ def _raise_now(fault: Any, *, explain: Callable[[int, int], Exception]) -> Any:
     raise error
 
 
-def _lower_halt(ctx: Any, fault: Any, *, explain: Any) -> Any:
+def _lower_halt(
+    ctx: mlir.LoweringRuleContext, fault: mlir.ir.Value, *, explain: Callable[[int, int], Exception]
+) -> Lowered:
     def call_host(fault: Array) -> Array:
         shape = jax.ShapeDtypeStruct((), jnp.int32)
         return jax.pure_callback(partial(_raise_now, explain=explain), shape, fault)
@@ -92,7 +97,8 @@ def _lower_halt(ctx: Any, fault: Any, *, explain: Any) -> Any:
         return jax.lax.cond(fault[0] != 0, call_host, lambda _: jnp.int32(0), fault)
 
     mesh = jax.sharding.get_abstract_mesh()
-    if automatic := mesh.manual_axes and set(mesh.axis_names) - set(mesh.manual_axes):
+    automatic = set(mesh.axis_names) - set(mesh.manual_axes)
+    if mesh.manual_axes and automatic:
         # Inside `shard_map`, JAX allows a callback only where every axis of the mesh is manual.
         whole = devices.WHOLE
         on_each = jax.shard_map(
@@ -100,7 +106,7 @@ def _lower_halt(ctx: Any, fault: Any, *, explain: Any) -> Any:
         )
         return mlir.lower_fun(on_each, multiple_results=False)(ctx, fault)
     with devices.without_mesh():
-        ctx = ctx.replace(avals_in=list(map(devices.plain_type, ctx.avals_in)))
+        ctx = ctx.replace(avals_in=list(map(devices.plain_type, operand_types(ctx))))
         return mlir.lower_fun(halt_if_faulty, multiple_results=False)(ctx, fault)
 
 
@@ -112,7 +118,7 @@ def _first_in_batch(faults: Array) -> Array:
     return jnp.concatenate([fault[:2], member[None], fault[2:]])
 
 
-def _batch_halt(args: Any, axes: Any, *, explain: Explain) -> Any:
+def _batch_halt(args: Sequence[Array], axes: Sequence[int], *, explain: Explain) -> _Batched:
     faults = jnp.moveaxis(args[0], axes[0], 0)
     if faults.shape[0] == 0:
         return np.int32(0), None
@@ -175,7 +181,7 @@ def checked(tree: T, fault: Fault, explain: Explain) -> T:
 
 @jax.jit
 @standard_promotion
-def nan_if(tree: T, fault: Fault, inputs: Any) -> T:
+def nan_if(tree: T, fault: Fault, inputs: PyTree) -> T:
     """``tree``, but if there is a fault NaN, as is its derivative in each of ``inputs``."""
     real = [x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.floating)]
     zero = sum(jnp.sum(x - jax.lax.stop_gradient(x)) for x in real)
@@ -191,7 +197,7 @@ def _apply_linear(x: Array, fault: Array, *, forward: LinearCheck, backward: Lin
     return forward(x, fault)
 
 
-def _batch_linear(args: Any, axes: Any, **checks: LinearCheck) -> Any:
+def _batch_linear(args: Sequence[Array], axes: Places, **checks: LinearCheck) -> _Batched:
     """Each member keeps its own fault, unless they share the tangent or the fault."""
     x, fault = args
     if axes[0] is None:
@@ -220,12 +226,14 @@ ad.primitive_transposes[_linear] = lambda cotangent, _, fault, forward, backward
 
 
 @eqx.filter_custom_jvp
-def _watch(tree: Any, fault: Fault, *, forward: LinearCheck, backward: LinearCheck) -> Any:
+def _watch(tree: T, fault: Fault, *, forward: LinearCheck, backward: LinearCheck) -> T:
     return tree
 
 
 @_watch.def_jvp
-def _watch_jvp(primals: Any, tangents: Any, **checks: LinearCheck) -> Any:
+def _watch_jvp(
+    primals: tuple[T, Fault], tangents: tuple[T, None], **checks: LinearCheck
+) -> tuple[T, T]:
     tree, fault = primals
     kept = {name: keep_precision(check) for name, check in checks.items()}
 
@@ -275,13 +283,13 @@ def undefined_derivative(tree: T, fault: Fault, explain: Explain) -> T:
 
 
 @eqx.filter_custom_jvp
-def refuse_derivative(tree: Any, *, message: str) -> Any:
+def refuse_derivative(tree: T, *, message: str) -> T:
     """The identity, but differentiating through it raises ``NotImplementedError(message)``."""
     return tree
 
 
 @refuse_derivative.def_jvp
-def _refuse_jvp(primals: Any, tangents: Any, *, message: str) -> Any:
+def _refuse_jvp(primals: tuple[T], tangents: tuple[T], *, message: str) -> tuple[T, T]:
     if jax.tree.leaves(tangents):
         raise NotImplementedError(message)
     return primals[0], tangents[0]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,14 +33,16 @@ def _sum_where(counts: Array, x: Array) -> Array:
     return jnp.where(counts.reshape(-1, *[1] * (x.ndim - 1)), x, 0).sum(axis=0)
 
 
-def _in_steps(member: Flat, axis: Axis, width: int, arguments: Any, real: Any) -> list[Array]:
+def _in_steps(
+    member: Flat, axis: Axis, width: int, arguments: Sequence[Array], real: Array | int
+) -> list[Array]:
     """The last step overlaps the one before. Members from ``real`` onwards are padding."""
     mapped = jax.vmap(member, [0 if has else None for has in axis.inputs])
 
     def each(change: Callable[[Array], Array]) -> list[Array]:
         return [change(x) if has else x for x, has in zip(arguments, axis.inputs, strict=True)]
 
-    def run(start: Any) -> list[Array]:
+    def run(start: Array) -> list[Array]:
         if width == 1:
             return [y[None] for y in member(*each(lambda x: x[start]))]
         return mapped(*each(lambda x: jax.lax.dynamic_slice_in_dim(x, start, width)))

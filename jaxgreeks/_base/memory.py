@@ -4,7 +4,8 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+
+import jax
 
 _UNKNOWN = 64e9  # bytes, where the system does not say
 
@@ -30,7 +31,7 @@ def _process_limits() -> Iterator[float]:
                 yield limit
 
 
-def device_memory(device: Any) -> float:
+def device_memory(device: jax.Device) -> float:
     """The bytes of an accelerator; for a CPU, the least of the machine's and of any limit."""
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit

@@ -8,18 +8,19 @@ wraps its call in a derivative rule.
 import ctypes
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgreeks._base import library, planner
 from jaxgreeks._base.arrays import is_symbolic, keep_precision, standard_promotion
 from jaxgreeks._base.loops import Flat
+from jaxgreeks._base.rules import Lowered, MappedAxis, Places, operand_types
 
 _TARGET = "jaxgreeks_kernel"
 
@@ -53,7 +54,9 @@ def default_hardware() -> planner.Hardware:
     return planner.local_hardware(jax.default_backend(), in_use(), 1)
 
 
-def hardware_of(ctx: Any, platform: str | None, devices: int = 1) -> planner.Hardware:
+def hardware_of(
+    ctx: mlir.LoweringRuleContext, platform: str | None, devices: int = 1
+) -> planner.Hardware:
     """What a lowering is for. ``platform`` is "cpu", or None for any other."""
     if ctx.module_context.lowering_parameters.for_export:
         return planner.Hardware(platform == "cpu", devices=devices)
@@ -61,7 +64,11 @@ def hardware_of(ctx: Any, platform: str | None, devices: int = 1) -> planner.Har
     return planner.local_hardware(name, serves(platform), devices)
 
 
-def call(name: str, results: Sequence[Any], *arguments: Any) -> list[Array]:
+def call(
+    name: str,
+    results: Sequence[Array | jax.ShapeDtypeStruct],
+    *arguments: Array | np.ndarray | None,
+) -> list[Array]:
     """Call the entry point ``name`` of ``native/ffi.cc``. ``None`` is an absent argument.
 
     Under ``vmap`` the kernel gets the whole batch, and gives each thread whole members.
@@ -74,7 +81,7 @@ def call(name: str, results: Sequence[Any], *arguments: Any) -> list[Array]:
     return list(entry(np.zeros((), precision), *arrays, name=name))
 
 
-def either(on_kernel: Flat, in_jax: Flat, shared: Any, blocks: Any = ()) -> list[Array]:
+def either(on_kernel: Flat, in_jax: Flat, shared: PyTree, blocks: PyTree = ()) -> list[Array]:
     """``on_kernel(shared, blocks)`` or ``in_jax(shared, blocks)``, which give the same arrays.
 
     Args:
@@ -93,8 +100,8 @@ def either(on_kernel: Flat, in_jax: Flat, shared: Any, blocks: Any = ()) -> list
     return _either.bind(*leaves, on_kernel=flat(on_kernel), in_jax=flat(in_jax), shared=count)
 
 
-def _shapes(*arguments: Any, on_kernel: Flat, **_: Any) -> list[Any]:
-    return [jax.core.ShapedArray(x.shape, x.dtype) for x in jax.eval_shape(on_kernel, *arguments)]
+def _shapes(*arguments: ShapedArray, on_kernel: Flat, **_: object) -> list[ShapedArray]:
+    return [ShapedArray(x.shape, x.dtype) for x in jax.eval_shape(on_kernel, *arguments)]
 
 
 def _path_by_path(side: Flat, shared: int) -> Flat:
@@ -110,16 +117,23 @@ def _path_by_path(side: Flat, shared: int) -> Flat:
 
 
 def _lower(
-    platform: str | None, ctx: Any, *arguments: Any, on_kernel: Flat, in_jax: Flat, shared: int
-) -> Any:
+    platform: str | None,
+    ctx: mlir.LoweringRuleContext,
+    *arguments: mlir.ir.Value,
+    on_kernel: Flat,
+    in_jax: Flat,
+    shared: int,
+) -> Lowered:
     with planner.target(on := hardware_of(ctx, platform)):
         side = on_kernel if on.kernel else in_jax
-        if any(is_symbolic(block.shape[-1]) for block in ctx.avals_in[shared:]):
+        if any(is_symbolic(block.shape[-1]) for block in operand_types(ctx)[shared:]):
             side = _path_by_path(side, shared)
         return mlir.lower_fun(side, multiple_results=True)(ctx, *arguments)
 
 
-def _batch(axis: Any, arguments: Any, axes: Any, *, shared: int, **sides: Flat) -> Any:
+def _batch(
+    axis: MappedAxis, arguments: Sequence[Array], axes: Places, *, shared: int, **sides: Flat
+) -> tuple[list[Array], Places]:
     if all(place is None for place in axes):
         results = _either.bind(*arguments, shared=shared, **sides)
         return results, [None] * len(results)

@@ -21,6 +21,7 @@ import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jaxtyping import PyTree
 
 from jaxgreeks._base import library, native
 from jaxgreeks._base.files import last_use_file, replacing
@@ -37,6 +38,7 @@ _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 @cache
 def _hasty_options() -> dict[str, Any]:
     """They compile six times as fast for a CPU, into loops that are several times slower."""
+    # JAX's annotation admits no integer, but XLA needs one here.
     unoptimised: dict[str, Any] = {"xla_backend_optimization_level": 0}
     quickest = unoptimised | {"xla_cpu_use_fusion_emitters": False}
     try:
@@ -53,7 +55,7 @@ def hasty(function: Callable[..., T]) -> Callable[..., T]:
     return jax.jit(function, static_argnums=0, compiler_options=_hasty_options())
 
 
-def _environment() -> list[Any]:
+def _environment() -> list[object]:
     """The package's files, JAX and its settings, and the processor."""
     package, processor = Path(__file__).parents[1], platform.node()
     files = [(str(p), p.stat()) for kind in ("py", "so") for p in package.rglob(f"*.{kind}")]
@@ -91,14 +93,16 @@ def _save(path: Path, program: jax.stages.Compiled) -> None:
         draft.write_bytes(zlib.compress(pickle.dumps((code, example)), 1))  # adds a checksum
 
 
-def _load(path: Path, arguments: Any) -> jax.stages.Compiled:
+def _load(path: Path, arguments: jax.tree_util.PyTreeDef) -> jax.stages.Compiled:
     code, example = pickle.loads(zlib.decompress(path.read_bytes()))
     if b"lapack_" in code:  # JAX loads LAPACK only when it lowers a call to it
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
     return serialize_executable.deserialize_and_load(code, arguments, jax.tree.structure(example))
 
 
-def run(name: str, function: Any, static: tuple[Any, ...], arrays: tuple[Any, ...]) -> Any:
+def run(
+    name: str, function: jax.stages.Wrapped, static: tuple[object, ...], arrays: tuple[PyTree, ...]
+) -> PyTree:
     """The jitted ``function(*static, *arrays)``. ``name`` must identify it and ``static``."""
     assert folder is not None
     leaves, structure = jax.tree.flatten((arrays, {}))
