@@ -1,7 +1,6 @@
 """Closed-form prices and Greeks of one Merton firm and of the symmetric network."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
 from jaxgreeks._base.arrays import as_floats, float_type, is_traced, safe_sqrt, standard_promotion
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.model import validation
 from jaxgreeks.model.jump_series import every_count, jump_terms
 from jaxgreeks.model.labels import by_name
@@ -17,19 +17,25 @@ from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.results import Claims, Greeks, SystemTotals
 
 
-def merton(debt: Any, market: Market) -> Greeks:
+def merton(debt: Numbers, market: Market) -> Greeks:
     """Firms that hold only their own external asset (Merton, 1974).
 
     Equity is a call on the asset and debt is a riskless bond less a put. ``debt`` broadcasts with
     the market's spot, and every result has that shape; Delta and vega are in the firm's own asset.
     With jumps this is Merton's (1976) series. Standard errors are zero.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> market = jg.Market(spot=[0.7, 0.9], volatility=0.4)
+        >>> print(f"{jg.analytic.merton(1.0, market).price.equity[1]:.3f}")  # a Black-Scholes call
+        0.106
     """
     return symmetric(debt, market)
 
 
 @standard_promotion
 def symmetric(
-    debt: Any, market: Market, *, debt_share: Any = 0.0, equity_share: Any = 0.0
+    debt: Numbers, market: Market, *, debt_share: Numbers = 0.0, equity_share: Numbers = 0.0
 ) -> Greeks:
     """One of many identical firms that all hold the same external asset.
 
@@ -41,6 +47,13 @@ def symmetric(
         market: The spot and volatility of the common asset.
         debt_share: The share of each firm's debt that the others hold, below 1.
         equity_share: The same for equity.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> market = jg.Market(spot=[0.7, 0.9], volatility=0.4)  # two separate cases
+        >>> found = jg.analytic.symmetric(1.0, market, debt_share=0.5)
+        >>> print(f"{found.price.equity[0]:.2f} {found.delta.value[0]:.2f}")
+        0.23 1.15
     """
     debt = _read(debt, "debt", np.inf, market)
     debt_share = _read(debt_share, "debt_share", 1, market)
@@ -60,10 +73,10 @@ def symmetric(
     middle = moneyness / jnp.where(random, width, 1)
     up, down = (jnp.where(random, middle + sign * width / 2, certain) for sign in (1, -1))
 
-    def mix(x: Any, weight: Any = chance) -> jax.Array:
+    def mix(x: jax.Array, weight: jax.Array = chance) -> jax.Array:
         return jnp.sum(weight * x, axis=0)
 
-    def claims(call: Any, rest: Any) -> Claims:
+    def claims(call: jax.Array, rest: jax.Array) -> Claims:
         equity, owed = call / (1 - equity_share), rest / (1 - debt_share)
         return Claims(equity, owed, equity + owed)
 
@@ -100,7 +113,7 @@ def symmetric(
     return replace(result, stderr=jax.tree.map(jnp.zeros_like, result))
 
 
-def _jump_terms(market: Market, axes: int) -> tuple[Any, ...]:
+def _jump_terms(market: Market, axes: int) -> tuple[jax.Array, ...]:
     """One term on the first axis for each combination of numbers of jumps.
 
     Returns:
@@ -128,7 +141,7 @@ def _jump_terms(market: Market, axes: int) -> tuple[Any, ...]:
     return chance, scale, variance, chance * ageing, drift
 
 
-def _read(value: Any, argument: str, limit: float, market: Market) -> jax.Array:
+def _read(value: Numbers, argument: str, limit: float, market: Market) -> jax.Array:
     value = as_floats(by_name(value, argument, market.names), argument)
     validation.check_range(value, argument, validation.firm_label(None), 0, limit)
     if not is_traced(value) and np.any(value == limit):

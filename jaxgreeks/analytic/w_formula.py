@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, float_type
+from jaxgreeks._base.types import EitherArray, Numbers
 from jaxgreeks.model import validation
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.labels import by_name
@@ -55,12 +56,20 @@ def _w(holdings: np.ndarray, solvent: np.ndarray) -> np.ndarray:
         ) from None
 
 
-def w_matrix(network: Network, solvent: Any) -> Float[Array, "2*firms 2*firms"]:
+def w_matrix(network: Network, solvent: Numbers) -> Float[Array, "2*firms 2*firms"]:
     """``W = (I - diag(xi; 1 - xi) [[Ms, Md], [Ms, Md]])^-1``, with equity before debt.
 
     Args:
         network: The firms and their holdings.
         solvent: ``xi``, true for each solvent firm.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
+        >>> w = jg.analytic.w_matrix(network, solvent=[False, False])
+        >>> print(w[2:, 2:].round(2))  # in default, creditors get all that a firm receives
+        [[1.18 0.59]
+         [0.35 1.18]]
     """
     solvent = np.asarray(by_name(solvent, "solvent", network.names))
     if solvent.shape != (network.n_firms,) or not np.isin(solvent, (0, 1)).all():
@@ -94,7 +103,7 @@ def _solvent_firms(holdings: np.ndarray, debt: np.ndarray, external: np.ndarray)
     return ~in_default
 
 
-def _cholesky(correlation: Any, size: int) -> np.ndarray:
+def _cholesky(correlation: EitherArray | Factors | None, size: int) -> np.ndarray:
     """The lower factor, with a zero column for each asset that the earlier ones determine."""
     if isinstance(correlation, Factors):
         loadings = np.asarray(correlation.loadings, float)
@@ -138,7 +147,11 @@ def _jump_paths(market: Market, size: int, key: Array, paths: int) -> tuple[np.n
 
 
 def _one_path(
-    holdings: np.ndarray, exposure: np.ndarray, debt: np.ndarray, market: Any, path: Any
+    holdings: np.ndarray,
+    exposure: np.ndarray,
+    debt: np.ndarray,
+    market: Any,
+    path: tuple[np.ndarray, ...],
 ) -> Greeks:
     (spot, sigma, rate, tau, compensator), (x, log_jump, score) = market, path
     drift = rate - compensator - sigma**2 / 2
@@ -177,7 +190,7 @@ def greeks(
     network: Network,
     market: Market,
     *,
-    normals: Any = None,
+    normals: Numbers | None = None,
     key: Array | None = None,
     paths: int | None = None,
 ) -> Greeks:

@@ -5,7 +5,6 @@ best coordinates on the directions of most variance.
 """
 
 from dataclasses import field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -212,7 +211,9 @@ def _factored(loadings: Array) -> tuple[Factored, Array]:
     return Factored(loadings, own, singular), jnp.all(left >= -_BUMP)
 
 
-def make_correlation(given: Any, size: int, principal: bool) -> tuple[Correlation, Array]:
+def make_correlation(
+    given: Array | Factors | None, size: int, principal: bool
+) -> tuple[Correlation, Array]:
     """A market's correlation, and whether it is valid."""
     if given is None:
         return Independent(), jnp.array(True)

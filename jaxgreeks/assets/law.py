@@ -9,11 +9,11 @@ Given the jumps, the assets are lognormal.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxgreeks._base.arrays import Block, record, standard_promotion
 from jaxgreeks.assets.correlation import Correlation, Factored, Groups
@@ -247,7 +247,9 @@ def _frozen(law: Law, shocks: Shocks) -> tuple[Block, Array]:
 
 @_freeze.defjvp
 @standard_promotion
-def _freeze_rule(primals: Any, tangents: Any) -> Any:
+def _freeze_rule(
+    primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[PyTree, PyTree]:
     law, shocks = primals
     return _freeze(law, shocks), jax.jvp(lambda law: _frozen(law, shocks), (law,), (tangents[0],))[
         1

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgreeks._base import native
 from jaxgreeks._base.arrays import Block, standard_promotion
@@ -65,14 +65,14 @@ def _positive(x: Array) -> Array:
     return jnp.where(x > 0, x, 1)
 
 
-def _tails_in_jax(arguments: Any, _: Any) -> list[Array]:
+def _tails_in_jax(arguments: PyTree, _: object) -> list[Array]:
     forward, deviation, strike = arguments
     distance, probability, share = below(forward, deviation, strike)
     d = jnp.where((strike > 0) & (forward > 0) & (deviation > 0), -distance, 0)
     return [probability, share, normal_density(distance), d]
 
 
-def _tails_on_kernel(arguments: Any, _: Any) -> list[Array]:
+def _tails_on_kernel(arguments: PyTree, _: object) -> list[Array]:
     shape = np.broadcast_shapes(*(x.shape for x in arguments))
     rows = [jnp.broadcast_to(x, (shape[0], x.shape[1])) for x in arguments]
     return native.call("lognormal_tails", [jax.ShapeDtypeStruct(shape, rows[0].dtype)] * 4, *rows)
@@ -87,7 +87,7 @@ def _tails(forward: Block, deviation: Block, strike: Block) -> tuple[Block, ...]
 
 @_tails.defjvp
 @standard_promotion
-def _tails_rule(primals: Any, tangents: Any) -> Any:
+def _tails_rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
     (forward, deviation, strike), (d_forward, d_deviation, d_strike) = primals, tangents
     _, probability, share, density, d = result = _tails(*primals)
     forward, deviation = _positive(forward), _positive(deviation)

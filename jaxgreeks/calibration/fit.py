@@ -1,12 +1,14 @@
 """External assets, their volatilities and their jumps from what markets show today."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, Unpack
+from collections.abc import Iterable
+from typing import Unpack
 
+from jaxgreeks._base.types import Numbers, Progress
 from jaxgreeks.calibration.errors import scatter
 from jaxgreeks.calibration.result import Calibration, as_calibration, check_fit
 from jaxgreeks.calibration.solver import solve
 from jaxgreeks.calibration.task import make_task
+from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.jumps import Jumps
 from jaxgreeks.model.network import Network
 from jaxgreeks.sampling.options import SamplingOptions
@@ -14,22 +16,22 @@ from jaxgreeks.sampling.options import SamplingOptions
 
 def calibrate(
     network: Network,
-    equity: Any,
-    equity_volatility: Any,
+    equity: Numbers,
+    equity_volatility: Numbers,
     *,
     rate: float = 0.0,
     maturity: float = 1.0,
-    correlation: Any = None,
-    cds_spread: Any = None,
-    cds_recovery: Any = 0.4,
-    default_probability: Any = None,
-    drift: Any = None,
-    jump_mean: Any = -0.3,
-    jump_deviation: Any = 0.15,
+    correlation: Numbers | Factors | None = None,
+    cds_spread: Numbers | None = None,
+    cds_recovery: Numbers = 0.4,
+    default_probability: Numbers | None = None,
+    drift: Numbers | None = None,
+    jump_mean: Numbers = -0.3,
+    jump_deviation: Numbers = 0.15,
     jumps: Jumps | Iterable[Jumps] | None = None,
     tolerance: float = 2e-3,
     partial: bool = False,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
     **options: Unpack[SamplingOptions],
 ) -> Calibration:
     """Find the market in which each firm's equity has the observed price and volatility.
@@ -59,6 +61,13 @@ def calibrate(
         partial: If some firms' equity cannot be fitted, name them in a warning and not in an error.
             That includes firms whose equity or its volatility is 0 or NaN, such as delisted ones.
         progress: Called with the Newton steps done and their limit.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> alone = jg.Network(debt=[10.0])  # without holdings, this is the Merton/KMV solution
+        >>> fit = jg.calibration.calibrate(alone, equity=3.0, equity_volatility=0.8, rate=0.05)
+        >>> print(f"{fit.market.spot[0]:.1f} {fit.market.volatility[0]:.2f}")
+        12.4 0.21
     """
     task = make_task(locals())
     solution = solve(task, progress)

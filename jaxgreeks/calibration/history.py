@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxgreeks._base.messages import caution
-from jaxgreeks._base.types import Progress
+from jaxgreeks._base.types import Dates, Day, Numbers, Progress
 from jaxgreeks.calibration import correlation
 from jaxgreeks.calibration.asset_moves import prepare_moves
 from jaxgreeks.calibration.errors import from_volatilities, scatter
@@ -84,7 +84,9 @@ def _fit_together(
     return task, solution, estimate
 
 
-def _bootstrap(moves: list[np.ndarray], factors: int | None, estimate: np.ndarray | None) -> Any:
+def _bootstrap(
+    moves: list[np.ndarray], factors: int | None, estimate: np.ndarray | None
+) -> np.ndarray | None:
     """The scatter of the estimate over resampled dates, each time with the next of ``moves``."""
     if estimate is None:
         return None
@@ -175,14 +177,14 @@ def _refuse_unobserved(network: Network, missing: np.ndarray, cause: str) -> Non
 
 def calibrate_history(
     network: Network,
-    history: Any,
+    history: Numbers,
     *,
-    dates: Any = None,
+    dates: Dates | None = None,
     method: Literal["constant", "iterative", "likelihood"] = "constant",
-    date: Any = None,
+    date: Day | None = None,
     window: str | float | None = None,
     factors: int | None = None,
-    equity: Any = None,
+    equity: Numbers | None = None,
     partial: bool = False,
     progress: Progress | None = None,
     **arguments: Any,

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxgreeks._base.arrays import as_floats
 from jaxgreeks._base.messages import caution
+from jaxgreeks._base.types import Dates, Day
 from jaxgreeks.calibration.task import listed
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import labels_of, order_of
@@ -38,7 +39,7 @@ class History:
     years: np.ndarray
     latest: np.ndarray
 
-    def surprises(self, values: np.ndarray, firms: Any = slice(None)) -> np.ndarray:
+    def surprises(self, values: np.ndarray, firms: slice | np.ndarray = slice(None)) -> np.ndarray:
         """The log returns of ``values`` less their mean, over the root of the time they took.
 
         They are taken on the dates on which those firms have a new value, and are NaN elsewhere.
@@ -146,7 +147,7 @@ def point_out_trends(history: History, network: Network) -> None:
         )
 
 
-def _within(dates: np.ndarray, date: Any, window: str | float | None) -> np.ndarray:
+def _within(dates: np.ndarray, date: Day | None, window: str | float | None) -> np.ndarray:
     """Which dates lie in the ``window`` that ends on ``date``, or else on the last of them."""
     end = dates.max() if date is None else _days([date], 1)[0]
     days = np.inf if window is None else np.round(years(window, "the window") * DAYS_A_YEAR)
@@ -164,7 +165,11 @@ def _within(dates: np.ndarray, date: Any, window: str | float | None) -> np.ndar
 
 
 def make_history(
-    history: Any, dates: Any, network: Network, date: Any, window: str | float | None
+    history: Any,
+    dates: Dates | None,
+    network: Network,
+    date: Day | None,
+    window: str | float | None,
 ) -> History:
     """Check the arguments of :func:`jaxgreeks.calibration.calibrate_history`."""
     if dates is None and not hasattr(history, "axes"):

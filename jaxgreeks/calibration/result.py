@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxgreeks._base.messages import caution
+from jaxgreeks._base.types import EitherArray
 from jaxgreeks.calibration import merton
 from jaxgreeks.calibration.solver import Solution
 from jaxgreeks.calibration.task import Task, listed
@@ -71,7 +72,7 @@ class Calibration(Printed):
         }
 
     def _columns(self) -> dict[str, Any]:
-        def if_fitted(values: Any) -> Any:
+        def if_fitted(values: EitherArray | None) -> EitherArray | None:
             return None if values is None else np.where(self.fitted, values, np.nan)
 
         columns = {

@@ -9,8 +9,10 @@ import numpy as np
 
 from jaxgreeks._base.arrays import is_traced
 from jaxgreeks._base.messages import caution
+from jaxgreeks._base.types import EitherArray, Numbers
 from jaxgreeks.calibration import merton
 from jaxgreeks.model import validation
+from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.jumps import Jumps
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market, aligned, jump_kinds
@@ -86,7 +88,7 @@ class Task:
         given = (terms.rate, terms.maturity, terms.correlation)
         return Market(spot, volatility, *given, jumps=jumps, names=self.network.names)
 
-    def with_correlation(self, correlation: Any) -> "Task":
+    def with_correlation(self, correlation: EitherArray | Factors | None) -> "Task":
         """The same task with another correlation."""
         old = self.terms
         terms = Market(1.0, 1.0, old.rate, old.maturity, correlation, jumps=old.jumps)
@@ -111,11 +113,11 @@ def listed(network: Network, chosen: np.ndarray, details: Iterable[str] | None =
     return ", ".join(label(i) + notes[i] for i in np.flatnonzero(chosen).tolist())
 
 
-def _with_gaps(value: Any, argument: str, network: Network, high: float = np.inf) -> np.ndarray:
+def _with_gaps(value: Numbers, argument: str, network: Network, high: float = np.inf) -> np.ndarray:
     return per_firm(value, argument, network, 0, high, allow=np.isnan)
 
 
-def _observed(value: Any, argument: str, network: Network, partial: bool) -> np.ndarray:
+def _observed(value: Numbers, argument: str, network: Network, partial: bool) -> np.ndarray:
     value = _with_gaps(value, argument, network)
     value = np.nan_to_num(value) if partial else per_firm(value, argument, network)
     if not partial and not value.all():
@@ -127,7 +129,7 @@ def _observed(value: Any, argument: str, network: Network, partial: bool) -> np.
 
 
 def _implied_probability(
-    network: Network, spread: Any, recovery: Any, maturity: float
+    network: Network, spread: Numbers, recovery: Numbers, maturity: float
 ) -> np.ndarray:
     spread = _with_gaps(spread, "cds_spread", network)
     recovery = per_firm(recovery, "cds_recovery", network, 0, 1)

@@ -61,7 +61,7 @@ def _warnings_shown(every: bool) -> Iterator[dict[str, type[Warning]]]:
     """Print warnings, and keep them for JSON and HTML. Those of a kind end in the same advice."""
     kinds = Counter[str]()
 
-    def show(message: Warning | str, *_: Any) -> None:
+    def show(message: Warning | str, *_: object) -> None:
         if not cache.drop_if_damaged(str(message)):
             kinds[kind := str(message)[-40:]] += not every
             if kinds[kind] <= _MOST_ALIKE:

@@ -2,12 +2,12 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 import typer
 
@@ -18,11 +18,16 @@ from jaxgreeks.cli.shocks import Sales, Shares, ShockOptions, shares
 from jaxgreeks.report import notices
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from jaxgreeks import Market, Network
+    from jaxgreeks._base.types import Numbers
     from jaxgreeks.io import BalanceSheets
     from jaxgreeks.io.scenarios import Scenario
+    from jaxgreeks.model.jumps import Jumps
     from jaxgreeks.report.view import View
     from jaxgreeks.report.views.greeks import Priced
+    from jaxgreeks.sampling.options import SamplingOptions
 
 T = TypeVar("T")
 
@@ -62,11 +67,11 @@ class Case:
         return self.sheets.network(**self.costs.arguments)
 
     @cached_property
-    def jumps(self) -> Any:
+    def jumps(self) -> "Jumps | tuple[Jumps, ...] | None":
         return self.law.jumps(self.sheets, self.terms["maturity"])
 
     @cached_property
-    def volatility(self) -> Any:
+    def volatility(self) -> "Numbers":
         return self.sheets.column("volatility", self.law.volatility)
 
     @cached_property
@@ -79,7 +84,7 @@ class Case:
         return Market(sheets.external_assets, self.volatility, **law, names=sheets.names)
 
     @cached_property
-    def drift(self) -> Any:
+    def drift(self) -> "Numbers | None":
         return self.law.growth(self.sheets)
 
     @property
@@ -88,7 +93,7 @@ class Case:
         return {market: share for market, share in self.shock.items() if market}
 
     @cached_property
-    def lost(self) -> Any:
+    def lost(self) -> "np.ndarray":
         """What each firm loses in the shock."""
         assets = self.sheets.external_assets
         lost = self.shock.get("", 0) * assets + self.shocks.losses(self.sheets, self.falls)
@@ -123,7 +128,13 @@ class Case:
     def discount(self) -> float:
         return math.exp(-self.terms["rate"] * self.terms["maturity"])
 
-    def grouped(self, view: "View", by: str | None, states: Any = None, **options: Any) -> "View":
+    def grouped(
+        self,
+        view: "View",
+        by: str | None,
+        states: "Mapping[str, Priced] | None" = None,
+        **options: "Unpack[SamplingOptions]",
+    ) -> "View":
         """``view``, summed by the column ``by`` if there is one."""
         from jaxgreeks.report.views.groups import grouped
 
@@ -178,7 +189,7 @@ def _in_scenario(case: Case, scenario: "Scenario") -> Case:
     return replace(case, key=key, law=replace(case.law, **values), costs=costs, shock=shock)
 
 
-def _recovery(sheets: "BalanceSheets") -> Any:
+def _recovery(sheets: "BalanceSheets") -> "Numbers | None":
     """The one recovery of each firm that a scenario leaves as it is."""
     external, interbank = (sheets.recovery(part) for part in ("external", "interbank"))
     if external is not interbank and (

@@ -18,12 +18,15 @@ from jaxgreeks.cli.option_groups import RARE
 from jaxgreeks.model.plausible import likely_percent
 
 if TYPE_CHECKING:
+    from jaxgreeks._base.types import Numbers
     from jaxgreeks.io import BalanceSheets
+    from jaxgreeks.model.factors import Factors
+    from jaxgreeks.model.jumps import Jumps
 
 _TOP = 10
 
 
-def number(text: Any) -> float:
+def number(text: str | float) -> float:
     """A finite number, such as ``0.03`` or ``3%``."""
     if isinstance(text, Unstated):
         return text
@@ -48,15 +51,15 @@ def number_or_path(flag: str, text: Any) -> float | os.PathLike[str]:
     raise ValueError(f"{flag} {text!r} is neither a number such as 0.5 nor a file")
 
 
-def number_option(text: str) -> Any:
+def number_option(text: str) -> typer.models.OptionInfo:
     """An option that takes a :func:`number`, with ``text`` as its help."""
     return typer.Option(parser=number, metavar="X", help=text)
 
 
-def annual_option(flag: str, text: str, metavar: str = "X") -> Any:
+def annual_option(flag: str, text: str, metavar: str = "X") -> typer.models.OptionInfo:
     """A :func:`number_option` with a notice if its size suggests a forgotten percent sign."""
 
-    def parse(given: Any) -> float | os.PathLike[str]:
+    def parse(given: str | float) -> float | os.PathLike[str]:
         try:
             value = number_or_path(flag, given) if "FILE" in metavar else number(given)
         except ValueError as error:
@@ -74,7 +77,7 @@ def annual_option(flag: str, text: str, metavar: str = "X") -> Any:
     return typer.Option(parser=parse, metavar=metavar, help=text)
 
 
-def file_option(text: str) -> Any:
+def file_option(text: str) -> typer.models.OptionInfo:
     """An option that names a file to read."""
     return typer.Option(metavar="FILE", help=text)
 
@@ -115,7 +118,7 @@ class _UsualPaths(int):
 _USUAL_PATHS = _UsualPaths(4096)
 
 
-def _paths(text: Any) -> int:
+def _paths(text: str | int) -> int:
     try:
         return text if isinstance(text, _UsualPaths) else int(text)
     except ValueError:
@@ -328,13 +331,15 @@ class Terms(Discounting):
         ),
     ] = None
 
-    def dependence(self, sheets: "BalanceSheets") -> Any:
+    def dependence(self, sheets: "BalanceSheets") -> "Numbers | Factors | None":
         """The correlation, as a market takes it."""
         given = self.correlation
         source = None if given is None else number_or_path("--correlation", given)
         return sheets.correlation(source, nearest=self.nearest_correlation)
 
-    def jumps(self, sheets: "BalanceSheets", maturity: float, own: bool = True) -> Any:
+    def jumps(
+        self, sheets: "BalanceSheets", maturity: float, own: bool = True
+    ) -> "Jumps | tuple[Jumps, ...] | None":
         """The crash and, unless they are to be fitted, the firms' ``own`` jumps."""
         from jaxgreeks.io import law
 
@@ -345,7 +350,7 @@ class Terms(Discounting):
         law.check_frequency([kind for kind in kinds if kind], maturity, sheets.names)
         return law.together(*kinds)
 
-    def growth(self, sheets: "BalanceSheets") -> Any:
+    def growth(self, sheets: "BalanceSheets") -> "Numbers | None":
         """``--drift``, else its column, else ``None`` for risk-neutral figures only."""
         known = self.drift is not None or "drift" in sheets
         return sheets.column("drift", self.drift) if known else None

@@ -12,6 +12,8 @@ from jaxgreeks._base.messages import notice
 from jaxgreeks.cli.options import file_option, number, number_option
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from jaxgreeks.io import BalanceSheets
     from jaxgreeks.stress import FireSales
 
@@ -61,7 +63,7 @@ class ShockOptions:
         file_option("Each firm's securities, with a column for each market."),
     ] = None
 
-    def losses(self, sheets: "BalanceSheets", falls: Shares) -> Any:
+    def losses(self, sheets: "BalanceSheets", falls: Shares) -> "np.ndarray | int":
         """What each firm loses as the prices in some markets fall by these shares."""
         if not falls:
             return 0

@@ -15,15 +15,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgreeks._base.files import replacing
+from jaxgreeks._base.types import EitherArray
 
 T = TypeVar("T")
 File = str | os.PathLike[str]
 
 
-def digest(words: Any, inputs: Any, raw: bytes = b"") -> str:
+def digest(words: object, inputs: PyTree, raw: bytes = b"") -> str:
     """A digest of ``repr(words)``, of ``raw``, and of the numbers in ``inputs`` in float32."""
     hashed = hashlib.sha256(repr(words).encode() + raw)
     for leaf in jax.tree.leaves(eqx.filter(inputs, eqx.is_array_like)):
@@ -31,23 +32,23 @@ def digest(words: Any, inputs: Any, raw: bytes = b"") -> str:
     return hashed.hexdigest()
 
 
-def _is_key(x: Any) -> bool:
+def _is_key(x: EitherArray) -> bool:
     return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def _storable(x: Any) -> np.ndarray:
+def _storable(x: EitherArray) -> np.ndarray:
     x = np.asarray(jax.random.key_data(x) if _is_key(x) else x)
     return x if x.dtype.type.__module__ == "numpy" else x.astype(np.float32)
 
 
-def _restored(x: np.ndarray, like: Any) -> Array:
+def _restored(x: np.ndarray, like: EitherArray) -> Array:
     if _is_key(like):
         return jax.random.wrap_key_data(jnp.asarray(x), impl=jax.random.key_impl(like))
     raw = x.dtype.kind == "V"  # release 0.2.0 kept only the bytes of such types
     return jnp.asarray(x.view(like.dtype) if raw else x, like.dtype)
 
 
-def numbered(part: str, tree: Any) -> dict[str, np.ndarray]:
+def numbered(part: str, tree: PyTree) -> dict[str, np.ndarray]:
     """The arrays of ``tree`` under their names in an archive."""
     arrays = jax.tree.leaves(eqx.filter(tree, eqx.is_array))
     return {f"{part}/{i}": _storable(array) for i, array in enumerate(arrays)}

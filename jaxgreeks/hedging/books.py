@@ -13,9 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, broadcast, to_device
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import labels_of, suggestion
 from jaxgreeks.model.network import Network, asset_names
+from jaxgreeks.model.results import Claims, Clearing
 
 Book = Callable[[Array, Any], Array]
 
@@ -58,13 +60,13 @@ class Portfolio(eqx.Module):
     assets: Float[Array, " assets"]
 
     def __init__(
-        self, network: Network, *, equity: Any = 0.0, debt: Any = 0.0, assets: Any = 0.0
+        self, network: Network, *, equity: Numbers = 0.0, debt: Numbers = 0.0, assets: Numbers = 0.0
     ) -> None:
         self.equity = _positions(network, "equity", equity)
         self.debt = _positions(network, "debt", debt)
         self.assets = _positions(network, "assets", assets)
 
-    def __call__(self, assets: Array, claims: Any) -> Float[Array, ""]:
+    def __call__(self, assets: Array, claims: Claims | Clearing) -> Float[Array, ""]:
         parts = ((self.assets, assets), (self.equity, claims.equity), (self.debt, claims.debt))
         return sum((jnp.sum(held * value) for held, value in parts), jnp.zeros(()))
 
@@ -131,7 +133,7 @@ class Instruments(eqx.Module):
         self._equity = tuple(i for (i,) in found["equity"])
         self._debt = found["debt"]
 
-    def __call__(self, assets: Array, claims: Any) -> Float[Array, " instruments"]:
+    def __call__(self, assets: Array, claims: Claims | Clearing) -> Float[Array, " instruments"]:
         parts = [assets[np.array(self._assets, int)]]
         if self._equity:
             parts.append(claims.equity[np.array(self._equity)])

@@ -17,6 +17,7 @@ from jaxgreeks.hedging.books import book_labels
 from jaxgreeks.hedging.descent import Descent
 from jaxgreeks.hedging.learned_prices import join_pricers, split_pricers
 from jaxgreeks.hedging.problem import Problem
+from jaxgreeks.hedging.risk_measures import RiskMeasure
 from jaxgreeks.model.market import jump_kinds
 
 T = TypeVar("T")
@@ -24,7 +25,7 @@ T = TypeVar("T")
 _FORMAT, _VERSION = "jaxgreeks-training", 1
 
 
-def describe(problem: Problem, risk: Any, key: Array, paths: int, learned: bool) -> str:
+def describe(problem: Problem, risk: RiskMeasure, key: Array, paths: int, learned: bool) -> str:
     """A digest of the user's inputs. It leaves out computed prices, whose last digits may vary."""
     network, market = problem.network, problem.market
     inputs = (network, market, problem.portfolio, problem.cost, problem.drift, risk)

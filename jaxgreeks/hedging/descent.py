@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgreeks._base.arrays import standard_promotion
 from jaxgreeks._base.types import Progress
@@ -23,12 +23,12 @@ _RUNAWAY = 1e6  # times the first loss
 class Descent(NamedTuple):
     """The whole state of a run; the number of losses is the number of steps taken."""
 
-    trained: Any
-    optimiser_state: Any
+    trained: PyTree
+    optimiser_state: optax.OptState
     losses: np.ndarray
 
 
-def begin(trained: Any, optimiser: optax.GradientTransformation) -> Descent:
+def begin(trained: PyTree, optimiser: optax.GradientTransformation) -> Descent:
     """The state before the first step."""
     parameters = eqx.filter(trained, eqx.is_inexact_array)
     if not jax.tree.leaves(parameters):
@@ -42,9 +42,9 @@ def begin(trained: Any, optimiser: optax.GradientTransformation) -> Descent:
 def _advance(
     loss: Loss,
     optimiser: optax.GradientTransformation,
-    project: Callable[[Any, Any], Any] | None,
-    carry: tuple[Any, Any],
-    data: Any,
+    project: Callable[[PyTree, PyTree], PyTree] | None,
+    carry: tuple[PyTree, optax.OptState],
+    data: PyTree,
     key: Array,
     span: Array,
     most: int,
@@ -55,7 +55,7 @@ def _advance(
     def step(i: Array, state: tuple) -> tuple:
         parameters, optimiser_state, losses = state
 
-        def objective(parameters: Any) -> Array:
+        def objective(parameters: PyTree) -> Array:
             return loss(eqx.combine(parameters, fixed), data, jax.random.fold_in(key, i))
 
         value, grad = jax.value_and_grad(objective)(parameters)
@@ -85,12 +85,12 @@ def _show(done: int, steps: int, name: str, loss: float) -> None:
 def descend(
     loss: Loss,
     state: Descent,
-    data: Any,
+    data: PyTree,
     optimiser: optax.GradientTransformation,
     key: Array,
     steps: int,
     progress: Progress | bool,
-    project: Callable[[Any, Any], Any] | None = None,
+    project: Callable[[PyTree, PyTree], PyTree] | None = None,
     every: int = 100,
     name: str = "risk",
 ) -> Iterator[Descent]:
@@ -111,7 +111,7 @@ def descend(
             _show(stop, steps, name, losses[done:].mean())
 
 
-def _check(losses: np.ndarray, trained: Any) -> None:
+def _check(losses: np.ndarray, trained: PyTree) -> None:
     limit = _RUNAWAY * max(np.abs(losses[0]), 1e-3) if np.isfinite(losses[0]) else 0
     bad = np.flatnonzero(~(np.abs(losses) <= limit))
     leaves = jax.tree.leaves(eqx.filter(trained, eqx.is_inexact_array))

@@ -1,12 +1,12 @@
 """Rebalance along simulated paths."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxgreeks._base.arrays import is_traced, standard_promotion
 from jaxgreeks.assets.market import market_paths
@@ -99,7 +99,7 @@ def _keys(key: Array, step: Array) -> Array:
     return jax.random.split(jax.random.fold_in(key, step))
 
 
-def _for_each_path(function: Callable[..., Any], *arrays: Array) -> Any:
+def _for_each_path(function: Callable[..., PyTree], *arrays: Array) -> PyTree:
     batch = min(len(arrays[0]), _PATHS_AT_ONCE)
     return jax.lax.map(lambda path: function(*path), arrays, batch_size=batch)
 

@@ -1,7 +1,5 @@
 """Spread a capital budget over firms so that their creditors lose least."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,7 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import standard_promotion, to_device
-from jaxgreeks._base.types import Progress
+from jaxgreeks._base.types import Numbers, Progress
 from jaxgreeks.assets.market import market_paths
 from jaxgreeks.clearing.clear import clear
 from jaxgreeks.clearing.system import assemble, unpack
@@ -81,7 +79,7 @@ def _checked(network: Network, market: Market) -> Market:
 def creditor_risk(
     network: Network,
     market: Market,
-    capital: Any = 0.0,
+    capital: Numbers = 0.0,
     risk: RiskMeasure = _EXPECTED_LOSS,
     *,
     key: Array,

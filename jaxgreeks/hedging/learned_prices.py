@@ -1,16 +1,16 @@
 """Learned prices as an object: what they give, which task they serve, and their file."""
 
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxgreeks._base.arrays import as_floats, is_traced, standard_promotion
 from jaxgreeks._base.messages import notice
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.hedging import archive
 from jaxgreeks.hedging.books import Book, book_labels, is_linear
 from jaxgreeks.hedging.price_model import PriceModel
@@ -50,7 +50,7 @@ class LearnedPrices(Printed):
     def _columns(self) -> dict[str, Array]:
         return {"price_error": self.price_error, "delta_error": self.delta_error}
 
-    def __call__(self, assets: Any, time_left: Any) -> tuple[Array, Array]:
+    def __call__(self, assets: Numbers, time_left: Numbers) -> tuple[Array, Array]:
         """The portfolio's price and the instruments' prices, differentiable in both arguments.
 
         Args:
@@ -128,28 +128,28 @@ def _prices_alike(pricer: LearnedPrices, problem: Problem) -> bool:
     )
 
 
-def _is_pricer(node: Any) -> bool:
+def _is_pricer(node: object) -> bool:
     return isinstance(node, LearnedPrices)
 
 
-def split_pricers(policy: Any) -> tuple[Any, Any]:
+def split_pricers(policy: PyTree) -> tuple[PyTree, PyTree]:
     """``policy`` without the learned prices inside it, and those alone."""
     return eqx.partition(policy, lambda node: not _is_pricer(node), is_leaf=_is_pricer)
 
 
-def join_pricers(policy: Any, pricers: Any) -> Any:
+def join_pricers(policy: PyTree, pricers: PyTree) -> PyTree:
     """Undo :func:`split_pricers`."""
     return eqx.combine(policy, pricers, is_leaf=_is_pricer)
 
 
-def check_pricers(problem: Problem, policy: Any, pricer: Any = None) -> None:
+def check_pricers(problem: Problem, policy: PyTree, pricer: object = None) -> None:
     """Refuse prices, given or inside ``policy``, that were learned for another task."""
     inside = filter(_is_pricer, jax.tree.leaves(policy, is_leaf=_is_pricer))
     for found in [*inside, *([] if pricer is None else [pricer])]:
         _check_pricer(found, problem)
 
 
-def _check_pricer(pricer: Any, problem: Problem) -> None:
+def _check_pricer(pricer: object, problem: Problem) -> None:
     if not isinstance(pricer, LearnedPrices):
         raise TypeError(f"pricer must come from learn_prices, not be {type(pricer).__name__}")
     if is_traced((pricer, problem)):

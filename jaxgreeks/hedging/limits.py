@@ -1,13 +1,12 @@
 """Limits on positions."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.hedging.books import book_labels
 from jaxgreeks.hedging.dynamic import Policy, State
 from jaxgreeks.hedging.problem import Problem, per_instrument
@@ -16,7 +15,7 @@ from jaxgreeks.model.validation import instrument_label
 _LEAK = 0.01
 
 
-def read_limits(problem: Problem, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+def read_limits(problem: Problem, lower: Numbers, upper: Numbers) -> tuple[np.ndarray, np.ndarray]:
     """Check the least and the greatest position, and give one of each for each instrument."""
     lower = per_instrument(lower, "lower", problem, -np.inf, allow=np.isinf)
     upper = per_instrument(upper, "upper", problem, -np.inf, allow=np.isinf)
@@ -44,7 +43,7 @@ class PositionLimits(eqx.Module):
     upper: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(
-        self, problem: Problem, policy: Policy, *, lower: Any = -np.inf, upper: Any = np.inf
+        self, problem: Problem, policy: Policy, *, lower: Numbers = -np.inf, upper: Numbers = np.inf
     ) -> None:
         self.policy = policy
         self.lower, self.upper = (tuple(x.tolist()) for x in read_limits(problem, lower, upper))
@@ -75,7 +74,7 @@ class _Leaky(eqx.Module):
 def with_leaky_limits(policy: Policy) -> Policy:
     """``policy`` for training: one that starts beyond a limit would get no gradient back."""
 
-    def is_limits(node: Any) -> bool:
+    def is_limits(node: object) -> bool:
         return type(node) is PositionLimits
 
     return jax.tree.map(lambda x: _Leaky(x) if is_limits(x) else x, policy, is_leaf=is_limits)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import to_device
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.hedging.books import Book, Instruments, book_labels
 from jaxgreeks.hedging.valuation import present_values
 from jaxgreeks.model import validation
@@ -58,8 +59,8 @@ class Problem(eqx.Module):
         instruments: Book | None = None,
         *,
         steps: int = 1,
-        cost: Any = 0.0,
-        drift: Any = None,
+        cost: Numbers = 0.0,
+        drift: Numbers | None = None,
     ) -> None:
         market = aligned(market, network)
         self.network, self.market, self.portfolio = network, market, portfolio
@@ -76,7 +77,9 @@ class Problem(eqx.Module):
         self.cost = to_device(per_instrument(cost, "cost", self))
 
 
-def per_instrument(value: Any, argument: str, problem: Problem, *limits: float, **more: Any) -> Any:
+def per_instrument(
+    value: Numbers, argument: str, problem: Problem, *limits: float, **more: Any
+) -> Any:
     """:func:`~jaxgreeks.model.validation.per_item` for the instruments; by default not negative."""
     label = validation.instrument_label(names := book_labels(problem.instruments))
     return validation.per_item(value, argument, len(problem.prices), names, label, *limits, **more)

@@ -1,6 +1,6 @@
 """Hedges that are bought today and held to maturity."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import optax
 from jaxtyping import Array
 
 from jaxgreeks._base.arrays import matmul, standard_promotion
+from jaxgreeks._base.types import EitherArray, Numbers
 from jaxgreeks.assets.market import market_paths
 from jaxgreeks.hedging.delta import Hedge
 from jaxgreeks.hedging.descent import begin, descend
@@ -28,8 +29,8 @@ class _Outcomes(NamedTuple):
     unhedged: Array
     gains: Array
     cost: Array
-    lower: Array
-    upper: Array
+    lower: EitherArray
+    upper: EitherArray
     scale: Array  # of the risk, so that the optimiser sees numbers near 1
 
 
@@ -46,7 +47,7 @@ def outcomes(problem: Problem, key: Array, paths: int) -> tuple[Array, Array, Ar
     return unhedged, gains, jnp.where(scatter > 0, unhedged.std() / scatter, 0)
 
 
-def _risk(position: Array, sample: _Outcomes, _: Any) -> Array:
+def _risk(position: Array, sample: _Outcomes, _: object) -> Array:
     trading = matmul(sample.gains, position) - jnp.sum(sample.cost * jnp.abs(position))
     return sample.risk(sample.unhedged + trading) / sample.scale
 
@@ -62,8 +63,8 @@ def static_hedge(
     *,
     key: Array,
     paths: int = 16384,
-    lower: Any = -np.inf,
-    upper: Any = np.inf,
+    lower: Numbers = -np.inf,
+    upper: Numbers = np.inf,
     optimiser: optax.GradientTransformation | None = None,
     iterations: int = 3000,
 ) -> Hedge:

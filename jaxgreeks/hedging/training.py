@@ -1,7 +1,7 @@
 """Train a policy by gradient descent on its risk."""
 
 import os
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import optax
@@ -23,6 +23,7 @@ from jaxgreeks.hedging.risk_measures import RiskMeasure
 from jaxgreeks.sampling.options import whole_number
 
 _OPTIMISER = optax.adam(lambda step: 0.02 / (1 + step / 200), eps=1e-12)
+Trained = TypeVar("Trained", bound=Policy)
 
 
 def _risk(trained: Policy, data: tuple, key: Array) -> Array:
@@ -34,7 +35,7 @@ def _risk(trained: Policy, data: tuple, key: Array) -> Array:
 
 def train(
     problem: Problem,
-    policy: Any,
+    policy: Trained,
     risk: RiskMeasure,
     *,
     key: Array,
@@ -44,7 +45,7 @@ def train(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress | bool = True,
     pricer: LearnedPrices | None = None,
-) -> tuple[Any, Float[Array, " iterations"]]:
+) -> tuple[Trained, Float[Array, " iterations"]]:
     """Fit the arrays of ``policy`` to minimise ``risk``, on new paths at each iteration.
 
     Args:

@@ -1,12 +1,12 @@
 """The value of a book today, and at maturity."""
 
 from dataclasses import dataclass, field
-from typing import Any, Unpack
+from typing import Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxgreeks._base.arrays import STATIC, Block, record
 from jaxgreeks.clearing.clear import as_clearing, clear, settle
@@ -25,8 +25,8 @@ from jaxgreeks.sampling.options import SamplingOptions
 class _Custom:
     """A user's function or module, split so that it can pass into compiled code."""
 
-    arrays: Any
-    rest: Any = field(metadata=STATIC)
+    arrays: PyTree
+    rest: PyTree = field(metadata=STATIC)
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def market_at(today: Market, assets: Array, left: Array) -> Market:
     return eqx.tree_at(lambda m: (m.spot, m.maturity), today, (assets, left))
 
 
-def nested(key: Array, paths: int) -> dict[str, Any]:
+def nested(key: Array, paths: int) -> SamplingOptions:
     """Sampling arguments for a small simulation inside a path, too small to shard."""
     return {"key": key, "paths": paths, "devices": jax.local_devices()[:1]}
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgreeks._base.messages import notice, some
+from jaxgreeks._base.types import Numbers, ScipySparse
 from jaxgreeks._base.unstated import MATURITY, RATE, Unstated
 from jaxgreeks.io import fitted, law, ledger, maturities
 from jaxgreeks.io.cells import names
@@ -216,7 +217,9 @@ class BalanceSheets:
             words += f" of {total:,.0f} in all" if total >= 1e5 else f" of {total:,.6g} in all"
         return f"{words} and {stakes:,} stake{'' if stakes == 1 else 's'}" if stakes else words
 
-    def column(self, name: str, given: Any = None, *, blank: float | None = None) -> np.ndarray:
+    def column(
+        self, name: str, given: Numbers | None = None, *, blank: float | None = None
+    ) -> np.ndarray:
         """A numeric column of the table of firms, or the values ``given`` in its place.
 
         A ``shock`` written in percent is converted to an amount of external assets. Without a
@@ -317,7 +320,7 @@ class BalanceSheets:
         )
         return lent, lent
 
-    def with_loans(self, exposures: Any) -> "BalanceSheets":
+    def with_loans(self, exposures: Numbers | ScipySparse) -> "BalanceSheets":
         """The same firms with these loans added: amounts, with lenders in rows."""
         other = copy.copy(self)
         for cached in ("_entries", "_debt", "external_assets"):
@@ -338,7 +341,9 @@ class BalanceSheets:
         each = per_item(values, argument, size, None, label, allow=np.isreal)
         return each if np.ndim(values) else np.asarray(each[0])
 
-    def recovery(self, part: Literal["external", "interbank"] | None, given: Any = None) -> Any:
+    def recovery(
+        self, part: Literal["external", "interbank"] | None, given: Numbers | None = None
+    ) -> Any:
         """``given``, else the column ``recovery_<part>``, else ``recovery``, else ``None``."""
         if given is None:
             options = (self.study.number(key) for key in (f"recovery_{part}", "recovery"))
@@ -346,7 +351,9 @@ class BalanceSheets:
         column = f"recovery_{part}" if f"recovery_{part}" in self else "recovery"
         return self.column(column, given) if given is not None or column in self else None
 
-    def network(self, *, recovery_external: Any = None, recovery_interbank: Any = None) -> Network:
+    def network(
+        self, *, recovery_external: Numbers | None = None, recovery_interbank: Numbers | None = None
+    ) -> Network:
         """The network. Recoveries that are not given come from their columns, or are 1."""
         for table in (self._table, *self._holdings):
             if isinstance(table, Table) and any(key.startswith("due") for key in table.columns):
@@ -361,11 +368,11 @@ class BalanceSheets:
     def schedule(
         self,
         monitor: str | float | None = None,
-        barrier: Any = _BARRIER,
+        barrier: Numbers = _BARRIER,
         *,
         maturity: float = MATURITY,
-        recovery_external: Any = None,
-        recovery_interbank: Any = None,
+        recovery_external: Numbers | None = None,
+        recovery_interbank: Numbers | None = None,
     ) -> tuple[Network, Schedule]:
         """The network with a class of debt for each rank and ``due`` date, and its schedule.
 
@@ -403,7 +410,7 @@ class BalanceSheets:
         given = (self._rows, self._table, entries, self._debt, self._today)
         return maturities.by_class(*given, maturity, at_least)
 
-    def _or_option(self, name: str, given: Any) -> Any:
+    def _or_option(self, name: str, given: Numbers | None) -> Any:
         """The study's option in place of a default."""
         stated = self.study.number(name) if isinstance(given, Unstated) else None
         return given if stated is None else stated
@@ -412,8 +419,8 @@ class BalanceSheets:
         self,
         entries: pd.DataFrame,
         debt: np.ndarray,
-        recovery_external: Any,
-        recovery_interbank: Any,
+        recovery_external: Numbers | None,
+        recovery_interbank: Numbers | None,
     ) -> Network:
         owned, *owed = ledger.holdings_matrices(entries, debt)
         ranked, claims = len(debt) > 1, entries["claim"]
@@ -426,7 +433,7 @@ class BalanceSheets:
             names=self.names,
         )
 
-    def terms(self, rate: Any = RATE, maturity: Any = MATURITY) -> dict[str, Any]:
+    def terms(self, rate: float | None = RATE, maturity: float = MATURITY) -> dict[str, Any]:
         """The ``rate`` and ``maturity``: as given, else those of the files, else 0 and 1."""
         if isinstance(rate, Unstated) and self.rate is not None:
             rate = self.rate
@@ -440,7 +447,9 @@ class BalanceSheets:
             )
         return {name: fitted.term(table, name, value) for name, value in given.items()}
 
-    def correlation(self, source: Any, *, nearest: bool = False) -> Any:
+    def correlation(
+        self, source: Numbers | Factors | Source | None, *, nearest: bool = False
+    ) -> Any:
         """A matrix from a file or DataFrame in the order of ``names``; other values unchanged.
 
         The matrix may be one triangle, and may have more firms. If rounding has made it invalid,
@@ -475,7 +484,11 @@ class BalanceSheets:
         notice(f"{self._table.grid.source}: the {given} replaces the {columns} in the table")
 
     def jumps(
-        self, intensity: Any = None, mean: Any = None, deviation: Any = None, common: bool = False
+        self,
+        intensity: Numbers | None = None,
+        mean: Numbers | None = None,
+        deviation: Numbers | None = None,
+        common: bool = False,
     ) -> Jumps | None:
         """The firms' own jumps, or if ``common`` their crash; ``None`` if they have none.
 
@@ -512,10 +525,10 @@ class BalanceSheets:
     def market(
         self,
         *,
-        volatility: Any = None,
+        volatility: Numbers | None = None,
         rate: float = RATE,
         maturity: float = MATURITY,
-        correlation: Any = None,
+        correlation: Numbers | Factors | Source | None = None,
         jumps: Jumps | Sequence[Jumps] | None = None,
     ) -> Market:
         """The market of the firms' external assets.

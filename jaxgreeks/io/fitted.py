@@ -11,7 +11,9 @@ import pandas as pd
 
 from jaxgreeks._base.arrays import is_traced
 from jaxgreeks._base.messages import notice, some
+from jaxgreeks._base.types import Numbers
 from jaxgreeks._base.unstated import Unstated
+from jaxgreeks.calibration.result import Calibration
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.io.law import JUMP_FIELDS
 from jaxgreeks.io.layouts.table import Table
@@ -33,7 +35,7 @@ def _claims_held(network: Network) -> np.ndarray:
     return total
 
 
-def fitted_frame(result: Any, network: Network, **given: Any) -> pd.DataFrame:
+def fitted_frame(result: Calibration, network: Network, **given: Any) -> pd.DataFrame:
     """A calibration with all that it took as given, as a table of firms for the other commands.
 
     Args:
@@ -102,7 +104,7 @@ def _same(given: Any, stated: Any) -> bool:
     return bool(np.allclose(given, stated, 1e-9, 1e-12))
 
 
-def term(table: Table, name: str, given: Any) -> Any:
+def term(table: Table, name: str, given: Numbers | None) -> Any:
     """``given``, with a notice if it overrides the fit; by default the value of the fit."""
     stated = _stated(table, name)
     if stated is None:
@@ -131,7 +133,7 @@ def correlation(table: Table, given: Any) -> Any:
     return matrix if given is None else given
 
 
-def point_out_override(table: Table, name: str, given: Any) -> None:
+def point_out_override(table: Table, name: str, given: Numbers | None) -> None:
     """Give a notice if ``given`` takes the place of a column, or adds to what a fit assumed."""
     if name in table:
         if "fitted" not in table or not _same(given, table.written(name, may_be_empty=True)[0]):

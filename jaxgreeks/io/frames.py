@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from jaxgreeks._base.types import Numbers, ScipySparse
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.printing import Printed
 from jaxgreeks.model.results import (
     Claims,
     Clearing,
+    DatedGreeks,
     Estimate,
     Greeks,
     SecondOrderGreeks,
@@ -40,7 +42,7 @@ def _ranks(field: str, values: np.ndarray) -> _Columns:
     return {f"{field}_{k}": rank for k, rank in enumerate(values, 1)}
 
 
-def _claims(result: Any, prefix: str = "") -> _Columns:
+def _claims(result: Claims | Clearing | DatedGreeks | TermStructure, prefix: str = "") -> _Columns:
     """The ``equity``, ``debt`` and ``value`` of any result that has them, with ranks summed."""
     columns = {prefix + claim: getattr(result, claim) for claim in _CLAIMS}
     if result.debt.ndim > result.equity.ndim:
@@ -207,7 +209,7 @@ def to_frame(result: Printed | Sequence[tuple], names: Sequence[str] | None = No
     return frame.set_axis(_index(names, len(frame)))
 
 
-def matrix_frame(matrix: Any, names: Sequence[str]) -> pd.DataFrame:
+def matrix_frame(matrix: Numbers, names: Sequence[str]) -> pd.DataFrame:
     """A ``[firms, firms]`` matrix, such as ``greeks(...).delta.equity``, with labels."""
     matrix = np.asarray(by_name(matrix, "matrix", *[tuple(map(str, names))] * 2))
     if matrix.shape != (len(names),) * 2:
@@ -215,7 +217,7 @@ def matrix_frame(matrix: Any, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(matrix, _index(names, len(matrix)), list(names))
 
 
-def loans_frame(exposures: Any, names: Sequence[str]) -> pd.DataFrame:
+def loans_frame(exposures: Numbers | ScipySparse, names: Sequence[str]) -> pd.DataFrame:
     """A matrix of amounts, with lenders in rows, as the list ``lender, borrower, amount``."""
     exposures = by_name(exposures, "exposures", *[tuple(map(str, names))] * 2)
     if np.shape(exposures) != (len(names),) * 2:

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxgreeks._base.messages import notice, some
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.io.cells import names, numbers
 from jaxgreeks.io.cells.grid import Dialect, Grid, Source, read_grid
 from jaxgreeks.io.cells.notes import ANNUAL, read_note, squeeze
@@ -204,7 +205,7 @@ def read_fire_sales(
     *,
     impact: Literal["square_root", "linear", "exponential"] = "square_root",
     impact_constant: float = 1.0,
-    max_leverage: Any = 33.0,
+    max_leverage: Numbers = 33.0,
 ) -> "FireSales":
     """Read the fire sales of the firms in ``sheets``, with its encoding and decimal mark.
 

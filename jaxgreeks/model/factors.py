@@ -1,12 +1,11 @@
 """Correlation through a few common factors."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, is_traced, to_device
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import labels_of
 
@@ -24,7 +23,7 @@ class Factors(eqx.Module):
     loadings: Float[Array, "assets factors"]
     _labels: tuple[str, ...] | None = eqx.field(static=True, init=False, repr=False)
 
-    def __init__(self, loadings: Any) -> None:
+    def __init__(self, loadings: Numbers) -> None:
         self._labels = labels_of(loadings, -2)
         loadings = as_floats(loadings, "loadings")
         if loadings.ndim != 2 or loadings.size == 0:

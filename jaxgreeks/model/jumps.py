@@ -1,12 +1,11 @@
 """Jumps in the external assets."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, to_device
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name, common_labels, is_positional
 
@@ -31,7 +30,9 @@ class Jumps(eqx.Module):
     common: bool = eqx.field(static=True)
     _labels: tuple[str, ...] | None = eqx.field(static=True, init=False, repr=False)
 
-    def __init__(self, intensity: Any, mean: Any, deviation: Any, common: bool = False) -> None:
+    def __init__(
+        self, intensity: Numbers, mean: Numbers, deviation: Numbers, common: bool = False
+    ) -> None:
         given = {"intensity": intensity, "mean": mean, "deviation": deviation}
         labels = common_labels(None, *((value, -1) for value in given.values()))
         self.common, self._labels = bool(common), labels

@@ -6,7 +6,7 @@ sorted table, so they are matched only to names that are numbers too.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -18,7 +18,7 @@ from jaxgreeks._base.messages import notice, some
 Names = tuple[str, ...]
 
 
-def _is_labelled(value: Any) -> bool:
+def _is_labelled(value: object) -> bool:
     return hasattr(type(value), "axes")
 
 
@@ -43,12 +43,12 @@ def _labels(index: Any) -> Names | None:
     return None if _numbered(labels) and len(set(labels)) < len(labels) else labels
 
 
-def labels_of(value: Any, axis: int = -1) -> Names | None:
+def labels_of(value: object, axis: int = -1) -> Names | None:
     """The labels along ``axis``, counted from the last, if there are any."""
     return next(filter(None, map(_labels, _axes(value, axis))), None)
 
 
-def common_labels(names: Any, *arguments: tuple[Any, int]) -> Names | None:
+def common_labels(names: Iterable[object] | None, *arguments: tuple[object, int]) -> Names | None:
     """The labels to which the arguments of one constructor are matched.
 
     Args:

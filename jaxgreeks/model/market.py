@@ -7,9 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxgreeks._base.arrays import as_floats, broadcast, is_traced, to_device
+from jaxgreeks._base.types import EitherArray, Numbers
 from jaxgreeks.model import validation
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.jumps import Jumps
@@ -47,11 +48,11 @@ class Market(eqx.Module):
 
     def __init__(
         self,
-        spot: Any,
-        volatility: Any,
-        rate: Any = 0.0,
-        maturity: Any = 1.0,
-        correlation: Any = None,
+        spot: Numbers,
+        volatility: Numbers,
+        rate: Numbers = 0.0,
+        maturity: Numbers = 1.0,
+        correlation: Numbers | Factors | None = None,
         *,
         jumps: Jumps | Iterable[Jumps] | None = None,
         names: Iterable[str] | None = None,
@@ -118,14 +119,14 @@ def refuse_jumps(market: Market, function: str, advice: str) -> None:
         raise ValueError(f"{function} cannot honour the market's jumps; {advice}")
 
 
-def _read_jumps(jumps: Any) -> list[Jumps]:
+def _read_jumps(jumps: Jumps | Iterable[Jumps] | None) -> list[Jumps]:
     kinds = [] if jumps is None else list(jumps) if isinstance(jumps, Iterable) else [jumps]
     if not all(isinstance(kind, Jumps) for kind in kinds):
         raise TypeError("jumps must be a Jumps(intensity, mean, deviation), or a list of them")
     return kinds
 
 
-def _fields(part: Jumps | Factors) -> list[tuple[str, Any]]:
+def _fields(part: Jumps | Factors) -> list[tuple[str, Array]]:
     """The arrays of ``part``, whose first axis, if any, is the asset."""
     if isinstance(part, Factors):
         return [("loadings", part.loadings)]
@@ -175,10 +176,10 @@ def aligned(market: Market, network: Network) -> Market:
     return result
 
 
-def _reordered(tree: Any, order: np.ndarray) -> Any:
+def _reordered(tree: PyTree, order: np.ndarray) -> PyTree:
     """Numbers, vectors, a square matrix or loadings, with the assets taken in ``order``."""
 
-    def reorder(value: Any) -> Any:
+    def reorder(value: EitherArray) -> EitherArray:
         if np.ndim(value) == 0:
             return value
         where = order if isinstance(tree, Factors) else np.ix_(*[order] * value.ndim)
@@ -188,7 +189,12 @@ def _reordered(tree: Any, order: np.ndarray) -> Any:
 
 
 def _count_assets(
-    spot: Any, volatility: Any, rate: Any, maturity: Any, correlation: Any, jumps: Iterable[Jumps]
+    spot: EitherArray,
+    volatility: EitherArray,
+    rate: EitherArray,
+    maturity: EitherArray,
+    correlation: EitherArray | Factors | None,
+    jumps: Iterable[Jumps],
 ) -> int | None:
     """The number of assets that the shapes imply, if they imply one."""
     advice = "use jax.vmap for a batch of markets"

@@ -1,6 +1,6 @@
 """Who owes what, and who holds whose equity and debt."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, broadcast, is_traced, to_device
+from jaxgreeks._base.types import Numbers, ScipySparse
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import Names, by_name, common_labels, labels_of
 from jaxgreeks.model.sparse import SparseMatrix, canonical, from_scipy, is_scipy
 
 Holdings = Float[Array, "..."] | SparseMatrix
+GivenHoldings = Numbers | ScipySparse | SparseMatrix
 
 
 class Network(eqx.Module):
@@ -47,13 +49,13 @@ class Network(eqx.Module):
 
     def __init__(
         self,
-        debt: Any,
-        debt_holdings: Any = None,
-        equity_holdings: Any = None,
+        debt: Numbers,
+        debt_holdings: GivenHoldings | Sequence[GivenHoldings] | None = None,
+        equity_holdings: GivenHoldings | None = None,
         *,
-        asset_holdings: Any = None,
-        recovery_external: Any = None,
-        recovery_interbank: Any = None,
+        asset_holdings: GivenHoldings | None = None,
+        recovery_external: Numbers | None = None,
+        recovery_interbank: Numbers | None = None,
         names: Iterable[str] | None = None,
     ) -> None:
         given = None if names is None else validation.check_names(names)
@@ -134,13 +136,13 @@ def asset_names(network: Network) -> Names | None:
     return network.names if network.asset_holdings is None else network._asset_names
 
 
-def per_firm(value: Any, argument: str, network: Network, *limits: float, **more: Any) -> Any:
+def per_firm(value: Numbers, argument: str, network: Network, *limits: float, **more: Any) -> Any:
     """:func:`~jaxgreeks.model.validation.per_item` for the firms; by default not negative."""
     names, label = network.names, validation.firm_label(network.names)
     return validation.per_item(value, argument, network.n_firms, names, label, *limits, **more)
 
 
-def per_asset(value: Any, argument: str, network: Network, low: float = -np.inf) -> Any:
+def per_asset(value: Numbers, argument: str, network: Network, low: float = -np.inf) -> Any:
     """The same for the external assets; by default any finite number."""
     label = validation.named_asset_label(names := asset_names(network))
     return validation.per_item(value, argument, network.n_assets, names, label, low)
@@ -155,7 +157,7 @@ def claim_holdings(network: Network) -> tuple[Holdings | None, ...]:
     return (network.equity_holdings, *([None] * ranks if owed is None else owed))
 
 
-def _is_sparse(matrix: Any) -> bool:
+def _is_sparse(matrix: object) -> bool:
     return is_scipy(matrix) or isinstance(matrix, SparseMatrix)
 
 
@@ -187,7 +189,9 @@ def _shape(matrix: Any) -> tuple[int, ...]:
     return (len(matrix), *matrix[0].shape)
 
 
-def _implied_shape(owed: Any, owned: Any, external: Any, names: Any) -> tuple[int, ...]:
+def _implied_shape(
+    owed: Any, owned: Any, external: Any, names: Sequence[str] | None
+) -> tuple[int, ...]:
     for matrix in (owed, owned, external):
         if matrix is not None and len(_shape(matrix)) > 1:
             return _shape(matrix)[:-1]

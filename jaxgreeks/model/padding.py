@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -46,7 +46,7 @@ def fill(x: jax.Array | np.ndarray, size: int, value: float = 0.0, axes: int = 1
     return np.pad(np.asarray(x), widths, constant_values=value)
 
 
-def _matrix(matrix: Holdings | None, size: int) -> object:
+def _matrix(matrix: Holdings | None, size: int) -> Any:
     if not isinstance(matrix, SparseMatrix):
         return None if matrix is None else fill(matrix, size, axes=2)
     grown = matrix.to_scipy().copy()
@@ -71,7 +71,7 @@ def _network(network: Network, size: int) -> Network:
 
 
 def _market(market: Market, size: int) -> Market:
-    correlation: object = market.correlation
+    correlation: Any = market.correlation
     if isinstance(correlation, Factors):
         correlation = Factors(fill(np.asarray(correlation.loadings).T, size).T)
     elif isinstance(correlation, jax.Array) and correlation.ndim:

@@ -1,13 +1,14 @@
 """When debts fall due, and when firms are tested for failure."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, is_traced, to_device
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import labels_of
 from jaxgreeks.model.periods import years
@@ -16,7 +17,7 @@ MOST_DATES = 4000
 SAME_DATE = 1e-6  # the relative gap up to which two times are one
 
 
-def _known(values: Any, argument: str) -> np.ndarray:
+def _known(values: Numbers, argument: str) -> np.ndarray:
     if is_traced(values):
         raise NotImplementedError(
             f"a schedule's {argument} must be known before compilation, and have no derivative"
@@ -48,7 +49,13 @@ class Schedule(eqx.Module):
     rank: tuple[int, ...] | None = eqx.field(static=True)
     _labels: tuple[str, ...] | None = eqx.field(static=True, init=False, repr=False)
 
-    def __init__(self, dates: Any, barrier: Any = 1.0, due: Any = None, rank: Any = None) -> None:
+    def __init__(
+        self,
+        dates: Numbers,
+        barrier: Numbers = 1.0,
+        due: Numbers | None = None,
+        rank: Numbers | None = None,
+    ) -> None:
         dates = _known(dates, "dates")
         if len(dates) > MOST_DATES:
             raise ValueError(f"there are {len(dates):,} dates; the limit is {MOST_DATES:,}")
@@ -82,7 +89,7 @@ class Schedule(eqx.Module):
             self.rank = tuple(rank.astype(int).tolist())
 
 
-def monitored(step: str | float, due: Any) -> list[float]:
+def monitored(step: str | float, due: np.ndarray | Sequence[float]) -> list[float]:
     """The ``due`` dates, and between them one after every ``step``, such as ``"1m"``."""
     length, fixed = years(step, "the time between two dates"), np.unique(due)
     if fixed[-1] / length > MOST_DATES:

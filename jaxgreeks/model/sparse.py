@@ -2,7 +2,6 @@
 
 import hashlib
 import sys
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ import scipy
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import to_device
+from jaxgreeks._base.types import ScipySparse
 
 
 class Pattern:
@@ -58,12 +58,12 @@ class SparseMatrix(eqx.Module):
         return scipy.sparse.coo_array((np.array(self.data), where), shape=self.shape)
 
 
-def is_scipy(matrix: Any) -> bool:
+def is_scipy(matrix: object) -> bool:
     """Whether this is a SciPy sparse matrix. Dense work does not pay for importing them."""
     return "scipy.sparse" in sys.modules and scipy.sparse.issparse(matrix)
 
 
-def canonical(matrix: Any) -> "scipy.sparse.coo_array":
+def canonical(matrix: ScipySparse | np.ndarray) -> "scipy.sparse.coo_array":
     """A float64 copy in row-major order, with repeated entries summed."""
     rows = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
     rows.sum_duplicates()

@@ -1,6 +1,6 @@
 """Checks on known input values, with messages that name the firm and the cause."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import scipy
 
 from jaxgreeks._base.arrays import as_floats, broadcast, epsilon, float_type, is_traced
 from jaxgreeks._base.messages import first_few
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.model.labels import Names, by_name
 
 Label = Callable[[int], str]
@@ -67,7 +68,7 @@ def check_range(
 
 
 def per_item(
-    value: Any,
+    value: Numbers,
     argument: str,
     size: int,
     names: Names | None,
@@ -154,7 +155,7 @@ def check_outside_owners(equity_holdings: Any, label: Label) -> None:
         )
 
 
-def check_names(names: Any) -> tuple[str, ...]:
+def check_names(names: Iterable[object]) -> tuple[str, ...]:
     """The names as a tuple of distinct strings."""
     if isinstance(names, str):
         raise ValueError("names must be a sequence with one name for each firm, not one string")

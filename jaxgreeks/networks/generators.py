@@ -7,7 +7,7 @@ A ``seed`` is an integer or a NumPy generator, and gives the same links dense or
 """
 
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -31,7 +31,15 @@ def symmetric(firms: int, *, weight: float) -> np.ndarray:
 
 
 def ring(firms: int, *, weight: float, degree: int = 1, sparse: bool | None = None) -> Amounts:
-    """Firms stand in a circle, and each holds claims on the next ``degree``."""
+    """Firms stand in a circle, and each holds claims on the next ``degree``.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> print(jg.networks.ring(3, weight=0.4))
+        [[0.  0.4 0. ]
+         [0.  0.  0.4]
+         [0.4 0.  0. ]]
+    """
     _check_size(firms, weight)
     _check("degree", degree, 0, firms - 1, whole=True)
     holder = np.repeat(np.arange(firms), degree)
@@ -63,6 +71,12 @@ def erdos_renyi(
             row that is not empty sum to ``weight`` too, and draws again while the links cannot be
             scaled so. That rejection changes the ensemble, and the scaling removes some links.
             At a low degree nearly every draw is rejected, which raises an error.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> shares = jg.networks.erdos_renyi(20, degree=3, weight=0.4, seed=0)
+        >>> print(jg.Network(debt=1.0, debt_holdings=shares).n_firms, f"{shares.sum(0).max():.1f}")
+        20 0.4
     """
     _check_size(firms, weight)
     _check("degree", degree, 0, firms - 1)
@@ -166,7 +180,7 @@ def _check_size(firms: int, weight: float) -> None:
     _check("weight", weight, 0, 1)
 
 
-def _check(argument: str, value: Any, low: float, high: float, *, whole: bool = False) -> None:
+def _check(argument: str, value: float, low: float, high: float, *, whole: bool = False) -> None:
     number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
     if not (number and low <= value <= high):
         limits = f"of at least {low}" if high == np.inf else f"from {low} to {high}"

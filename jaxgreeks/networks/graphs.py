@@ -1,21 +1,25 @@
 """Networks as NetworkX graphs, and back. An edge runs from the holder to the issuer."""
 
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
 
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.model.labels import by_name
-from jaxgreeks.model.network import Network, claim_holdings
+from jaxgreeks.model.network import Holdings, Network, claim_holdings
 from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.networks.scaling import SPARSE_ABOVE, Links, as_matrix, equal_shares
+
+if TYPE_CHECKING:
+    import networkx
 
 _RECOVERIES = ("recovery_external", "recovery_interbank")
 _SHARES = ("debt_share", "equity_share")
 
 
-def to_networkx(network: Network) -> Any:
+def to_networkx(network: Network) -> "networkx.DiGraph":
     """A ``DiGraph`` whose nodes are the firms' names, or their numbers if they have none.
 
     Nodes carry ``debt``, and if the network has them ``recovery_external``, ``recovery_interbank``
@@ -47,7 +51,11 @@ def to_networkx(network: Network) -> Any:
 
 
 def from_networkx(
-    graph: Any, *, debt: Any = None, weight: float | None = None, sparse: bool | None = None
+    graph: "networkx.Graph",
+    *,
+    debt: Numbers | None = None,
+    weight: float | None = None,
+    sparse: bool | None = None,
 ) -> Network:
     """The network of a graph with the attributes that :func:`to_networkx` writes.
 
@@ -118,20 +126,20 @@ def _networkx() -> ModuleType:
     return networkx
 
 
-def _entries(matrix: Any) -> scipy.sparse.coo_array:
+def _entries(matrix: Holdings) -> scipy.sparse.coo_array:
     if isinstance(matrix, SparseMatrix):
         return matrix.to_scipy()
     return scipy.sparse.coo_array(np.asarray(matrix))
 
 
-def _node_values(graph: Any, attribute: str) -> np.ndarray:
+def _node_values(graph: "networkx.Graph", attribute: str) -> np.ndarray:
     for node, attributes in graph.nodes.items():
         if attribute not in attributes:
             raise ValueError(f"node {node!r} has no attribute {attribute!r}")
     return _numbers([attributes[attribute] for attributes in graph.nodes.values()], attribute)
 
 
-def _numbers(values: list[Any], attribute: str) -> np.ndarray:
+def _numbers(values: list[object], attribute: str) -> np.ndarray:
     try:
         return np.array(values, float)
     except (TypeError, ValueError):

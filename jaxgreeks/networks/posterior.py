@@ -1,14 +1,14 @@
 """Draws of the loans between banks, given their totals and a prior (Gandy and Veraart, 2017)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
 from jaxgreeks._base.arrays import as_floats
 from jaxgreeks._base.messages import caution
+from jaxgreeks._base.types import Numbers, Progress
 from jaxgreeks.model.labels import by_name, common_labels
 from jaxgreeks.networks.gibbs import Chains
 from jaxgreeks.networks.reconstruction import evenly, read_totals, verified
@@ -22,7 +22,13 @@ _SPACING = 3  # times the steps that this takes, since some loans forget more sl
 _NEAR = 0.05  # the relative miss in density that is allowed
 
 
-def _given_prior(probability: Any, mean_loan: Any, firms: Any, n: int, size: float) -> np.ndarray:
+def _given_prior(
+    probability: Numbers | None,
+    mean_loan: float | None,
+    firms: tuple[str, ...] | None,
+    n: int,
+    size: float,
+) -> np.ndarray:
     """The weight of each loan's absence, in units of all lending."""
     chance = as_floats(by_name(probability, "probability", firms, firms), "probability")
     if chance.shape not in ((), (n, n)):
@@ -43,7 +49,7 @@ def _given_prior(probability: Any, mean_loan: Any, firms: Any, n: int, size: flo
     return float(mean_loan) / (size or 1) * (1 - chance) / chance
 
 
-def _wanted_links(density: Any, n: int, even: np.ndarray) -> float:
+def _wanted_links(density: float | None, n: int, even: np.ndarray) -> float:
     """The number of loans for ``density``, if the totals allow it. ``even`` has all that can be."""
     if not isinstance(density, Real) or not 0 < float(density) <= 1:
         raise ValueError(f"density is {density!r}; it must be above 0, and at most 1")
@@ -100,16 +106,16 @@ def _settle(
 
 
 def bayesian(
-    assets: Any,
-    liabilities: Any,
+    assets: Numbers,
+    liabilities: Numbers,
     *,
     density: float | None = None,
-    probability: Any = None,
+    probability: Numbers | None = None,
     mean_loan: float | None = None,
     samples: int = 100,
     seed: int | np.random.Generator = 0,
     names: Sequence[str] | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> np.ndarray:
     """Random networks with those totals, from the posterior of Gandy and Veraart's model.
 

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from jaxgreeks._base.arrays import as_floats
 from jaxgreeks._base.messages import notice
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name, common_labels
 
@@ -19,7 +20,7 @@ _ROUNDING = 1e-13  # as a share of all lending
 
 
 def read_totals(
-    assets: Any, liabilities: Any, names: Sequence[str] | None, most: int
+    assets: Numbers, liabilities: Numbers, names: Sequence[str] | None, most: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Lending and borrowing as shares of the market that both sides can fill, and its size."""
     firms = common_labels(names, (assets, -1), (liabilities, -1))
@@ -114,7 +115,7 @@ def evenly(lent: np.ndarray, owed: np.ndarray) -> np.ndarray:
 
 
 def maximum_entropy(
-    assets: Any, liabilities: Any, *, names: Sequence[str] | None = None
+    assets: Numbers, liabilities: Numbers, *, names: Sequence[str] | None = None
 ) -> np.ndarray:
     """The loans that spread each firm's lending as evenly as the totals allow.
 
@@ -128,6 +129,13 @@ def maximum_entropy(
 
     Returns:
         Amounts, with lenders in rows. Divide by total debt to get ``debt_holdings``.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> print(jg.networks.maximum_entropy([4, 3, 3], [4, 3, 3]).round(1))
+        [[0. 2. 2.]
+         [2. 0. 1.]
+         [2. 1. 0.]]
     """
     lent, owed, size = read_totals(assets, liabilities, names, _MOST_DENSE)
     return size * verified(evenly(lent, owed), lent, owed)
@@ -144,8 +152,8 @@ def _draw_pair(lent: np.ndarray, owed: np.ndarray, rng: np.random.Generator) -> 
 
 
 def minimum_density(
-    assets: Any,
-    liabilities: Any,
+    assets: Numbers,
+    liabilities: Numbers,
     *,
     seed: int | np.random.Generator = 0,
     names: Sequence[str] | None = None,
@@ -158,6 +166,12 @@ def minimum_density(
 
     Args:
         seed: The same seed gives the same network.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> loans = jg.networks.minimum_density([4, 3, 3], [4, 3, 3])
+        >>> print(loans.sum(axis=1).round(1))  # what each firm lends
+        [4. 3. 3.]
     """
     totals = read_totals(assets, liabilities, names, _MOST_SPARSE)
     lent, owed, rng = totals[0].copy(), totals[1].copy(), np.random.default_rng(seed)

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxgreeks.model.results import Estimate
 from jaxgreeks.report import text
 
 _SCALES = {"%": 100, "bp": 10_000}
@@ -79,7 +80,9 @@ def present(rows: pd.DataFrame, fields: Description) -> Description:
     return found
 
 
-def cells(values: pd.Series, errors: Any, field: Field, size: float) -> list[str]:
+def cells(
+    values: pd.Series, errors: pd.Series | np.ndarray | float, field: Field, size: float
+) -> list[str]:
     """A column as text.
 
     Args:
@@ -94,7 +97,7 @@ def cells(values: pd.Series, errors: Any, field: Field, size: float) -> list[str
     return text.estimates(field.scale * values, errors, field.digits, field.money_size(size))
 
 
-def order(rows: pd.DataFrame, name: str, size: float = 0) -> Any:
+def order(rows: pd.DataFrame, name: str, size: float = 0) -> np.ndarray:
     """The row numbers by firm's name, or from the largest of a column.
 
     Of firms that tie, the likeliest to default comes first; other ties keep their order.
@@ -124,7 +127,7 @@ def order_in_words(name: str) -> str:
     return words.get(name, name.replace("_", " "))
 
 
-def with_errors(**estimates: Any) -> dict[str, np.ndarray]:
+def with_errors(**estimates: Estimate | None) -> dict[str, np.ndarray]:
     """The columns ``name`` and ``name_stderr`` of each ``Estimate``; ``None`` gives NaN."""
     return {
         name + end: np.asarray(np.nan if estimate is None else getattr(estimate, part))

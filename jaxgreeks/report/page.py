@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgreeks
+from jaxgreeks._base.types import EitherArray, Numbers, Progress
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market, aligned
 from jaxgreeks.model.network import Network
@@ -66,7 +67,7 @@ def _first_chart(today: Priced, sort: str) -> Chart:
 
 
 def _stress_curves(
-    now: Network, spot: Any, shock: Any, sales: FireSales | None
+    now: Network, spot: EitherArray, shock: np.ndarray, sales: FireSales | None
 ) -> Iterator[Passage]:
     steps, model = np.linspace(0, 1, 121), stress.settlement(now)
     with warnings.catch_warnings():
@@ -96,7 +97,9 @@ def _stress_curves(
     yield Chart("Network losses", partial(draw, losses=True))
 
 
-def _network_sections(today: Priced, firms: Any, by: str, **options: Any) -> Iterator[Section]:
+def _network_sections(
+    today: Priced, firms: np.ndarray, by: str, **options: Unpack[SamplingOptions]
+) -> Iterator[Section]:
     """The links, the network and the heat map, of the first ``firms``."""
     network, names = today.network, today.network.names
     found = transmitted_losses(network, today.market, top=15, **options)
@@ -111,7 +114,7 @@ def _network_sections(today: Priced, firms: Any, by: str, **options: Any) -> Ite
     chart = Chart(title, partial(plots.plot_links, found, names))
     yield Section(title, [words, chart] if found else ["No holding carries a measurable loss."])
 
-    shown, many = {"top": _TOP, "order": firms}, network.n_firms > _TOP
+    many = network.n_firms > _TOP
     part = f" The {_TOP} firms with the highest {order_in_words(by)} are shown." if many else ""
     words = (
         "Arrows run from holder to issuer, grey for debt and orange for equity, and are wider for "
@@ -121,14 +124,15 @@ def _network_sections(today: Priced, firms: Any, by: str, **options: Any) -> Ite
         words += " Each has its largest claims and holders, up to 75 links."
     if many:
         words += " A box in the middle stands for any firm that is not shown."
-    draw = partial(plot_network, network, today.totals, links=75, **shown)
+    draw = partial(plot_network, network, today.totals, links=75, top=_TOP, order=firms)
     yield Section("The network", [words, Chart("Who holds whom", draw)])
 
     words = (
         "The change in the value of the firm in each row for one unit of the external assets of "
         f"the firm in each column. A firm's Delta in its own assets is left out.{part}"
     )
-    draw = partial(plots.plot_delta, full_greeks(network, today.market, **options), names, **shown)
+    matrices = full_greeks(network, today.market, **options)
+    draw = partial(plots.plot_delta, matrices, names, top=_TOP, order=firms)
     yield Section("Delta heat map", [words, Chart("Delta between firms", draw)])
 
 
@@ -146,15 +150,15 @@ def _assumptions(stated: Mapping[str, str]) -> Iterator[Passage]:
 def analyse(
     network: Network,
     market: Market,
-    shock: Any,
+    shock: Numbers | None,
     falls: Mapping[str, float],
     sales: FireSales | None,
-    drift: Any,
+    drift: Numbers | None,
     level: float,
     sort: str,
     notes: Mapping[str, str],
     advance: Callable[[int, int], None],
-    **options: Any,
+    **options: Unpack[SamplingOptions],
 ) -> Page:
     """The page of one system; see :func:`html_report`. The shock includes markets' ``falls``."""
     n, names = network.n_firms, network.names
@@ -282,15 +286,15 @@ def html_report(
     network: Network,
     market: Market,
     *,
-    shock: Any = None,
+    shock: Numbers | None = None,
     fire_sales: FireSales | None = None,
-    drift: Any = None,
+    drift: Numbers | None = None,
     level: float = 0.99,
     sort: str = "spillover",
     title: str = "Systemic risk report",
     unit: str | None = None,
     notes: Mapping[str, str] | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
     **options: Unpack[SamplingOptions],
 ) -> str:
     """One self-contained page: the findings and a chart, then folded tables and figures.

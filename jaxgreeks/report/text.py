@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxgreeks._base.types import Numbers
+
 ERRORS = "± is one standard error, left out if it is below the last digit."
 _ROUNDING = 1e-11  # relative to the amounts that a result was computed from
 _MOST_DECIMALS = 8
@@ -16,7 +18,7 @@ _unit: ContextVar[str] = ContextVar("unit", default="")
 
 
 @contextmanager
-def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+def _setting(variable: ContextVar[Any], value: object) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -53,13 +55,13 @@ def _largest(values: np.ndarray) -> float:
     return float(np.max(np.abs(values[np.isfinite(values)]), initial=0))
 
 
-def denoised(values: Any, size: float = 0) -> np.ndarray:
+def denoised(values: Numbers, size: float = 0) -> np.ndarray:
     """``values`` with 0 for what is only rounding beside their largest, or beside ``size``."""
     values = np.atleast_1d(np.asarray(values, float))
     return np.where(np.abs(values) < _ROUNDING * max(size, _largest(values)), 0.0, values)
 
 
-def _prepared(values: Any, decimals: int | None, size: float) -> tuple[np.ndarray, int]:
+def _prepared(values: Numbers, decimals: int | None, size: float) -> tuple[np.ndarray, int]:
     """The values, and ``decimals`` or the places that show their largest to five digits."""
     if decimals is not None:
         return denoised(values, max(size, 1)), decimals
@@ -77,7 +79,7 @@ def _number(value: float, decimals: int, digits: int = 5) -> str:
     return f"{value:z,.{decimals}f}"
 
 
-def amounts(values: Any, decimals: int | None = None, size: float = 0) -> list[str]:
+def amounts(values: Numbers, decimals: int | None = None, size: float = 0) -> list[str]:
     """A column of numbers with one number of decimals; one too small for them reads ``<0.01``.
 
     Args:
@@ -87,7 +89,9 @@ def amounts(values: Any, decimals: int | None = None, size: float = 0) -> list[s
     return [_number(value, places) for value in values]
 
 
-def estimates(values: Any, errors: Any, decimals: int | None = None, size: float = 0) -> list[str]:
+def estimates(
+    values: Numbers, errors: Numbers, decimals: int | None = None, size: float = 0
+) -> list[str]:
     """A column of ``value ±error``, aligned at the sign; see :data:`ERRORS` and :func:`amounts`."""
     values, places = _prepared(values, decimals, size)
     errors = np.nan_to_num(denoised(errors, max(size, _largest(values))), nan=0, posinf=np.inf)
@@ -106,12 +110,12 @@ def estimates(values: Any, errors: Any, decimals: int | None = None, size: float
     ]
 
 
-def figure(value: Any, error: Any = 0, decimals: int | None = None, size: float = 0) -> str:
+def figure(value: Numbers, error: Numbers = 0, decimals: int | None = None, size: float = 0) -> str:
     """One number, with its error if it has one, for a sentence."""
     return estimates(value, error, decimals, size)[0]
 
 
-def money(value: Any, error: Any = 0, size: float = 0) -> str:
+def money(value: Numbers, error: Numbers = 0, size: float = 0) -> str:
     """The same for an amount, with its unit."""
     return f"{figure(value, error, size=size)} {unit()}".rstrip()
 

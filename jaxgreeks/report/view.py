@@ -61,7 +61,7 @@ class Chart:
     """A figure, which ``draw(ax=...)`` makes. Only a page shows it."""
 
     description: str
-    draw: Callable[..., Any]
+    draw: Callable[..., object]
 
 
 Passage = str | Listing | Chart
@@ -95,7 +95,7 @@ class View:
     def rows(self) -> pd.DataFrame:
         return list(self.tables.values())[-1]
 
-    def adding(self, *blocks: Passage, **extra: Any) -> "View":
+    def adding(self, *blocks: Passage, **extra: object) -> "View":
         """The same with more blocks at its end, and more entries for JSON."""
         return replace(
             self, blocks=lambda: [*self.blocks(), *blocks], extra={**self.extra, **extra}

@@ -4,12 +4,13 @@ They are dense matrix formulas, computed in NumPy float64, so they do not run un
 ``vmap`` or ``grad``.
 """
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxgreeks._base.arrays import is_traced, to_device
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.assets.lognormal import below
 from jaxgreeks.model.market import Market, aligned, refuse_jumps
 from jaxgreeks.model.network import Network, per_firm
@@ -70,13 +71,22 @@ class Approximation(Printed):
         return {"approximate": self.approximate, "exact": self.exact, "exact_stderr": self.stderr}
 
 
-def local_valuation(network: Network, market: Market, *, volatility: Any = None) -> LocalValuation:
+def local_valuation(
+    network: Network, market: Market, *, volatility: Numbers | None = None
+) -> LocalValuation:
     """Solve ``v = a + Md (d exp(-r T) - put(v, d))``, after Barucca et al. (2016).
 
     The correlation of the assets plays no part.
 
     Args:
         volatility: The volatility of each firm's value; by default that of its external asset.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> market = jg.Market(spot=[0.7, 0.9], volatility=0.4)
+        >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
+        >>> print(jg.risk.local_valuation(network, market).debt.round(2))
+        [0.89 0.9 ]
     """
     holdings, market = _debt_holdings(network), aligned(market, network)
     refuse_jumps(market, "the local approximation", "it is a formula for lognormal assets")
@@ -96,7 +106,9 @@ def local_valuation(network: Network, market: Market, *, volatility: Any = None)
     raise RuntimeError(f"the local valuation did not converge in {_MOST_STEPS} Newton steps")
 
 
-def marginal_contagion(network: Network, default_probability: Any) -> Float[Array, "firms firms"]:
+def marginal_contagion(
+    network: Network, default_probability: Numbers
+) -> Float[Array, "firms firms"]:
     """Ota's (2014) ``(I - Md P)^-1``, where ``P`` is the diagonal of default probabilities.
 
     It stands for the Delta of each firm's value.
@@ -107,7 +119,7 @@ def marginal_contagion(network: Network, default_probability: Any) -> Float[Arra
 
 
 def independent_default_delta(
-    network: Network, default_probability: Any
+    network: Network, default_probability: Numbers
 ) -> Float[Array, "firms firms"]:
     """``(I - P Md)^-1 P``: the mean slope of each firm's debt payment if defaults were independent.
 
@@ -193,11 +205,11 @@ def _debt_holdings(network: Network) -> np.ndarray:
     return np.zeros((network.n_firms,) * 2) if holdings is None else np.asarray(holdings, float)
 
 
-def _vector(value: Any, argument: str, network: Network, high: float = np.inf) -> np.ndarray:
+def _vector(value: Numbers, argument: str, network: Network, high: float = np.inf) -> np.ndarray:
     _refuse_traced(value)
     return per_firm(value, argument, network, 0, high)
 
 
-def _refuse_traced(tree: Any) -> None:
+def _refuse_traced(tree: PyTree) -> None:
     if is_traced(tree):
         raise NotImplementedError("the local approximations do not run under jit, vmap or grad")

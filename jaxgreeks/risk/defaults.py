@@ -1,13 +1,14 @@
 """How defaults come together: their number, and pairs of them."""
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgreeks._base.arrays import Block, standard_promotion
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.model.market import Market
@@ -54,7 +55,11 @@ def _in_debt(network: Network) -> Array:
 
 
 def default_distribution(
-    network: Network, market: Market, *, drift: Any = None, **options: Unpack[SamplingOptions]
+    network: Network,
+    market: Market,
+    *,
+    drift: Numbers | None = None,
+    **options: Unpack[SamplingOptions],
 ) -> Estimate:
     """The probability of exactly 0, 1, ..., ``firms`` defaults, differentiable in the market.
 
@@ -63,6 +68,13 @@ def default_distribution(
 
     Args:
         drift: As in :func:`jaxgreeks.default_probability`; without it, the measure is risk-neutral.
+
+    Example:
+        >>> import jax, jaxgreeks as jg
+        >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
+        >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
+        >>> print(jg.risk.default_distribution(network, market, key=key).mean.round(1))
+        [0.5 0.4 0.1]
     """
     request = make_request(network, market, options, drift)
     debtors = _in_debt(network).sum()
@@ -71,7 +83,11 @@ def default_distribution(
 
 
 def joint_default_probability(
-    network: Network, market: Market, *, drift: Any = None, **options: Unpack[SamplingOptions]
+    network: Network,
+    market: Market,
+    *,
+    drift: Numbers | None = None,
+    **options: Unpack[SamplingOptions],
 ) -> Estimate:
     """The probability that both of two firms default, ``[firms, firms]``.
 

@@ -1,13 +1,14 @@
 """How far a shock to one external asset spreads: today, and at maturity."""
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import Block, as_floats, broadcast, float_type, to_device
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.clearing.clear import clear, settle
 from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.model.labels import by_name
@@ -50,7 +51,7 @@ def expected_threat_index(
     return _expected(1, "expected_threat_index", network, market, options)
 
 
-def threat_index(network: Network, assets: Any) -> Float[Array, "*batch assets"]:
+def threat_index(network: Network, assets: Numbers) -> Float[Array, "*batch assets"]:
     """Demange's (2018) index: the rise in all debt payments for a unit more of each asset.
 
     Without equity holdings or shared assets it is 0 for a solvent firm. With default costs it is
@@ -58,6 +59,12 @@ def threat_index(network: Network, assets: Any) -> Float[Array, "*batch assets"]
 
     Args:
         assets: The external assets at maturity, as for :func:`jaxgreeks.clear`.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
+        >>> print(jg.risk.threat_index(network, [0.1, 0.2]).round(2))  # both firms are in default
+        [1.53 1.76]
     """
     assets = as_floats(by_name(assets, "assets", asset_names(network)), "assets")
     if assets.ndim == 0:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Holdings, Network, claim_holdings
@@ -111,16 +111,18 @@ def link_importance(
     return _result(_holdings(found.mean), _holdings(found.stderr), network)
 
 
-def _holdings(source: Any) -> tuple[Any, Any]:
+def _holdings(source: Any) -> tuple[PyTree, PyTree]:
     return source.debt_holdings, source.equity_holdings
 
 
-def _with_holdings(network: Network, holdings: tuple[Any, Any]) -> Network:
+def _with_holdings(network: Network, holdings: tuple[PyTree, PyTree]) -> Network:
     """``network`` with other arrays in the place of its holdings, unchecked."""
     return eqx.tree_at(lambda n: jax.tree.leaves(_holdings(n)), network, jax.tree.leaves(holdings))
 
 
-def _result(mean: tuple[Any, Any], error: tuple[Any, Any], network: Network) -> LinkImportance:
+def _result(
+    mean: tuple[PyTree, PyTree], error: tuple[PyTree, PyTree], network: Network
+) -> LinkImportance:
     stderr = LinkImportance(*error, None, network)  # type: ignore[arg-type]
     return replace(stderr, debt_holdings=mean[0], equity_holdings=mean[1], stderr=stderr)
 

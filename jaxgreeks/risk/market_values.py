@@ -1,6 +1,6 @@
 """Balance sheets at market prices: who owns the firms, and what the firms own."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -101,7 +101,7 @@ def by_claim(claims: Claims) -> Array:
     return jnp.concatenate([claims.equity[None], claims.debt.reshape(-1, *claims.equity.shape)])
 
 
-def _combine(weights: Any, mean: Claims, stderr: Claims) -> Estimate:
+def _combine(weights: Array, mean: Claims, stderr: Claims) -> Estimate:
     """A weighted sum over each firm's equity and ranks of debt, which are the first axis."""
     errors = by_claim(stderr)
     if len(errors) == 2:  # the error of value, their sum, gives the covariance of the two

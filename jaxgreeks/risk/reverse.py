@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxgreeks._base import guards
 from jaxgreeks._base.arrays import as_floats, epsilon, float_type, is_traced, standard_promotion
 from jaxgreeks._base.causes import Explainer
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.assets.market import make_law
 from jaxgreeks.clearing.faults import FAILED_SOLVE, network_checks
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
@@ -55,7 +56,7 @@ class ReverseStress(Printed):
         return {"assets": self.assets, "move": self.move, "deviations": self.deviations}
 
 
-def firm_index(firm: Any, network: Network) -> int:
+def firm_index(firm: str | int, network: Network) -> int:
     """The number of a firm, given its name or number. A near miss gets a suggestion."""
     names, count = network.names, network.n_firms
     if isinstance(firm, str):
@@ -152,8 +153,8 @@ def reverse_stress(
     market: Market,
     *,
     firm: str | int | None = None,
-    loss: Any = None,
-    drift: Any = None,
+    loss: float | None = None,
+    drift: Numbers | None = None,
 ) -> ReverseStress:
     """The likeliest assets at maturity at which a firm defaults, or creditors lose an amount.
 
@@ -167,6 +168,14 @@ def reverse_stress(
         firm: The name or index of the firm that is to default.
         loss: In place of ``firm``: the least loss at maturity on all debt, whoever holds it.
         drift: As in :func:`jaxgreeks.default_probability`; without it, the measure is risk-neutral.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> market = jg.Market(spot=[1.0, 1.2], volatility=0.2)
+        >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
+        >>> found = jg.risk.reverse_stress(network, market, firm=0)
+        >>> print(found.assets.round(1), found.order)
+        [0.5 1.2] [0]
     """
     market = aligned(market, network)
     if is_traced((network, market, firm, loss, drift)):

@@ -18,6 +18,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from numpy.linalg import norm
 
 from jaxgreeks._base.arrays import epsilon, float_type
@@ -104,7 +105,7 @@ class EventSearch:
         points = (np.asarray(x, float).T for x in first_guesses(event, count))
         self.guesses, self.crashes = (_nearest(x, _SAME, len(x)) for x in points)
 
-    def _in_blocks(self, function: Callable[..., Any], *points: np.ndarray) -> Any:
+    def _in_blocks(self, function: Callable[..., PyTree], *points: np.ndarray) -> PyTree:
         count, parts = len(points[0]), []
         for first in range(0, count, self.width):
             blocks = [x[first : first + self.width].T.astype(float_type()) for x in points]

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import Block, float_type
 from jaxgreeks._base.guards import refuse_derivative
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.clearing.clear import settle
 from jaxgreeks.estimators.mixture import Mixture, crashes, mixed
 from jaxgreeks.estimators.setting import Setting
@@ -108,7 +109,7 @@ def expected_shortfall(
     market: Market,
     *,
     level: float = 0.99,
-    drift: Any = None,
+    drift: Numbers | None = None,
     **options: Unpack[SamplingOptions],
 ) -> Shortfall:
     """The expected shortfall of the loss on all debt, with Euler contributions.
@@ -121,6 +122,14 @@ def expected_shortfall(
         level: The confidence level; the tail is the worst ``1 - level`` of outcomes.
         drift: As in :func:`jaxgreeks.default_probability`; without it, the measure is risk-neutral.
             Losses are discounted at the rate in either case.
+
+    Example:
+        >>> import jax, jaxgreeks as jg
+        >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
+        >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
+        >>> tail = jg.risk.expected_shortfall(network, market, key=key, level=0.9)
+        >>> print(f"{tail.total:.1f}")  # of the 2 that the firms owe
+        0.5
     """
     network, market, drift = refuse_derivative((network, market, drift), message=_NO_DERIVATIVE)
     request = make_request(network, market, options, drift)

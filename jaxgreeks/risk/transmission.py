@@ -58,6 +58,14 @@ def spillover(network: Network, market: Market, **options: Unpack[SamplingOption
     It is ``0.01 * spot * (total Delta - 1)``: what firms lose on their claims on each other, and
     any further default costs, to first order. For a shared asset, the units that the firms hold
     take the place of 1. The sampling arguments are those of :func:`jaxgreeks.price`.
+
+    Example:
+        >>> import jax, jaxgreeks as jg
+        >>> key, market = jax.random.key(0), jg.Market(spot=[700.0, 900.0], volatility=0.4)
+        >>> network = jg.Network(debt=1000.0, debt_holdings=[[0, 0.5], [0.3, 0]])
+        >>> beyond = jg.risk.spillover(network, market, key=key)
+        >>> print(f"{beyond.mean[0]:.1f}")  # on top of the 7 that the first firm loses
+        0.5
     """
     totals = total_greeks(network, market, **options)
     return spillover_from(network, aligned(market, network).spot, totals)

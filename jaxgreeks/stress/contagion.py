@@ -22,6 +22,7 @@ from jaxgreeks._base.arrays import (
     to_device,
 )
 from jaxgreeks._base.causes import Explainer, cause
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.clearing.equation import exceeds
 from jaxgreeks.clearing.faults import network_checks
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
@@ -149,7 +150,7 @@ def _propagate(
     inputs: Inputs,
     assets: Array,
     shock: Array,
-    terms: dict[str, Any],
+    terms: dict[str, Array],
     sales: FireSales | None,
 ) -> tuple[StressResult, guards.Fault]:
     system, batch = assemble(inputs), shock.shape[:-1]
@@ -191,7 +192,11 @@ def _explain(
 
 
 def _terms(
-    network: Network, valuation: Valuation, volatility: Any, maturity: Any, recovery: Any
+    network: Network,
+    valuation: Valuation,
+    volatility: Numbers | None,
+    maturity: Numbers,
+    recovery: Numbers | None,
 ) -> dict[str, Any]:
     """The fields of :class:`Borrowers` that stay the same in every round."""
     costs = network.recovery_external is not None
@@ -212,7 +217,7 @@ def _terms(
     }
 
 
-def due_now(network: _Debtors, rate: Any, maturity: Any) -> _Debtors:
+def due_now(network: _Debtors, rate: Numbers, maturity: Numbers) -> _Debtors:
     """The network with every debt at its present value, ``debt * exp(-rate * maturity)``.
 
     Today's assets must be set against this, and not against what is owed at maturity.
@@ -230,14 +235,14 @@ def due_now(network: _Debtors, rate: Any, maturity: Any) -> _Debtors:
 
 def stress_test(
     network: Network,
-    assets: Any,
-    shock: Any,
+    assets: Numbers,
+    shock: Numbers,
     model: str | Valuation = "eisenberg_noe",
     *,
-    recovery: Any = None,
-    volatility: Any = None,
-    maturity: Any = 1.0,
-    rate: Any = 0.0,
+    recovery: Numbers | None = None,
+    volatility: Numbers | None = None,
+    maturity: Numbers = 1.0,
+    rate: Numbers = 0.0,
     fire_sales: FireSales | None = None,
     equilibrium: Literal["best", "worst"] = "best",
 ) -> StressResult:
@@ -259,6 +264,13 @@ def stress_test(
         rate: The riskless rate. Debts and loans count at their present value.
         fire_sales: The securities that firms sell when their leverage is too high.
         equilibrium: The fixed point with the least losses, ``"best"``, or the most, ``"worst"``.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
+        >>> found = jg.stress.stress_test(network, assets=[0.7, 0.9], shock=[0.0, 0.4])
+        >>> print(f"{found.network_loss[0]:.2f}", found.defaulted)  # half of what firm 1 lacks
+        0.10 [False  True]
     """
     inputs = unpack(network)
     if isinstance(model, str) and model not in MODELS:

@@ -5,7 +5,6 @@ to repay debt, the sales depress prices, and every holder marks its securities d
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,6 +14,7 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import as_floats, epsilon, is_traced, matmul, to_device
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import Names, by_name, common_labels, labels_of, order_of
 from jaxgreeks.model.network import Network
@@ -34,7 +34,7 @@ class _Impact(eqx.Module):
     coefficient: Float[Array, "*markets"]
     markets: Names | None = eqx.field(static=True)
 
-    def __init__(self, curve: Callable[[Array, Array], Array], coefficient: Any) -> None:
+    def __init__(self, curve: Callable[[Array, Array], Array], coefficient: Numbers) -> None:
         self.markets = labels_of(coefficient)
         coefficient = as_floats(coefficient, "coefficient")
         if coefficient.ndim > 1:
@@ -44,7 +44,7 @@ class _Impact(eqx.Module):
         validation.check_range(coefficient, "coefficient", _market_label(self.markets))
         self.curve, self.coefficient = curve, to_device(coefficient)
 
-    def __call__(self, amount: Any) -> Array:
+    def __call__(self, amount: Numbers) -> Array:
         return self.curve(self.coefficient, jnp.asarray(amount, self.coefficient.dtype))
 
 
@@ -60,7 +60,7 @@ def _exponential(coefficient: Array, amount: Array) -> Array:
     return -jnp.expm1(-coefficient * amount)
 
 
-def square_root_impact(coefficient: Any) -> Impact:
+def square_root_impact(coefficient: Numbers) -> Impact:
     """The discount ``coefficient * sqrt(amount sold)``.
 
     Args:
@@ -70,7 +70,7 @@ def square_root_impact(coefficient: Any) -> Impact:
     return _Impact(_square_root, coefficient)
 
 
-def linear_impact(coefficient: Any) -> Impact:
+def linear_impact(coefficient: Numbers) -> Impact:
     """The discount ``coefficient * amount sold``.
 
     Args:
@@ -79,7 +79,7 @@ def linear_impact(coefficient: Any) -> Impact:
     return _Impact(_linear, coefficient)
 
 
-def exponential_impact(coefficient: Any) -> Impact:
+def exponential_impact(coefficient: Numbers) -> Impact:
     """The discount ``1 - exp(-coefficient * amount sold)``, which stays below 100%.
 
     Args:
@@ -115,9 +115,9 @@ class FireSales(eqx.Module):
 
     def __init__(
         self,
-        securities: Any,
+        securities: Numbers,
         impact: Impact,
-        max_leverage: Any = 33.0,
+        max_leverage: Numbers = 33.0,
         *,
         markets: Iterable[str] | None = None,
     ) -> None:

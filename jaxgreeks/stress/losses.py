@@ -10,6 +10,7 @@ Both right-hand sides rise with ``L`` and ``x``. So steps from no loss end at th
 and steps from total loss at the worst (Tarski's theorem).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +25,7 @@ from jaxgreeks.stress.fixed_point import Iterate, fixed_point
 from jaxgreeks.stress.valuations import Borrowers, Valuation
 
 
-def _held(system: System, equity: Array, debts: Any) -> Array:
+def _held(system: System, equity: Array, debts: Sequence[Array] | Array) -> Array:
     """Each firm's share of the amounts ``equity`` and ``debts`` of the others."""
     return jnp.zeros_like(equity) + system.income([equity, *debts])
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxgreeks._base.arrays import as_floats, to_device
+from jaxgreeks._base.types import Numbers, Progress
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import by_name, labels_of
 from jaxgreeks.model.market import Market
@@ -22,10 +23,16 @@ from jaxgreeks.sampling.options import SamplingOptions
 _MOST_SHARED = 200_000  # entries; beyond them the zeros cost more than compiling each network
 
 
-def shocked(market: Market, shock: Any) -> Market:
+def shocked(market: Market, shock: Numbers) -> Market:
     """The market after the amounts ``shock`` are subtracted from its spots.
 
     A labelled shock is matched to the market's names. If it has none, a warning says so.
+
+    Example:
+        >>> import jaxgreeks as jg
+        >>> market = jg.Market(spot=[0.7, 0.9], volatility=0.4)
+        >>> print(jg.stress.shocked(market, 0.1 * market.spot).spot.round(2))
+        [0.63 0.81]
     """
     names = market.names if market.spot.ndim else labels_of(shock)
     labels = labels_of(shock)
@@ -101,7 +108,7 @@ def ensemble_greeks(
     networks: Sequence[Network],
     market: Market,
     *,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
     **options: Unpack[SamplingOptions],
 ) -> Ensemble:
     """Total Greeks for several networks of the same firms, such as reconstructions, as a batch.

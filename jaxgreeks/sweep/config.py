@@ -141,7 +141,7 @@ def _axes(
     return axes
 
 
-def _axis(name: str, given: Any, kind: type) -> list[Any]:
+def _axis(name: str, given: object, kind: type) -> list[Any]:
     """The values in one type, so that ``3`` and ``3.0`` are the same cell."""
     given = given.tolist() if hasattr(given, "tolist") else given
     values = list(given) if isinstance(given, list | tuple | range) else [given]

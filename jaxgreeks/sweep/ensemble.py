@@ -75,7 +75,8 @@ def make_market(cell: Cell) -> Market:
     arguments = {name: cell[name] for name in MARKET}
     arguments["spot"] = np.full(cell["firms"], cell["spot"])
     arguments["jumps"] = [jumps for kind in JUMPS if (jumps := _make_jumps(cell, kind))]
-    return Market(**arguments | {"correlation": cell["correlation"] or None})
+    arguments["correlation"] = cell["correlation"] or None
+    return Market(**arguments)
 
 
 def run_cell(task: CellTask) -> dict[str, float]:

@@ -1,13 +1,14 @@
 """Run a sweep from its configuration to its table."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
 import pyarrow as pa
 
 from jaxgreeks._base.arrays import float_type
+from jaxgreeks._base.types import Progress
 from jaxgreeks.sweep.config import Config, read_config
 from jaxgreeks.sweep.ensemble import CellTask, draw_network, make_market
 from jaxgreeks.sweep.executors import in_process, on_cluster
@@ -20,7 +21,7 @@ def run(
     out: str | os.PathLike[str] | None = None,
     *,
     scheduler: str | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> pa.Table:
     """One row for each cell: its parameters, and a typical firm's measures with standard errors.
 

@@ -122,7 +122,7 @@ class Store:
         return saved
 
 
-def _header(settings: dict[str, Any], **more: Any) -> bytes:
+def _header(settings: dict[str, Any], **more: object) -> bytes:
     header = {"format": FORMAT_VERSION, "settings": settings, **more}
     return json.dumps(header, sort_keys=True).encode()
 

@@ -11,6 +11,7 @@ from jaxgreeks.cli import cases, options, output, record
 if TYPE_CHECKING:
     from jaxgreeks.calibration import Calibration
     from jaxgreeks.io import BalanceSheets
+    from jaxgreeks.report.view import View
 
 _TARGETS = {"history": "their last values in the history", "equity": "their book equity"}
 
@@ -112,6 +113,7 @@ def _save_correlation(result: "Calibration", names: tuple[str, ...], past: Past)
     if isinstance(estimate, jg.Factors):
         table = jg.io.to_frame(result, names).filter(regex="^loading_")
     else:
+        assert estimate is not None
         table = jg.io.matrix_frame(estimate, names)
         fields |= {"correlation": estimate, "correlation_stderr": result.correlation_stderr}
     if past.correlation_out is not None:
@@ -194,7 +196,7 @@ def command(
         volatility = sheets.column("equity_volatility", equity_volatility, blank=blank)
         return jg.calibration.calibrate(case.network, equity, volatility, **run), observed, target
 
-    def view(case: cases.Case) -> Any:
+    def view(case: cases.Case) -> "View":
         network, column = case.network, _defaults_column(case.sheets)
         run = _jump_arguments(case, column, cds_recovery) | case.terms
         run |= {"tolerance": tolerance, "partial": partial, "key": jax.random.key(seed)}

@@ -1,9 +1,12 @@
 """``jaxgreeks clear``."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxgreeks.cli import cases, options, output
 from jaxgreeks.cli.shocks import ShockOptions
+
+if TYPE_CHECKING:
+    from jaxgreeks.report.view import View
 
 
 def command(
@@ -18,7 +21,7 @@ def command(
     """Settle all debts now, at their present value: who pays what, and who defaults."""
     from jaxgreeks.report.views.clearing import clearing
 
-    def run(case: cases.Case) -> Any:
+    def run(case: cases.Case) -> "View":
         view = clearing(case.network, case.sheets.external_assets - case.lost, **case.terms)
         return case.grouped(view, by).adding(case.after_shock)
 

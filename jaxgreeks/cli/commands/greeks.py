@@ -1,11 +1,16 @@
 """``jaxgreeks greeks``."""
 
-from typing import Annotated, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxgreeks.cli import cases, options, output
 from jaxgreeks.cli.shocks import ShockOptions
+
+if TYPE_CHECKING:
+    from jaxgreeks.report.view import View
+    from jaxgreeks.report.views.greeks import Priced
 
 
 def command(
@@ -58,9 +63,10 @@ def command(
         with output.progress_bar() as progress:
             return jg.greeks(case.network, getattr(case, market), progress=progress, **run), place
 
-    def view(case: cases.Case, found: Any, states: Any) -> Any:
+    def view(case: cases.Case, found: Any, states: "Sequence[Priced]") -> "View":
         (each, place), (priced,) = found, states
-        result, same = greeks.greeks(priced, sort), draws.options | {"paths": priced.totals.paths}
+        result = greeks.greeks(priced, sort)
+        same: dict[str, Any] = draws.options | {"paths": priced.totals.paths}
         if place is not None:
             held = links.transmitted(case.network, priced.market, **same)
             result = cross_greeks.one_firm(result, priced, each, place, held)

@@ -1,12 +1,17 @@
 """``jaxgreeks hedge``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxgreeks._base.messages import notice
 from jaxgreeks.cli import cases, options, output
+
+if TYPE_CHECKING:
+    from jaxgreeks.hedging.delta import Hedge
+    from jaxgreeks.hedging.problem import Problem
+    from jaxgreeks.report.view import View
 
 Positions = Annotated[Path, options.file_option("The portfolio: columns name, kind and fraction.")]
 Trade = Annotated[
@@ -32,7 +37,7 @@ def _tradable(trade: list[str], firms: tuple[str, ...]) -> dict[str, list[str]]:
     return chosen
 
 
-def _risks(problem: Any, hedge: Any, **draws: Any) -> dict[str, dict[str, Any]]:
+def _risks(problem: "Problem", hedge: "Hedge", **draws: Any) -> dict[str, dict[str, Any]]:
     """The portfolio's risks before and after the hedge."""
     import jax
 
@@ -76,7 +81,7 @@ def command(
 
     fitting, judging = jax.random.split(jax.random.key(seed))
 
-    def run(case: cases.Case) -> Any:
+    def run(case: cases.Case) -> "View":
         network, market, drift = case.network, case.market, case.drift
         portfolio = read_portfolio(positions, network, **files.dialect)
         instruments = hedging.Instruments(network, **_tradable(trade or [], case.sheets.names))

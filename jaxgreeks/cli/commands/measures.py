@@ -1,10 +1,13 @@
 """``jaxgreeks measures``."""
 
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from jaxgreeks.cli import cases, options, output
+
+if TYPE_CHECKING:
+    from jaxgreeks.report.view import View
 
 _ORDERS = {
     "firms": ("spillover", "total_delta", "shortfall_contribution", "default_probability", "name"),
@@ -49,7 +52,7 @@ def command(
     given = draws.options | ({"sort": sort} if show in _ORDERS else {})
     given |= {"level": level} if show in ("firms", "shortfall") else {}
 
-    def run(case: cases.Case) -> Any:
+    def run(case: cases.Case) -> "View":
         system, drift = (case.network, case.market), case.drift if drifting else None
         view = make(*system, drift, **given) if drifting else make(*system, **given)
         return assumptions.stating(view, *system, drift, "Expectations")

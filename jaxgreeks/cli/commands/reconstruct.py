@@ -1,14 +1,20 @@
 """``jaxgreeks reconstruct``."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from jaxgreeks.cli import cases, options, output
 
+if TYPE_CHECKING:
+    from jaxgreeks.io import BalanceSheets
+    from jaxgreeks.report.view import View
 
-def _draw(sheets: Any, method: str, count: int, seed: int, density: float | None) -> Any:
+
+def _draw(
+    sheets: "BalanceSheets", method: str, count: int, seed: int, density: float | None
+) -> Any:
     """``count`` matrices of loans that meet the firms' totals."""
     from jaxgreeks import networks
 
@@ -78,12 +84,12 @@ def command(
     if ensemble is None:
         law.refuse("the loans do not depend on it; add --ensemble for Greeks", "jump", "crash")
 
-    def loans(case: cases.Case) -> Any:
+    def loans(case: cases.Case) -> "View":
         drawn = _draw(case.sheets, chosen, count or 1, seed, density)
         lists = [jg.io.loans_frame(x, case.sheets.names) for x in drawn]
         return reconstruction.draws(lists) if draws else reconstruction.loans(*lists)
 
-    def ranges(case: cases.Case) -> Any:
+    def ranges(case: cases.Case) -> "View":
         run: Any = {"key": jax.random.key(seed), "paths": paths}
         (spread,) = _draw(case.sheets, "maximum_entropy", 1, seed, None)
         even = replace(case, sheets=case.sheets.with_loans(spread))

@@ -1,10 +1,13 @@
 """``jaxgreeks reverse-stress``."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxgreeks.cli import cases, options, output
+
+if TYPE_CHECKING:
+    from jaxgreeks.report.view import View
 
 
 def command(
@@ -36,7 +39,7 @@ def command(
         raise ValueError(f"--loss is {loss}; it must be positive")
     firm = None if firm is None else clean(firm)
 
-    def run(case: cases.Case) -> Any:
+    def run(case: cases.Case) -> "View":
         network, market, lost = case.network, case.market, amount
         if market.jumps is not None:
             raise ValueError(

@@ -2,13 +2,20 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from jaxgreeks._base.messages import notice
 from jaxgreeks.cli import cases, options, output
 from jaxgreeks.cli.shocks import Sales
+
+if TYPE_CHECKING:
+    from jaxgreeks._base.types import Numbers
+    from jaxgreeks.model.network import Network
+    from jaxgreeks.report.view import View
+    from jaxgreeks.report.views.greeks import Priced
+    from jaxgreeks.stress import FireSales
 
 
 class _UsualModel(str):
@@ -18,7 +25,7 @@ class _UsualModel(str):
 _USUAL_MODEL = _UsualModel("eisenberg_noe")
 
 
-def _recovery_in_words(model: str, network: Any, recovery: Any) -> str:
+def _recovery_in_words(model: str, network: "Network", recovery: "Numbers | None") -> str:
     from jaxgreeks.report.views.assumptions import span
 
     if model == "rogers_veraart":
@@ -31,7 +38,13 @@ def _recovery_in_words(model: str, network: Any, recovery: Any) -> str:
     return f"; recovery {span(default if recovery is None else recovery)}"
 
 
-def _test(case: cases.Case, model: str, equilibrium: Any, sales: Any, sort: str | None) -> Any:
+def _test(
+    case: cases.Case,
+    model: str,
+    equilibrium: str,
+    sales: "FireSales | None",
+    sort: str | None,
+) -> "View":
     """The view of one stress test, without Greeks."""
     from jaxgreeks.report.views import assumptions as said
     from jaxgreeks.report.views import stress
@@ -101,7 +114,7 @@ def stress_view(
             raise ValueError(f"--sort {sort} cannot be used here: {reason}")
         priced = [()] * len(runs)
 
-    def view(case: cases.Case, losses: Any, states: Any) -> Any:
+    def view(case: cases.Case, losses: "View", states: "Sequence[Priced]") -> "View":
         both = stress.with_greeks(losses, states[0], states[1], sort) if states else losses
         return case.grouped(
             both, by, dict(zip(("before", "after"), states, strict=False)), **draws.options

@@ -1,12 +1,17 @@
 """``jaxgreeks term-structure``."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from jaxgreeks._base.messages import notice
 from jaxgreeks.cli import cases, options, output
+
+if TYPE_CHECKING:
+    from jaxgreeks.model.network import Network
+    from jaxgreeks.model.schedule import Schedule
+    from jaxgreeks.report.view import View
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class Monitoring:
         options.number_option("A firm fails a test if its assets are below X times its debt."),
     ] = 1.0
 
-    def read(self, case: cases.Case) -> tuple[Any, Any]:
+    def read(self, case: cases.Case) -> "tuple[Network, Schedule]":
         """The network, with a class of debt for each rank and date, and its schedule."""
         terms = {"maturity": case.law.maturity, **case.costs.arguments}
         network, schedule = case.sheets.schedule(self.monitor, self.barrier, **terms)
@@ -34,7 +39,9 @@ class Monitoring:
         return network, schedule
 
 
-def curves_view(case: cases.Case, network: Any, schedule: Any, show: str, **run: Any) -> Any:
+def curves_view(
+    case: cases.Case, network: "Network", schedule: "Schedule", show: str, **run: Any
+) -> "View":
     """The view of one term structure."""
     import jaxgreeks as jg
     from jaxgreeks.model.padding import Padding
@@ -85,7 +92,10 @@ def command(
     """
     law.refuse("the curves are risk-neutral", "drift")
     run = draws.options | {"cds_recovery": cds_recovery, "greeks": greeks}
-    view = cases.joined(
-        cases.read(files, law, costs), lambda x: curves_view(x, *tests.read(x), show, **run)
-    )
+
+    def curves(case: cases.Case) -> "View":
+        network, schedule = tests.read(case)
+        return curves_view(case, network, schedule, show, **run)
+
+    view = cases.joined(cases.read(files, law, costs), curves)
     output.emit(to, view.adding(paths=draws.paths, **draws.stated))

@@ -86,7 +86,11 @@ class Grid:
     stated: StatedFile = field(default_factory=StatedFile)
     day_zero: date = DAY_ZERO
 
-    def take(self, rows: Any, columns: Any = slice(None)) -> "Grid":
+    def take(
+        self,
+        rows: slice | np.ndarray | list[int],
+        columns: slice | np.ndarray | list[int] = slice(None),
+    ) -> "Grid":
         """The chosen rows and columns."""
         cells, stored = self.cells[rows][:, columns], self.stored[rows][:, columns]
         widths = None if self.widths is None else self.widths[rows]
@@ -132,7 +136,7 @@ def _make(source: str, cells: Any, stored: Any, rows: Any, *text: Any) -> Grid:
     return grid.take(filled.any(axis=1), slice(used[0], used[-1] + 1))
 
 
-def _rectangle(source: str, rows: list[Any], blank: Any) -> np.ndarray:
+def _rectangle(source: str, rows: list[Any], blank: object) -> np.ndarray:
     width = max(map(len, rows), default=0)
     _check_size(source, width * len(rows), MAX_CELLS, "cells")
     padded = [row if len(row) == width else [*row, *[blank] * (width - len(row))] for row in rows]

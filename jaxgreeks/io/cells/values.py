@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 
-def text_of(value: Any) -> str:
+def text_of(value: object) -> str:
     """The trimmed text; empty for a missing value."""
     if isinstance(value, str):
         return value.strip()

@@ -48,7 +48,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.grid.rows)
 
-    def take(self, rows: Any) -> "Table":
+    def take(self, rows: slice | np.ndarray | list[int]) -> "Table":
         """The chosen rows."""
         return replace(self, grid=self.grid.take(rows))
 
@@ -233,7 +233,9 @@ class Table:
             lambda i: self.where(columns[i % len(columns)])(i // len(columns)),
         )
 
-    def written(self, column: str, may_be_empty: Any = False) -> tuple[np.ndarray, np.ndarray]:
+    def written(
+        self, column: str, may_be_empty: bool | np.ndarray = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A column's values, and which of them were given in percent."""
         cells = self.grid.take(slice(None), [self.columns[self.require(column)]])
         parts = self.unit(column).parts
@@ -245,7 +247,11 @@ class Table:
         return values[:, 0], percent[:, 0]
 
     def numbers(
-        self, column: str, low: float = 0, high: float = np.inf, may_be_empty: Any = False
+        self,
+        column: str,
+        low: float = 0,
+        high: float = np.inf,
+        may_be_empty: bool | np.ndarray = False,
     ) -> np.ndarray:
         """A column of numbers within ``[low, high]``; NaN where an empty cell is allowed."""
         values, percent = self.written(column, may_be_empty)

@@ -1,6 +1,7 @@
 """A drawing of who holds whom."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -64,7 +65,7 @@ def plot_network(
     *,
     top: int = 30,
     links: int = 90,
-    order: Any = None,
+    order: Sequence[int] | np.ndarray | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The ``top`` firms on a circle, each with its largest claims and its largest holders.

@@ -1,13 +1,13 @@
 """The report's figures. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from jaxgreeks._base.types import EitherArray
 from jaxgreeks.model.results import Estimate, Greeks
 from jaxgreeks.report.charts.style import (
     BLUE,
@@ -31,7 +31,9 @@ def _labels(names: Sequence[str] | None, count: int) -> list[str]:
     return [f"firm {i}" for i in range(count)] if names is None else list(names)
 
 
-def _bars(ax: Axes, labels: Sequence[str], values: Any, errors: Any, origin: float) -> None:
+def _bars(
+    ax: Axes, labels: Sequence[str], values: np.ndarray, errors: np.ndarray, origin: float
+) -> None:
     rows = np.arange(len(labels))
     ax.barh(rows, values - origin, 0.62, left=origin, color=BLUE)
     ax.errorbar(values, rows, xerr=INTERVAL * errors, fmt="none", color="black", lw=1, capsize=2)
@@ -43,7 +45,13 @@ def _bars(ax: Axes, labels: Sequence[str], values: Any, errors: Any, origin: flo
 
 
 def plot_highest(
-    found: Estimate, names: Any, title: str, money: bool, top: int, ax: Axes | None, origin: int = 0
+    found: Estimate,
+    names: Sequence[str] | None,
+    title: str,
+    money: bool,
+    top: int,
+    ax: Axes | None,
+    origin: int = 0,
 ) -> Axes:
     """Bars for the ``top`` firms."""
     values, errors = np.asarray(found.mean), np.asarray(found.stderr)
@@ -82,7 +90,7 @@ def plot_delta(
     names: Sequence[str] | None = None,
     *,
     top: int = 25,
-    order: Any = None,
+    order: Sequence[int] | np.ndarray | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A heat map of the Delta of each firm's value in the other firms' assets, from ``greeks``.
@@ -150,12 +158,12 @@ def plot_links(
     return ax
 
 
-def _beyond_shock(result: StressResult) -> Any:
+def _beyond_shock(result: StressResult) -> EitherArray:
     return result.network_loss + (0 if result.fire_sale_loss is None else result.fire_sale_loss)
 
 
 def plot_stress_curve(
-    shocks: Any,
+    shocks: Sequence[float] | EitherArray,
     results: Mapping[str, StressResult],
     *,
     losses: bool = False,

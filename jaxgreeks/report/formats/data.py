@@ -23,7 +23,7 @@ def table(view: View, caveats: Iterable[str]) -> pd.DataFrame:
     return with_caveats(rows, caveats)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """Lists, dicts and scalars, with ``None`` for what JSON has no number for."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None
@@ -36,7 +36,7 @@ def _plain(value: Any) -> Any:
     return _plain(value.tolist()) if hasattr(value, "tolist") else value
 
 
-def _entry(name: str, value: Any) -> str:
+def _entry(name: str, value: object) -> str:
     """One line, or one for each item of a list or object: ``indent`` is much slower."""
     dump = partial(json.dumps, allow_nan=False)
     if not value or not isinstance(value, list | dict):

@@ -2,9 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 import pandas as pd
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 import jaxgreeks
 from jaxgreeks import sweep
 from jaxgreeks._base.files import replacing
+from jaxgreeks._base.types import Progress
 from jaxgreeks.report.paper import experiments, random_figures, symmetric_figures, two_firm_figure
 from jaxgreeks.report.paper.style import GREEK_NAMES, STYLE
 
@@ -41,7 +41,7 @@ _SWEPT = {
 }
 
 
-def figure_data(number: int, table: Any = None) -> pd.DataFrame:
+def figure_data(number: int, table: pd.DataFrame | None = None) -> pd.DataFrame:
     """The numbers behind a figure.
 
     Args:
@@ -77,7 +77,7 @@ def reproduce(
     figures: Iterable[int] | None = None,
     config: sweep.Config | None = None,
     scheduler: str | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> list[Path]:
     """Write ``figureN.png``, ``.pdf`` and ``.csv`` to a folder, and return the paths of the PNGs.
 

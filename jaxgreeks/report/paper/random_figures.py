@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
@@ -102,7 +103,7 @@ def contagion_window(data: pd.DataFrame) -> Figure:
     return figure
 
 
-def _coloured_lines(axes: Any, panel: pd.DataFrame, scale: ScalarMappable) -> None:
+def _coloured_lines(axes: Axes, panel: pd.DataFrame, scale: ScalarMappable) -> None:
     for _, line in panel.sort_values("degree").groupby("spot"):
         points = line[["degree", "total_delta"]].to_numpy()
         probability = line["default_probability"].to_numpy()
@@ -112,7 +113,7 @@ def _coloured_lines(axes: Any, panel: pd.DataFrame, scale: ScalarMappable) -> No
     axes.autoscale_view()
 
 
-def _label_ends(axes: Any, panel: pd.DataFrame) -> None:
+def _label_ends(axes: Axes, panel: pd.DataFrame) -> None:
     """Write the spot at the right end of each line that has room for it."""
     ends = panel[panel["degree"] == panel["degree"].max()].sort_values("total_delta")
     room, last = 0.05 * np.ptp(axes.get_ylim()), np.inf
@@ -125,7 +126,7 @@ def _label_ends(axes: Any, panel: pd.DataFrame) -> None:
             )
 
 
-def _band(axes: Any, line: pd.DataFrame, x: str, measure: str, **properties: Any) -> None:
+def _band(axes: Axes, line: pd.DataFrame, x: str, measure: str, **properties: Any) -> None:
     line = line.sort_values(x)
     mean, error = line[measure], 2 * line[f"{measure}_stderr"]
     axes.fill_between(

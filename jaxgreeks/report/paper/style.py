@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from matplotlib.figure import FigureBase
 from matplotlib.lines import Line2D
 
 STYLE: dict[Any, Any] = {
@@ -33,7 +34,7 @@ SPOT = "Spot price of the external asset $a_0$"
 DEGREE = r"Mean number of counterparties $\langle k \rangle$"
 
 
-def add_legend(figure: Any, entries: Mapping[str, Mapping[str, Any]], **layout: Any) -> None:
+def add_legend(figure: FigureBase, entries: Mapping[str, Mapping[str, Any]], **layout: Any) -> None:
     """One row above the panels, from each label's line properties."""
     handles = [Line2D([], [], **properties) for properties in entries.values()]
     figure.legend(handles, list(entries), loc="outside upper center", ncols=len(entries), **layout)

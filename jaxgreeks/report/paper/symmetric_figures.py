@@ -3,7 +3,7 @@
 from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from jaxgreeks.report.paper.style import CLAIM_COLOURS, GREEK_NAMES, SPOT, add_legend
 
@@ -45,7 +45,7 @@ def greeks(data: pd.DataFrame) -> Figure:
     return figure
 
 
-def _panels(figure: Any, data: pd.DataFrame, x: str, suffix: str = "") -> None:
+def _panels(figure: FigureBase, data: pd.DataFrame, x: str, suffix: str = "") -> None:
     shape = data["equity_share"].nunique(), data["debt_share"].nunique()
     grid = figure.subplots(*shape, sharex=True, sharey=True, squeeze=False)
     panels = data.groupby(["equity_share", "debt_share"])

@@ -1,10 +1,12 @@
 """What a reader must know to interpret a result, in words."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxgreeks._base.types import EitherArray, Numbers
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.network import Network, claim_holdings
@@ -21,17 +23,17 @@ def has_holdings(network: Network) -> bool:
     return any(held is not None for held in claim_holdings(network))
 
 
-def largest(network: Network, assets: Any) -> float:
+def largest(network: Network, assets: EitherArray) -> float:
     """The largest debt or external assets, which is the ``size`` that rounding is judged by."""
     return float(max(np.max(np.asarray(network.debt)), np.max(np.asarray(assets))))
 
 
-def measure(drift: Any) -> str:
+def measure(drift: Numbers | None) -> str:
     """The name of the measure under which assets grow at ``drift``."""
     return "risk-neutral" if drift is None else "real-world"
 
 
-def measures(columns: Any) -> dict[str, str]:
+def measures(columns: Iterable[str]) -> dict[str, str]:
     """The measure of each column of default probabilities."""
     return {
         column: "real-world" if "real_world" in column else "risk-neutral"
@@ -40,7 +42,7 @@ def measures(columns: Any) -> dict[str, str]:
     }
 
 
-def span(values: Any) -> str:
+def span(values: Numbers | None) -> str:
     """One number if all ``values`` are equal, else their range."""
     low, high = (f"{float(end(np.asarray(values))):.4g}" for end in (np.min, np.max))
     return low if low == high else f"{low} to {high}"
@@ -52,7 +54,7 @@ def shock_span(assets: np.ndarray, shock: np.ndarray) -> str:
     return f"{span(np.round(shares, 9))}% of external assets"
 
 
-def present_value(rate: Any, maturity: Any) -> str:
+def present_value(rate: float, maturity: float) -> str:
     """That debts which are settled now are discounted, if they are."""
     if not rate:
         return ""
@@ -72,7 +74,7 @@ def _correlation_span(correlation: Any) -> str:
     return span(0 if correlation is None else correlation)
 
 
-def assumptions(network: Network, market: Market, drift: Any = None) -> dict[str, str]:
+def assumptions(network: Network, market: Market, drift: Numbers | None = None) -> dict[str, str]:
     """The market and the recoveries, for JSON and for :func:`in_words`."""
     market = jax.device_get(market)
     stated = {
@@ -97,7 +99,9 @@ def assumptions(network: Network, market: Market, drift: Any = None) -> dict[str
     return stated | {"interbank recovery": span(network.recovery_interbank)}
 
 
-def stating(view: View, network: Network, market: Market, drift: Any, figures: str) -> View:
+def stating(
+    view: View, network: Network, market: Market, drift: Numbers | None, figures: str
+) -> View:
     """``view`` with the assumptions, and the measure under which its ``figures`` are."""
     stated = assumptions(network, market, drift)
     words = f"With {in_words(stated)}. {figures} are {measure(drift)}"

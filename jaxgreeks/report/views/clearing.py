@@ -1,10 +1,10 @@
 """All debts, settled now."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from jaxgreeks._base.types import EitherArray
 from jaxgreeks.clearing.clear import clear
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.model.network import Network
@@ -31,7 +31,7 @@ FIELDS = _SUMS | {
 }
 
 
-def clearing(network: Network, assets: Any, rate: float, maturity: float) -> View:
+def clearing(network: Network, assets: EitherArray, rate: float, maturity: float) -> View:
     """Who pays what, if the present value of every debt is due."""
     network = due_now(network, rate, maturity)
     padding = Padding(network)

@@ -37,7 +37,7 @@ _DIRECT = {
 }
 
 
-def _parts(result: Greeks, order: Any, *names: str) -> Iterator[tuple[str, str, Any, Any]]:
+def _parts(result: Greeks, order: np.ndarray, *names: str) -> Iterator[tuple[str, str, Any, Any]]:
     """The Greek, the claim, the values and their errors, with each rank of debt on its own."""
     for greek in names:
         mean, error = getattr(result, greek), getattr(result.stderr, greek)
@@ -50,7 +50,9 @@ def _parts(result: Greeks, order: Any, *names: str) -> Iterator[tuple[str, str, 
             yield greek, claim, np.asarray(pair[0])[at], np.asarray(pair[1])[at]
 
 
-def _matrix(greek: str, claim: str, mean: Any, error: Any, names: Any) -> Iterator[Passage]:
+def _matrix(
+    greek: str, claim: str, mean: np.ndarray, error: np.ndarray, names: pd.Index
+) -> Iterator[Passage]:
     """The matrix of a small network, or the largest cross effects of a large one."""
     field, title = _GREEKS[greek], f"{greek.capitalize()} of {claim.replace('_', ' of rank ')}"
     if len(names) <= _MOST_COLUMNS:
@@ -111,7 +113,9 @@ def _most(rows: pd.DataFrame, name: str, size: float) -> tuple[pd.DataFrame, Seq
     return rows, next(((label, text.money(*pair), tie(rows, name)) for label, *pair in first), ())
 
 
-def one_firm(view: View, priced: greeks.Priced, result: Greeks, firm: int, held: Any) -> View:
+def one_firm(
+    view: View, priced: greeks.Priced, result: Greeks, firm: int, held: pd.DataFrame
+) -> View:
     """Whom a firm depends on, who depends on it, and through which of the links ``held``."""
     names, size = priced.firms.index, view.size
     name, fall = names[firm], FALL * np.asarray(priced.market.spot)

@@ -1,13 +1,14 @@
 """Defaults that come together, and the tail of losses. These take a drift."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxgreeks import risk
 from jaxgreeks._base.messages import notice
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.padding import padded
@@ -19,6 +20,7 @@ from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Listing, Passage, View, paired, shown_in_order
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.risk.shortfall import too_few_paths
+from jaxgreeks.sampling.options import SamplingOptions
 
 SHORTFALL = "shortfall_contribution"
 TAIL = {
@@ -28,7 +30,9 @@ _COUNT = {"probability": Field("Probability", "of exactly this many defaults at 
 _BOTH = {"probability": Field("Probability", "that both firms default at maturity", "%", 3)}
 
 
-def defaults(network: Network, market: Market, drift: Any, **options: Any) -> View:
+def defaults(
+    network: Network, market: Market, drift: Numbers | None, **options: Unpack[SamplingOptions]
+) -> View:
     """The probability of each number of defaults."""
     found = risk.default_distribution(network, market, drift=drift, **options)
     frame = pd.DataFrame(with_errors(probability=found)).rename_axis("defaults")
@@ -45,7 +49,9 @@ def defaults(network: Network, market: Market, drift: Any, **options: Any) -> Vi
     return View({"defaults": frame.assign(measure=said.measure(drift))}, _COUNT, blocks)
 
 
-def pairs(network: Network, market: Market, drift: Any, **options: Any) -> View:
+def pairs(
+    network: Network, market: Market, drift: Numbers | None, **options: Unpack[SamplingOptions]
+) -> View:
     """The probability that both of two firms default."""
     found = padded(risk.joint_default_probability, network, market, drift=drift, **options)
     names, upper = pd.Index(network.names), np.triu_indices(network.n_firms, 1)
@@ -64,7 +70,11 @@ def pairs(network: Network, market: Market, drift: Any, **options: Any) -> View:
 
 
 def _shortfall(
-    network: Network, market: Market, drift: Any, level: float, **options: Any
+    network: Network,
+    market: Market,
+    drift: Numbers | None,
+    level: float,
+    **options: Unpack[SamplingOptions],
 ) -> tuple[dict[str, Any], dict[str, float]]:
     found = padded(risk.expected_shortfall, network, market, drift=drift, level=level, **options)
     system = {"level": level, "value_at_risk": float(found.value_at_risk)}
@@ -74,7 +84,12 @@ def _shortfall(
 
 
 def contributions(
-    network: Network, market: Market, drift: Any, level: float, sort: str | None, **options: Any
+    network: Network,
+    market: Market,
+    drift: Numbers | None,
+    level: float,
+    sort: str | None,
+    **options: Unpack[SamplingOptions],
 ) -> tuple[dict[str, Any], dict[str, float] | None]:
     """The columns that the expected shortfall adds to a table of firms, and the system's figures.
 
@@ -106,7 +121,7 @@ def shortfall_summary(frame: pd.DataFrame, system: dict[str, float] | None, size
     )
 
 
-def shortfall(network: Network, market: Market, drift: Any, **options: Any) -> View:
+def shortfall(network: Network, market: Market, drift: Numbers | None, **options: Any) -> View:
     """Each firm's contribution to the expected shortfall of all creditors, at ``level``."""
     parts, system = _shortfall(network, market, drift, **options)
     frame = pd.DataFrame(parts, pd.Index(network.names, name="name"))

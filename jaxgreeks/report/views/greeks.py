@@ -1,6 +1,6 @@
 """Each firm's prices and total Greeks, and the system's."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.types import Numbers
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
@@ -66,7 +67,7 @@ class Priced:
 
     network: Network
     market: Market
-    drift: Any
+    drift: Numbers | None
     totals: Greeks
     real_world: Greeks | None
 
@@ -125,7 +126,7 @@ class Priced:
         pair = self.system[key], self.system[f"{key}_stderr"]
         return text.figure(*pair, 2) if key == "defaults" else text.money(*pair, self.size)
 
-    def chance(self, firm: Any) -> str:
+    def chance(self, firm: Hashable) -> str:
         """A firm's probability of default, for a sentence."""
         value, error = self.firms.loc[firm, ["default_probability", "default_probability_stderr"]]
         return f"{text.figure(100 * value, 100 * error, 2)}%"
@@ -164,7 +165,9 @@ class Priced:
 
 
 def price_all(
-    systems: Sequence[tuple[Network, Market, Any]], labels: Sequence[str] = (), **options: Any
+    systems: Sequence[tuple[Network, Market, Numbers | None]],
+    labels: Sequence[str] = (),
+    **options: Any,
 ) -> list[Priced]:
     """Each network, market and drift with its Greeks, from one batch.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
 
@@ -12,6 +12,7 @@ from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Listing, Passage, View, as_details
 from jaxgreeks.report.views import greeks
 from jaxgreeks.risk.groups import group_errors
+from jaxgreeks.sampling.options import SamplingOptions
 
 _COUNTS = {
     "firms": Field("Firms", "their number in the group", ""),
@@ -25,7 +26,9 @@ _PRICED = {
 _LEADING = ("defaults", "spillover", "expected_defaults", "unpaid", "first_round_loss")
 
 
-def _priced_sums(priced: greeks.Priced, labels: pd.Series, **options: Any) -> pd.DataFrame:
+def _priced_sums(
+    priced: greeks.Priced, labels: pd.Series, **options: Unpack[SamplingOptions]
+) -> pd.DataFrame:
     numbers, names = pd.factorize(labels)
     stated = {
         x.removesuffix("_stderr"): e.to_numpy()
@@ -41,7 +44,10 @@ def _priced_sums(priced: greeks.Priced, labels: pd.Series, **options: Any) -> pd
 
 
 def grouped(
-    view: View, labels: pd.Series, states: Mapping[str, greeks.Priced], **options: Any
+    view: View,
+    labels: pd.Series,
+    states: Mapping[str, greeks.Priced],
+    **options: Unpack[SamplingOptions],
 ) -> View:
     """``view`` with its sums by ``labels`` first. Ratios and spreads have no sum, and are left out.
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.types import EitherArray
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field
 from jaxgreeks.report.view import Listing, Passage, View
@@ -30,7 +31,9 @@ _SIDES = {
 }
 
 
-def hedge(problem: Any, holdings: Any, risk: dict[str, dict[str, Any]], size: float) -> View:
+def hedge(
+    problem: Any, holdings: EitherArray, risk: dict[str, dict[str, Any]], size: float
+) -> View:
     """The trades. ``risk`` has each of the risks, with any error, ``before`` and ``after``."""
     columns = {"fraction": np.asarray(holdings), "value": np.asarray(holdings * problem.prices)}
     frame = pd.DataFrame(columns, pd.Index(problem.instruments.labels, name="name"))

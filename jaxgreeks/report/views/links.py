@@ -1,7 +1,7 @@
 """Holdings between firms, and the losses that they carry."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Unpack
 
 import pandas as pd
 
@@ -14,6 +14,7 @@ from jaxgreeks.report.view import Listing, Passage, View, paired
 from jaxgreeks.report.views import assumptions as said
 from jaxgreeks.risk.links import Link, link_importance
 from jaxgreeks.risk.transmission import Transmission, transmitted_losses
+from jaxgreeks.sampling.options import SamplingOptions
 
 _PLACE = ["holder", "issuer", "kind", "rank"]
 FIELDS = {
@@ -30,7 +31,9 @@ FIELDS = {
 }
 
 
-def _frame(network: Network, found: Any, columns: Any) -> pd.DataFrame:
+def _frame(
+    network: Network, found: Sequence[Link] | Sequence[Transmission], columns: Sequence[str]
+) -> pd.DataFrame:
     """Links with the firms' names, and with ranks from 1."""
     frame = pd.DataFrame(found, columns=columns)
     for side in ("holder", "issuer"):
@@ -39,7 +42,9 @@ def _frame(network: Network, found: Any, columns: Any) -> pd.DataFrame:
     return frame
 
 
-def transmitted(network: Network, market: Market, **options: Any) -> pd.DataFrame:
+def transmitted(
+    network: Network, market: Market, **options: Unpack[SamplingOptions]
+) -> pd.DataFrame:
     """Every holding, with the loss that it carries."""
     found = transmitted_losses(network, market, top=None, **options)
     names = {"loss": "transmitted_loss", "stderr": "transmitted_loss_stderr"}
@@ -53,7 +58,9 @@ def listing(rows: pd.DataFrame) -> Listing:
     return Listing(paired(rows, "holder", ": ", "issuer"), FIELDS, "Holder: issuer", clip=False)
 
 
-def links(network: Network, market: Market, sort: str | None, **options: Any) -> View:
+def links(
+    network: Network, market: Market, sort: str | None, **options: Unpack[SamplingOptions]
+) -> View:
     """Every holding, in the order of its effect, and for people by its transmitted loss."""
     found = link_importance(network, market, **options).top(None)
     frame = _frame(network, found, Link._fields).rename(columns={"stderr": "gradient_stderr"})

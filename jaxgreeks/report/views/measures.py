@@ -1,7 +1,7 @@
 """The paper's measures of each firm, outside investors' portfolios, and local approximations."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from jaxgreeks.report.view import Listing, Passage, View, paired
 from jaxgreeks.report.views import defaults, greeks
 from jaxgreeks.report.views.defaults import SHORTFALL
 from jaxgreeks.risk import market_values
+from jaxgreeks.sampling.options import SamplingOptions
 from jaxgreeks.stress.contagion import due_now
 
 RANKING = only(
@@ -57,7 +58,13 @@ _ERRORS = {
 }
 
 
-def firms(network: Network, market: Market, sort: str | None, level: float, **options: Any) -> View:
+def firms(
+    network: Network,
+    market: Market,
+    sort: str | None,
+    level: float,
+    **options: Unpack[SamplingOptions],
+) -> View:
     """Each firm's systemic measures and market balance sheet. Each holds an asset of its own."""
     tail, shortfall = defaults.contributions(network, market, None, level, sort, **options)
     (priced,) = greeks.price_all([(network, market, None)], **options)
@@ -95,7 +102,7 @@ def firms(network: Network, market: Market, sort: str | None, level: float, **op
     return View(tables, fields, blocks, {"shortfall": shortfall}, size, priced.headline)
 
 
-def portfolios(network: Network, market: Market, **options: Any) -> View:
+def portfolios(network: Network, market: Market, **options: Unpack[SamplingOptions]) -> View:
     """The share of each firm's external assets that each firm's outside investors bear."""
     found = padded(risk.outside_portfolios, network, market, **options)
     pairs = pd.MultiIndex.from_product([network.names] * 2, names=["investors_in", "assets_of"])
@@ -122,7 +129,7 @@ def portfolios(network: Network, market: Market, **options: Any) -> View:
     return View({"portfolios": frame}, _UNITS, blocks)
 
 
-def approximations(network: Network, market: Market, **options: Any) -> View:
+def approximations(network: Network, market: Market, **options: Unpack[SamplingOptions]) -> View:
     """How far each local approximation is from the exact Delta matrix."""
     rows = [
         (name, found.largest, found.relative, float(np.max(found.stderr)))

@@ -1,6 +1,6 @@
 """A stress test: who fails and why, the fire sales, and the Greeks before and after."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.types import EitherArray, Numbers
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.padding import Padding
@@ -59,13 +60,20 @@ class Test:
     """A stress test that waits for its shock. ``terms`` are passed on to ``stress_test``."""
 
     def __init__(
-        self, network: Network, assets: Any, model: str, sales: FireSales | None, **terms: Any
+        self,
+        network: Network,
+        assets: EitherArray,
+        model: str,
+        sales: FireSales | None,
+        **terms: Numbers | None,
     ) -> None:
         markets = () if sales is None else (sales.securities.shape[1],)
         self._padding = Padding(network, other_axes=markets)
         self._assets, self._model, self._sales, self._terms = assets, model, sales, terms
 
-    def after(self, lost: Any, falls: Mapping[str, float]) -> tuple[StressResult, FireSales | None]:
+    def after(
+        self, lost: np.ndarray, falls: Mapping[str, float]
+    ) -> tuple[StressResult, FireSales | None]:
         """The result, and the fire sales at the prices that the ``falls`` in markets leave."""
         padding, left = self._padding, marked_down(self._sales, falls)
         sales = left
@@ -129,7 +137,11 @@ def _losses_in_words(losses: Mapping[str, float], size: float) -> str:
 
 
 def stress(
-    network: Network, assets: Any, result: StressResult, calm: StressResult, sort: str | None = None
+    network: Network,
+    assets: EitherArray,
+    result: StressResult,
+    calm: StressResult,
+    sort: str | None = None,
 ) -> View:
     """Each firm's losses. ``calm`` is the same test without a shock."""
     frame, size = to_frame(result, network.names), said.largest(network, assets)
@@ -165,7 +177,9 @@ def stress(
     return View({"firms": rows}, FIELDS, blocks, {"system": system}, size, headline.copy)
 
 
-def remarks(result: StressResult, sales: FireSales, debt: Any, equilibrium: str) -> Iterator[str]:
+def remarks(
+    result: StressResult, sales: FireSales, debt: EitherArray, equilibrium: str
+) -> Iterator[str]:
     """What a reader could miss: sales that owe nothing to the shock, and other equilibria."""
     worth = np.asarray(result.initial_net_worth)
     total = worth + np.atleast_2d(debt).sum(axis=0)
@@ -180,7 +194,7 @@ def remarks(result: StressResult, sales: FireSales, debt: Any, equilibrium: str)
         yield f"there are several equilibria: this is the {equilibrium}, and the {other} differs"
 
 
-def fire_sales(result: StressResult, sales: FireSales, firms: Any) -> View:
+def fire_sales(result: StressResult, sales: FireSales, firms: Sequence[str]) -> View:
     """Each market's discount, and who sold what."""
     names = pd.Index(sales.markets or map(str, range(sales.securities.shape[1])), name="market")
     sold = pd.DataFrame(np.asarray(result.sold), pd.Index(firms, name="name"), names.rename(None))

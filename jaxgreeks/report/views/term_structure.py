@@ -1,12 +1,13 @@
 """Credit curves: default probabilities and CDS spreads by horizon, and today's prices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.types import EitherArray
 from jaxgreeks.model.results import TermStructure
 from jaxgreeks.report import text
 from jaxgreeks.report.fields import Field, only, ranked
@@ -55,7 +56,9 @@ def _by_horizon(curves: pd.DataFrame, name: str, firms: pd.Index, detail: bool) 
     return Listing(pd.DataFrame(rows), fields, f"{field.label} by", detail)
 
 
-def term_structure(result: TermStructure, names: Any, spot: Any, size: float, last: str) -> View:
+def term_structure(
+    result: TermStructure, names: Sequence[str] | None, spot: EitherArray, size: float, last: str
+) -> View:
     """The firms, with their figures for the last date, and the curves; files take ``last``."""
     result, index = jax.device_get(result), pd.Index(names, name="name")
     both = {"": _columns(result), "_stderr": _columns(result.stderr)}
