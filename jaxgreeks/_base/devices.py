@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxgreeks._base import contexts
@@ -30,7 +30,7 @@ _callers_axes = contexts.callers_axes
 
 
 def _everywhere(devices: Sequence[jax.Device]) -> NamedSharding:
-    return NamedSharding(Mesh(np.array(devices), (_AXIS,)), WHOLE)
+    return NamedSharding(Mesh(np.array(devices), (_AXIS,), (AxisType.Auto,)), WHOLE)
 
 
 def _place(tree: T, devices: Sequence[jax.Device]) -> T:
@@ -122,7 +122,8 @@ def spread(function: Callable[..., T], devices: int, split: Sequence[bool]) -> C
         return jax.tree.map(lambda x: x[None], function(device[0], *arguments))
 
     sizes, names = _callers_axes.value or ((devices,), (_AXIS,))
-    mesh, each = AbstractMesh(sizes, names), PartitionSpec(names)
+    automatic = (AxisType.Auto,) * len(names)  # the default differs between releases of JAX
+    mesh, each = AbstractMesh(sizes, names, automatic), PartitionSpec(names)
     inputs = tuple(each if divided else WHOLE for divided in (True, *split))
     mapped: Callable[..., T] = jax.shard_map(
         share, mesh=mesh, in_specs=inputs, out_specs=each, check_vma=False

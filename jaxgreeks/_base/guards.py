@@ -21,7 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int, PyTree
 
 from jaxgreeks._base import devices
-from jaxgreeks._base.arrays import is_traced, keep_precision, standard_promotion
+from jaxgreeks._base.arrays import float_type, is_traced, keep_precision, standard_promotion
 from jaxgreeks._base.rules import Lowered, MappedAxis, Places, operand_types
 
 T = TypeVar("T")
@@ -161,6 +161,11 @@ def outside(values: Array, low: float = 0, high: float = np.inf) -> Array:
     return ~(jnp.isfinite(values) & (values >= low) & (values <= high))
 
 
+def _nan_where(failed: Array, otherwise: int, dtype: np.dtype) -> Array:
+    """A choice between plain numbers would lose the mesh of a sharded batch, in recent JAX."""
+    return jnp.where(failed, jnp.full_like(failed, jnp.nan, dtype), otherwise)
+
+
 def checked(tree: T, fault: Fault, explain: Explain) -> T:
     """Return ``tree``, or raise ``explain(code, index)`` if there is a fault."""
     passed = 0
@@ -173,7 +178,7 @@ def checked(tree: T, fault: Fault, explain: Explain) -> T:
     def tie(leaf: Array) -> Array:
         # A product, so that the check stays in a program that keeps only the derivative.
         if jnp.issubdtype(leaf.dtype, jnp.floating):
-            return leaf * jnp.where(failed, jnp.nan, 1).astype(leaf.dtype)
+            return leaf * _nan_where(failed, 1, leaf.dtype)
         return jnp.where(failed, jnp.zeros((), leaf.dtype), leaf)
 
     return jax.tree.map(tie, tree)
@@ -185,7 +190,7 @@ def nan_if(tree: T, fault: Fault, inputs: PyTree) -> T:
     """``tree``, but if there is a fault NaN, as is its derivative in each of ``inputs``."""
     real = [x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.floating)]
     zero = sum(jnp.sum(x - jax.lax.stop_gradient(x)) for x in real)
-    mark = jnp.where(fault[0] != 0, jnp.nan, 0) * zero
+    mark = _nan_where(fault[0] != 0, 0, float_type()) * zero
 
     def marked(leaf: Array) -> Array:
         return leaf + mark.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
