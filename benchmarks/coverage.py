@@ -26,8 +26,8 @@ FIELDS: dict[Callable[..., Any], Sequence[str]] = {
 
 
 class Entry(NamedTuple):
-    """The share of runs that cover an entry or warn, its median stated error over its real one,
-    and the share of runs that warn."""
+    """The share of the runs without a warning that cover an entry, its median stated error over
+    its real one, and the share of runs that warn."""
 
     coverage: float
     width: float
@@ -36,7 +36,11 @@ class Entry(NamedTuple):
 
 
 def measure(
-    function: Callable[..., Any], case: networks.Case, paths: int = 4096, longer: int = 0
+    function: Callable[..., Any],
+    case: networks.Case,
+    paths: int = 4096,
+    longer: int = 0,
+    runs: int = RUNS,
 ) -> list[Entry]:
     """Every inexact entry of ``function``, against a run that is ``longer`` times as long, or else
     against the mean of the other runs."""
@@ -47,23 +51,23 @@ def measure(
             warnings.simplefilter("always", RuntimeWarning)
             return jax.device_get(function(network, market, key=key, paths=paths)), bool(caught)
 
-    first, *keys = jax.random.split(jax.random.key(0), RUNS + 1)
+    first, *keys = jax.random.split(jax.random.key(0), runs + 1)
     results, warned = zip(*(run(key, paths) for key in keys), strict=True)
     reference = run(first, longer * paths)[0] if longer else None
     units = {"price": np.atleast_2d(network.debt).sum(axis=0), "vega": np.asarray(market.spot)}
-    entries = []
+    entries, silent = [], ~np.array(warned)
     for name in FIELDS[function]:
         value, error = attrgetter(name), attrgetter(f"stderr.{name}")
         found, stated = (np.array([part(run) for run in results]) for part in (value, error))
         if reference is None:
-            truth = (found.sum(axis=0) - found) / (RUNS - 1)
-            its_error = np.sqrt(np.sum(stated**2, axis=0) - stated**2) / (RUNS - 1)
+            truth = (found.sum(axis=0) - found) / (runs - 1)
+            its_error = np.sqrt(np.sum(stated**2, axis=0) - stated**2) / (runs - 1)
         else:
             truth, its_error = value(reference), error(reference)
         miss, floor = np.abs(found - truth), RESOLUTION * units.get(name.split(".")[0], 1)
         covered = miss <= 1.96 * np.hypot(stated, its_error) + floor
-        covered[np.array(warned)] = True
-        coverage, typical = covered.mean(axis=0), np.median(stated, axis=0)
+        coverage = covered[silent].mean(axis=0) if silent.any() else np.ones(covered.shape[1:])
+        typical = np.median(stated, axis=0)
         real = np.sqrt(np.mean(miss**2, axis=0))
         for i in map(tuple, np.argwhere(miss.max(axis=0) > floor).tolist()):
             label = f"{function.__name__}: {name}{list(i)}"

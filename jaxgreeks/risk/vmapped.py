@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
-from jaxtyping import Array
 
 from jaxgreeks._base import planner
 from jaxgreeks._base.arrays import count_numbers
@@ -37,7 +36,7 @@ def _chunk(
 ) -> Greeks:
     options = cast(SamplingOptions, draws | dict(settings) | {"throw": False})
 
-    def one(*leaves: Array) -> Greeks:
+    def one(*leaves: ArrayLike) -> Greeks:
         network, market = jax.tree.unflatten(structure, leaves)
         return total_greeks(network, market, **options)
 

@@ -196,7 +196,9 @@ def _refuse_years_first(
     others = [_date(x[1], x[3], x[4]) for x in parts]
     if len(parts) < max(len(cells), 2) or None in others:
         return
-    at_month_ends = np.all((days + 1).astype("datetime64[M]") != days.astype("datetime64[M]"))
+    at_month_ends = np.all(
+        (days + np.timedelta64(1, "D")).astype("datetime64[M]") != days.astype("datetime64[M]")
+    )
     if np.ptp(np.array(others, "datetime64[D]")) < np.ptp(days) and not at_month_ends:
         form = parts[0][2].join(["%y", "%m", "%d"])
         raise ValueError(
