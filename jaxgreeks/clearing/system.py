@@ -141,7 +141,9 @@ def _index(matrix: Holdings | None) -> Array | Indexed | None:
     entries = len(matrix.data)
     if entries >= _DENSE_FROM * matrix.shape[0] * matrix.shape[1]:
         return matrix.todense()
-    data = jnp.pad(matrix.data, (0, round_size(entries + 1) - entries))
+    # Not `jnp.pad`, whose transpose fails in a pullback that outlives a block of `enable_x64`.
+    spare = jnp.zeros(round_size(entries + 1) - entries, matrix.data.dtype)
+    data = jnp.concatenate([matrix.data, spare])
     return Indexed(data, tables(pattern_of(matrix)))
 
 

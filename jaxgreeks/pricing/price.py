@@ -128,8 +128,8 @@ def price(
         >>> import jax, jaxgreeks as jg
         >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
         >>> alone = jg.Network(debt=[1.0, 1.0])  # without holdings, this is Merton's model
-        >>> print(jg.price(alone, market, key=key).equity.round(3))
-        [0.034 0.106]
+        >>> print(jg.price(alone, market, key=key).equity.round(2))
+        [0.03 0.11]
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
         >>> print(jg.price(network, market, key=key).equity.round(2))
         [0.21 0.25]

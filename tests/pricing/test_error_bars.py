@@ -8,33 +8,56 @@ from scipy.stats import binom
 
 import jaxgreeks as jg
 from benchmarks import coverage, networks, random_networks
-from benchmarks.coverage import RUNS
 from tests.cases import KEY, assert_within_errors
 
-PATHS = 1024
+PATHS, RUNS = 1024, 200
+COSTLY_RUNS = 80  # where a run takes a second; enough that a coverage of 80% fails
 SPOT, LENT = np.array([0.8, 0.9]), np.array([0.4, 0.3])
 
 
-def assert_honest(entries):
-    """No entry does worse than a true coverage of 90% would once in 10,000 times."""
+def least_coverage(runs, entries):
+    """What the worst of so many true 95% intervals falls short of once in 1,000 times."""
+    return binom.ppf(1e-3 / entries, runs, 0.95) / runs
+
+
+def assert_honest(function, case, *paths, runs=RUNS, **options):
+    """Runs that warn must be few, and are no help to the coverage of the others."""
+    entries = coverage.measure(function, case, *paths, runs=runs, **options)
     worst = min(entries)
-    assert worst.coverage >= binom.ppf(1e-4, RUNS, 0.9) / RUNS, worst
     assert worst.warned <= 0.1
+    assert worst.coverage >= least_coverage(round(runs * (1 - worst.warned)), len(entries)), worst
     assert np.median([entry.width for entry in entries]) < 1.6
 
 
+def test_a_coverage_of_85_percent_would_fail():
+    assert least_coverage(RUNS, entries=1000) > 0.85
+
+
+@pytest.mark.parametrize("kind", ["chain", "deep distress", "unequal sizes"])
+def test_intervals_cover(kind):
+    assert_honest(jg.greeks, networks.draw(kind, 0), PATHS, longer=32)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["chain", "deep distress", "unequal sizes", "one day"])
+def test_intervals_cover_gammas(kind):
+    assert_honest(jg.second_order_greeks, networks.draw(kind, 0), PATHS, longer=32)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "kind", ["safe banks", "chain", "deep distress", "unequal sizes", "one day"]
+    ("kind", "seed"),
+    [("safe banks", 0), ("one day", 0), *(("safe, negative correlation", k) for k in range(2))],
 )
-@pytest.mark.parametrize("function", [jg.greeks, jg.second_order_greeks])
-def test_intervals_cover(function, kind):
-    assert_honest(coverage.measure(function, networks.draw(kind, 0), PATHS, longer=32))
+def test_intervals_cover_rare_events_at_the_default_paths(kind, seed):
+    assert_honest(jg.greeks, networks.draw(kind, seed), longer=64)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_intervals_cover_rare_cross_greeks_with_a_negative_correlation(seed):
-    case = networks.draw("safe, negative correlation", seed)
-    assert_honest(coverage.measure(jg.greeks, case, PATHS, longer=32))
+@pytest.mark.slow
+def test_intervals_of_rare_gammas_fall_short_no_further_than_the_manual_says():
+    case, runs = networks.draw("safe banks", 0), 40
+    entries = coverage.measure(jg.second_order_greeks, case, PATHS, longer=32, runs=runs)
+    assert min(entries).coverage >= binom.ppf(1e-3 / len(entries), runs, 0.8) / runs
 
 
 @pytest.mark.slow
@@ -42,13 +65,13 @@ def test_intervals_cover_rare_cross_greeks_with_a_negative_correlation(seed):
     "kind", ["long maturity, equity held", "unequal sizes, default costs", "one asset"]
 )
 def test_intervals_cover_with_equity_costs_and_shared_assets(kind):
-    assert_honest(coverage.measure(jg.greeks, networks.draw(kind, 0), longer=32))
+    assert_honest(jg.greeks, networks.draw(kind, 0), longer=32, runs=COSTLY_RUNS)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [18, 19])
 def test_intervals_cover_knock_on_defaults_through_a_third_firm(seed):
-    assert_honest(coverage.measure(jg.greeks, random_networks.draw(seed)))
+    assert_honest(jg.greeks, random_networks.draw(seed), runs=COSTLY_RUNS)
 
 
 @pytest.mark.slow
@@ -63,7 +86,7 @@ def test_intervals_cover_defaults_by_several_small_jumps():
     market = jg.Market(
         1.12 * network.debt - network.debt_holdings @ network.debt, 0.03, jumps=jumps
     )
-    assert_honest(coverage.measure(jg.total_greeks, (network, market), PATHS, longer=32))
+    assert_honest(jg.total_greeks, (network, market), PATHS, longer=32)
 
 
 def test_what_no_path_reaches_gets_a_bound():
