@@ -142,7 +142,7 @@ def plan(work: Workload, on: Hardware, batch: int = 1) -> Plan:
     kept, fused = work.kept(on), work.common and on.fuses
     footprint = _ARRAYS * work.rows + 8 * kept
     if fused:  # the kernel cuts a block into chunks for the cache, so only the draws take room
-        footprint, width = 3 * work.rows, _ARRAYS * _CACHE // (4 * work.rows)
+        footprint, width = 3 * work.rows, min(_ARRAYS * _CACHE // (4 * work.rows), _CACHE)
     elif on.cpu:
         # A tall block has left the cache anyway, and needs enough paths for the kernel's tiles.
         width = max(_CACHE // work.rows, min(128, _ARRAYS * _CACHE // work.rows), 16)
