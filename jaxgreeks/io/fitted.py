@@ -4,7 +4,7 @@ A table is a fitted one if it has the column ``fitted``. In any other, a column 
 ``maturity`` is more likely to describe the firm's own borrowing, and is not used.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from jaxgreeks._base.arrays import is_traced
 from jaxgreeks._base.messages import notice, some
 from jaxgreeks._base.types import Numbers
 from jaxgreeks._base.unstated import Unstated
-from jaxgreeks.calibration.result import Calibration
 from jaxgreeks.io.frames import to_frame
 from jaxgreeks.io.law import JUMP_FIELDS
 from jaxgreeks.io.layouts.table import Table
@@ -21,6 +20,9 @@ from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.market import jump_kinds
 from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.model.sparse import SparseMatrix
+
+if TYPE_CHECKING:  # the package would load SciPy's solvers
+    from jaxgreeks.calibration.result import Calibration
 
 FORMAT_VERSION = 1
 
@@ -35,7 +37,7 @@ def _claims_held(network: Network) -> np.ndarray:
     return total
 
 
-def fitted_frame(result: Calibration, network: Network, **given: Any) -> pd.DataFrame:
+def fitted_frame(result: "Calibration", network: Network, **given: Any) -> pd.DataFrame:
     """A calibration with all that it took as given, as a table of firms for the other commands.
 
     Args:

@@ -11,11 +11,12 @@ forms and the calibration all take their terms from here; each chooses how many 
 """
 
 from collections.abc import Iterable, Sequence
-from importlib import import_module
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
+import jax.scipy.special
 import numpy as np
+import scipy
 
 Values = TypeVar("Values", np.ndarray, jax.Array)
 
@@ -51,9 +52,7 @@ def jump_terms(
     log_chance = -log_factorials[counts.astype(int)].sum(axis=0).astype(counts.dtype)
     log_growth = variance = np.zeros_like(log_chance)
     for count, (expected, mean, deviation) in zip(counts, kinds, strict=True):
-        in_jax = isinstance(expected, jax.Array)
-        # Imported here, since it takes long and a market without jumps never needs it.
-        special = import_module("jax.scipy.special" if in_jax else "scipy.special")
+        special = jax.scipy.special if isinstance(expected, jax.Array) else scipy.special
         log_chance = log_chance + special.xlogy(count, expected) - expected
         log_growth = log_growth + count * (mean + deviation**2 / 2)
         variance = variance + count * deviation**2
