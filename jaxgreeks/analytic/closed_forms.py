@@ -24,7 +24,7 @@ def merton(debt: Numbers, market: Market) -> Greeks:
     the market's spot, and every result has that shape; Delta and vega are in the firm's own asset.
     With jumps this is Merton's (1976) series. Standard errors are zero.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> market = jg.Market(spot=[0.7, 0.9], volatility=0.4)
         >>> print(f"{jg.analytic.merton(1.0, market).price.equity[1]:.3f}")  # a Black-Scholes call
@@ -48,7 +48,7 @@ def symmetric(
         debt_share: The share of each firm's debt that the others hold, below 1.
         equity_share: The same for equity.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> market = jg.Market(spot=[0.7, 0.9], volatility=0.4)  # two separate cases
         >>> found = jg.analytic.symmetric(1.0, market, debt_share=0.5)

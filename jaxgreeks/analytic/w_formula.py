@@ -63,7 +63,7 @@ def w_matrix(network: Network, solvent: Numbers) -> Float[Array, "2*firms 2*firm
         network: The firms and their holdings.
         solvent: ``xi``, true for each solvent firm.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
         >>> w = jg.analytic.w_matrix(network, solvent=[False, False])

@@ -62,7 +62,7 @@ def calibrate(
             That includes firms whose equity or its volatility is 0 or NaN, such as delisted ones.
         progress: Called with the Newton steps done and their limit.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> alone = jg.Network(debt=[10.0])  # without holdings, this is the Merton/KMV solution
         >>> fit = jg.calibration.calibrate(alone, equity=3.0, equity_volatility=0.8, rate=0.05)

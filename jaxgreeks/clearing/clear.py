@@ -77,7 +77,7 @@ def clear(network: Network, assets: Any, *, throw: bool = True) -> Clearing:
         assets: ``[assets]``, one number for all, or ``[..., assets]`` for many scenarios at once.
         throw: As in :func:`price`.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0, 0]])
         >>> cleared = jg.clear(network, [0.9, 0.6])  # the first firm gets half of the second's 0.6

@@ -193,7 +193,7 @@ def to_frame(result: Printed | Sequence[tuple], names: Sequence[str] | None = No
     Results that are not about firms have a row for each of their own items: assets, instruments,
     paths or holdings.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> cleared = jg.clear(jg.Network(debt=[1.0, 1.0]), [0.5, 3.0])
         >>> print(jg.io.to_frame(cleared, ["Alder", "Birch"]).loc["Birch", "equity"])

@@ -33,7 +33,7 @@ def symmetric(firms: int, *, weight: float) -> np.ndarray:
 def ring(firms: int, *, weight: float, degree: int = 1, sparse: bool | None = None) -> Amounts:
     """Firms stand in a circle, and each holds claims on the next ``degree``.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> print(jg.networks.ring(3, weight=0.4))
         [[0.  0.4 0. ]
@@ -72,7 +72,7 @@ def erdos_renyi(
             scaled so. That rejection changes the ensemble, and the scaling removes some links.
             At a low degree nearly every draw is rejected, which raises an error.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> shares = jg.networks.erdos_renyi(20, degree=3, weight=0.4, seed=0)
         >>> print(jg.Network(debt=1.0, debt_holdings=shares).n_firms, f"{shares.sum(0).max():.1f}")

@@ -130,7 +130,7 @@ def maximum_entropy(
     Returns:
         Amounts, with lenders in rows. Divide by total debt to get ``debt_holdings``.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> print(jg.networks.maximum_entropy([4, 3, 3], [4, 3, 3]).round(1))
         [[0. 2. 2.]
@@ -167,7 +167,7 @@ def minimum_density(
     Args:
         seed: The same seed gives the same network.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> loans = jg.networks.minimum_density([4, 3, 3], [4, 3, 3])
         >>> print(loans.sum(axis=1).round(1))  # what each firm lends

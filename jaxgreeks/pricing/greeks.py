@@ -167,7 +167,7 @@ def greeks(
         max_paths: Where that stops, with a ``RuntimeWarning`` if the target is not met.
         progress: Called with the paths done and the paths planned as the run goes on.
 
-    Example:
+    Examples:
         >>> import jax, jaxgreeks as jg
         >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
@@ -195,7 +195,7 @@ def total_greeks(
     Delta and vega are ``[assets]``; rho and theta are numbers. The cost is that of a few prices,
     whatever the number of firms. The arguments are those of :func:`greeks`.
 
-    Example:
+    Examples:
         >>> import jax, jaxgreeks as jg
         >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])

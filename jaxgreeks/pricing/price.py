@@ -124,7 +124,7 @@ def price(
             own member. The program then holds no host callback, so it can enter JAX's persistent
             cache. Wrong shapes and types still raise.
 
-    Example:
+    Examples:
         >>> import jax, jaxgreeks as jg
         >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
         >>> alone = jg.Network(debt=[1.0, 1.0])  # without holdings, this is Merton's model
@@ -154,7 +154,7 @@ def default_probability(
         drift: For real-world probabilities, the yearly rate at which the external assets grow on
             average: one number, or ``[assets]``. Without it they are risk-neutral.
 
-    Example:
+    Examples:
         >>> import jax, jaxgreeks as jg
         >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])

@@ -143,7 +143,7 @@ def second_order_greeks(
         direction: A vector, ``[assets]``. If given, the result is each matrix times this vector,
             at the cost of a few total Greeks and with no matrix formed.
 
-    Example:
+    Examples:
         >>> import jax, jaxgreeks as jg
         >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
         >>> found = jg.second_order_greeks(jg.Network([1.0, 1.0]), market, key=key)

@@ -231,7 +231,7 @@ def term_structure(
             it is what a firm's creditors book on the date of its failure.
         progress: Called with the pairs of paths done and planned.
 
-    Example:
+    Examples:
         >>> import jax, jaxgreeks as jg
         >>> firm, market = jg.Network([1.0]), jg.Market(spot=1.3, volatility=0.2)
         >>> quarters = jg.Schedule([0.25, 0.5, 0.75, 1.0])

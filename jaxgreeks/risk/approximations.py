@@ -81,7 +81,7 @@ def local_valuation(
     Args:
         volatility: The volatility of each firm's value; by default that of its external asset.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> market = jg.Market(spot=[0.7, 0.9], volatility=0.4)
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])

@@ -69,7 +69,7 @@ def default_distribution(
     Args:
         drift: As in :func:`jaxgreeks.default_probability`; without it, the measure is risk-neutral.
 
-    Example:
+    Examples:
         >>> import jax, jaxgreeks as jg
         >>> key, market = jax.random.key(0), jg.Market(spot=[0.7, 0.9], volatility=0.4)
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])

@@ -60,7 +60,7 @@ def threat_index(network: Network, assets: Numbers) -> Float[Array, "*batch asse
     Args:
         assets: The external assets at maturity, as for :func:`jaxgreeks.clear`.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
         >>> print(jg.risk.threat_index(network, [0.1, 0.2]).round(2))  # both firms are in default

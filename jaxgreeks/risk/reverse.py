@@ -169,7 +169,7 @@ def reverse_stress(
         loss: In place of ``firm``: the least loss at maturity on all debt, whoever holds it.
         drift: As in :func:`jaxgreeks.default_probability`; without it, the measure is risk-neutral.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> market = jg.Market(spot=[1.0, 1.2], volatility=0.2)
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])

@@ -59,7 +59,7 @@ def spillover(network: Network, market: Market, **options: Unpack[SamplingOption
     any further default costs, to first order. For a shared asset, the units that the firms hold
     take the place of 1. The sampling arguments are those of :func:`jaxgreeks.price`.
 
-    Example:
+    Examples:
         >>> import jax, jaxgreeks as jg
         >>> key, market = jax.random.key(0), jg.Market(spot=[700.0, 900.0], volatility=0.4)
         >>> network = jg.Network(debt=1000.0, debt_holdings=[[0, 0.5], [0.3, 0]])

@@ -265,7 +265,7 @@ def stress_test(
         fire_sales: The securities that firms sell when their leverage is too high.
         equilibrium: The fixed point with the least losses, ``"best"``, or the most, ``"worst"``.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
         >>> found = jg.stress.stress_test(network, assets=[0.7, 0.9], shock=[0.0, 0.4])

@@ -28,7 +28,7 @@ def shocked(market: Market, shock: Numbers) -> Market:
 
     A labelled shock is matched to the market's names. If it has none, a warning says so.
 
-    Example:
+    Examples:
         >>> import jaxgreeks as jg
         >>> market = jg.Market(spot=[0.7, 0.9], volatility=0.4)
         >>> print(jg.stress.shocked(market, 0.1 * market.spot).spot.round(2))

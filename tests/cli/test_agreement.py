@@ -87,7 +87,10 @@ def test_each_output_goes_into_every_command_that_takes_it(run):
 
     def result(line):
         parsed = json.loads(run(f"{line} fitted.csv --holdings found.csv --format json"))
-        notices = [x for x in parsed["warnings"] if "fitted" in x or "replaces" in x]
+        caveats = [x for x in parsed["warnings"] if "carries a caveat" in x]
+        assert any("the loans were estimated" in x for x in caveats)
+        others = [x for x in parsed["warnings"] if x not in caveats]
+        notices = [x for x in others if "fitted" in x or "replaces" in x]
         assert bool(notices) == ("--jump" in line)
         return parsed, pd.DataFrame(parsed.get("firms", []), names[: 5 * ("firms" in parsed)])
 

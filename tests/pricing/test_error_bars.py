@@ -11,7 +11,7 @@ from benchmarks import coverage, networks, random_networks
 from tests.cases import KEY, assert_within_errors
 
 PATHS, RUNS = 1024, 200
-COSTLY_RUNS = 80  # where a run takes a second; enough that a coverage of 80% fails
+COSTLY_RUNS = 80  # where runs are slow; enough that a coverage of 80% fails
 SPOT, LENT = np.array([0.8, 0.9]), np.array([0.4, 0.3])
 
 
@@ -41,7 +41,9 @@ def test_intervals_cover(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["chain", "deep distress", "unequal sizes", "one day"])
 def test_intervals_cover_gammas(kind):
-    assert_honest(jg.second_order_greeks, networks.draw(kind, 0), PATHS, longer=32)
+    assert_honest(
+        jg.second_order_greeks, networks.draw(kind, 0), PATHS, longer=32, runs=COSTLY_RUNS
+    )
 
 
 @pytest.mark.slow
