@@ -100,7 +100,9 @@ def claim_devices(tree: T, devices: Devices) -> T:
     if any(jax.typeof(x).sharding.mesh.size > 1 for x in jax.tree.leaves(tree)):
         return tree
     # Under `jit`, a sharding chooses the program's device, and a bare device does not.
-    return jax.device_put(tree, jax.sharding.make_single_device_sharding(devices[0]))
+    there = jax.sharding.make_single_device_sharding(devices[0])
+    # Leaf by leaf, since one call for all would give each a tangent as soon as any has one.
+    return jax.tree.map(lambda x: jax.device_put(x, there), tree)
 
 
 def under_mesh(tree: PyTree) -> bool:
