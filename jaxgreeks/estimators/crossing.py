@@ -288,4 +288,6 @@ def along_all_assets(
     share = jnp.ones_like(direction) / parts.of_assets(jnp.ones_like(direction))
     density = parts.for_firms(share * normal_density((high - centre) / width) / width)
     density = counted * density / jnp.where(counted, ties * slope, 1)
-    return _tip(system, replace(edge, margin=jnp.where(first, 0, margin)), first, density)
+    crossing = _tip(system, replace(edge, margin=jnp.where(first, 0, margin)), first, density)
+    # The speed is from the solvent side. At a margin of 0, a tied firm's debt would move too.
+    return replace(crossing, edge=edge)
