@@ -53,6 +53,7 @@ nav:
       - Example files: examples/README.md
       - Command line: command-line.md
       - Jumps and factors: markets.md
+      - Contracts: contracts.md
       - Several dates: several-dates.md
       - Calibration: calibration.md
       - Stress tests: stress.md

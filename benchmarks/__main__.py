@@ -19,6 +19,7 @@ NAMES = (
     "startup",
     "scale",
     "sweep",
+    "contracts",
     "hedging",
     "schedule",
     "reconstruction",

@@ -10,7 +10,18 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from jaxgreeks.version import __version__ as __version__
 
 if _TYPE_CHECKING:
-    from jaxgreeks import analytic, calibration, hedging, io, networks, report, risk, stress, sweep
+    from jaxgreeks import (
+        analytic,
+        calibration,
+        contracts,
+        hedging,
+        io,
+        networks,
+        report,
+        risk,
+        stress,
+        sweep,
+    )
     from jaxgreeks.clearing.clear import clear
     from jaxgreeks.model.factors import Factors
     from jaxgreeks.model.jumps import Jumps
@@ -51,6 +62,7 @@ __all__ = [
     "analytic",
     "calibration",
     "clear",
+    "contracts",
     "default_probability",
     "greeks",
     "hedging",

@@ -13,7 +13,9 @@ PUBLIC = {
     "jaxgreeks": """Claims Clearing Estimate Greeks Market Network SecondOrderGreeks SparseMatrix
         SystemTotals analytic calibration clear default_probability greeks hedging io networks price
         report risk second_order_greeks stress sweep total_greeks Factors Jumps DatedGreeks Schedule
-        TermStructure term_structure""",
+        TermStructure term_structure contracts""",
+    "jaxgreeks.contracts": """Bond CDS ContractGreeks DatedClearing EquityOption NthToDefault
+        Tranche greeks price""",
     "jaxgreeks.analytic": "greeks merton symmetric w_matrix",
     "jaxgreeks.calibration": "Calibration calibrate calibrate_history",
     "jaxgreeks.hedging": """Allocation BuyAndHold EntropicRisk ExpectedLoss ExpectedShortfall Hedge
@@ -33,7 +35,8 @@ PUBLIC = {
         approximation_errors capital_ratio default_distribution expected_shortfall
         expected_threat_index external_share impact_index independent_default_delta
         joint_default_probability link_importance local_valuation marginal_contagion
-        outside_portfolios outside_values threat_index total_delta ReverseStress reverse_stress""",
+        outside_portfolios outside_values threat_index total_delta ReverseStress reverse_stress
+        CapitalShortfall srisk""",
     "jaxgreeks.stress": """Borrowers Ensemble StressResult eisenberg_noe ensemble_greeks
         exante_black_cox exante_merton furfine linear_debtrank rogers_veraart shocked
         stress_test FireSales exponential_impact linear_impact square_root_impact""",

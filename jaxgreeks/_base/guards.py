@@ -161,6 +161,11 @@ def outside(values: Array, low: float = 0, high: float = np.inf) -> Array:
     return ~(jnp.isfinite(values) & (values >= low) & (values <= high))
 
 
+def not_finite(tree: PyTree) -> Array:
+    """Whether any number in ``tree`` is NaN or infinite."""
+    return ~jnp.isfinite(sum((jnp.sum(0 * x) for x in jax.tree.leaves(tree)), jnp.zeros(())))
+
+
 def _nan_where(failed: Array, otherwise: int, dtype: np.dtype) -> Array:
     """A choice between plain numbers would lose the mesh of a sharded batch, in recent JAX."""
     return jnp.where(failed, jnp.full_like(failed, jnp.nan, dtype), otherwise)
@@ -184,13 +189,17 @@ def checked(tree: T, fault: Fault, explain: Explain) -> T:
     return jax.tree.map(tie, tree)
 
 
+def _moving_zero(inputs: PyTree) -> Array:
+    """0, with a derivative in every real number of ``inputs``."""
+    real = [x for x in jax.tree.leaves(inputs) if eqx.is_inexact_array(x)]
+    return sum((jnp.sum(x - jax.lax.stop_gradient(x)) for x in real), jnp.zeros((), float_type()))
+
+
 @jax.jit
 @standard_promotion
 def nan_if(tree: T, fault: Fault, inputs: PyTree) -> T:
     """``tree``, but if there is a fault NaN, as is its derivative in each of ``inputs``."""
-    real = [x for x in jax.tree.leaves(inputs) if jnp.issubdtype(x.dtype, jnp.floating)]
-    zero = sum(jnp.sum(x - jax.lax.stop_gradient(x)) for x in real)
-    mark = _nan_where(fault[0] != 0, 0, float_type()) * zero
+    mark = _nan_where(fault[0] != 0, 0, float_type()) * _moving_zero(inputs)
 
     def marked(leaf: Array) -> Array:
         return leaf + mark.astype(leaf.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
@@ -285,6 +294,31 @@ def undefined_derivative(tree: T, fault: Fault, explain: Explain) -> T:
         return jnp.where(fault[0] != 0, jnp.nan, x)
 
     return _watch(tree, fault, forward=forward, backward=backward) if is_traced(tree) else tree
+
+
+@standard_promotion
+def refuse_entries(
+    result: Array, refused: Array | bool, inputs: PyTree, code: int, explain: Explain
+) -> Array:
+    """``result``, whose ``refused`` entries have no derivative in ``inputs``.
+
+    Reverse mode raises the fault ``code`` if it starts from one of them. Forward mode cannot tell
+    which entries the caller wants, so it gives NaN in those.
+    """
+    if not is_traced(inputs):
+        return result
+
+    def forward(x: Array, _: Array) -> Array:
+        return x * jnp.nan
+
+    def backward(x: Array, fault: Array) -> Array:
+        return checked(0 * x, jnp.where(jnp.any(x != 0), fault, 0), explain)
+
+    zero, fault = (
+        jnp.broadcast_to(_moving_zero(inputs), result.shape),
+        jnp.array([code, 0], "int32"),
+    )
+    return result + jnp.where(refused, _watch(zero, fault, forward=forward, backward=backward), 0)
 
 
 @eqx.filter_custom_jvp

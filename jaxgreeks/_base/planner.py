@@ -79,6 +79,7 @@ class Workload:
         tail_ratio: The ordinary paths for each tail path; 0 if there are none.
         per_path: The size of the largest array kept for one path, if that is more than a vector.
         in_place: Whether that array is summed as it is made, on a CPU a few paths at a time.
+        by_group: Whether a block is worked on one Sobol replicate at a time.
         solves: How often each path is cleared.
         common: Whether it is the case that the kernel can run in one pass.
     """
@@ -90,6 +91,7 @@ class Workload:
     tail_ratio: int = 0
     per_path: int = 0
     in_place: bool = False
+    by_group: bool = False
     solves: int = 1
     common: bool = False
 
@@ -156,7 +158,8 @@ def plan(work: Workload, on: Hardware, batch: int = 1) -> Plan:
         tail = length // work.tail_ratio if work.tail_ratio else 0
         # A CPU keeps the tail paths in blocks of their own, which it skips if nothing is rare.
         apart = on.cpu and not fused
-        points = max(1, min(width // groups, (tail or length) if apart else length + tail))
+        share = width if work.by_group and on.cpu else width // groups
+        points = max(1, min(share, (tail or length) if apart else length + tail))
         steps = _parts(length, points)
         tail_steps = _parts(length + tail, points) - steps
     else:

@@ -72,6 +72,10 @@ def clear(network: Network, assets: Any, *, throw: bool = True) -> Clearing:
 
     With default costs, this is the greatest clearing solution.
 
+    A gradient through it holds every firm's solvency fixed. So the gradient of a mean over
+    scenarios leaves out all that steps at a default: a default's own probability, default costs
+    and cascades. For the Greeks of such a mean, use :func:`jaxgreeks.contracts.price`.
+
     Args:
         network: The firms and their holdings.
         assets: ``[assets]``, one number for all, or ``[..., assets]`` for many scenarios at once.
@@ -126,11 +130,14 @@ def _clear(inputs: Inputs, assets: Array) -> tuple[Clearing, guards.Fault]:
     return as_clearing(out, assets.shape[:-1], inputs.debt.ndim == 2), fault
 
 
-def as_clearing(out: Settlement, batch: tuple[int, ...], ranked: bool) -> Clearing:
-    """The public form of a cleared block: its paths come first, in the shape ``batch``."""
+def as_clearing(out: Settlement, batch: tuple[int, ...] | None, ranked: bool) -> Clearing:
+    """The public form of a cleared block: its paths come first, in the shape ``batch``.
+
+    Without that, ``out`` is one path under ``vmap``.
+    """
 
     def unflatten(x: Array) -> Array:
-        return jnp.moveaxis(x, -1, 0).reshape(*batch, *x.shape[:-1])
+        return x if batch is None else jnp.moveaxis(x, -1, 0).reshape(*batch, *x.shape[:-1])
 
     debt = out.debt if ranked else out.debt[0]
     parts = (out.equity, debt, out.value, out.solvent, out.gross - out.value)

@@ -1,8 +1,8 @@
 """The part of a derivative that comes from the step in payoffs at default.
 
-With default costs, moving a parameter carries paths across a firm's default boundary, and a
-pathwise derivative misses them. Along a line through a path, the boundary is one point, and the
-missing term is::
+Claims step there if there are default costs, and a contract may do so without. Moving a parameter
+carries paths across the boundary, and a pathwise derivative misses them. Along a line through a
+path, the boundary is one point, and the missing term is::
 
     density at that point * step in every payoff, cascade included * speed of the boundary
 
@@ -12,7 +12,7 @@ components of the network cannot affect each other, so one round visits a firm i
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import field, replace
 from functools import partial
 from typing import TypeVar
 
@@ -20,18 +20,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxgreeks._base.arrays import Block, record
+from jaxgreeks._base.arrays import STATIC, Block, record
 from jaxgreeks._base.guards import batch_max
 from jaxgreeks.assets.law import Law
 from jaxgreeks.clearing.cascade import Marked
 from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.estimators.crossing import Crossing, OwnLine, along_all_assets, own_assets, own_line
 from jaxgreeks.estimators.knock_on import knock_on, second_start
-from jaxgreeks.estimators.payoffs import Payoffs, step_in_payoffs
+from jaxgreeks.estimators.payoffs import step_in_payoffs
 from jaxgreeks.estimators.pilot import has_many_boundaries
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.speeds import all_speeds, shares_the_paths_solve, speed
-from jaxgreeks.estimators.visits import Visits, choose_visits, sequence
+from jaxgreeks.estimators.visits import VISITS, Visits, choose_visits
 
 T = TypeVar("T")
 
@@ -45,16 +45,18 @@ class Boundaries:
     Attributes:
         own_lines: Whether every firm has an asset of its own, so that ``line`` serves.
         path_weight: The weight of each path.
+        cascades: Whether a firm that crosses its boundary can take others with it.
     """
 
     line: OwnLine
     own_lines: Array
     visits: Visits
     path_weight: Array
+    cascades: bool = field(metadata=STATIC)
 
     def _on_own_assets(self, visited: Marked, second: Array, chance: Block) -> _Visit:
         line, visits = self.line, self.visits
-        if not line.system.held:
+        if not self.cascades:
             return line.cross(visited, line.on_path()), chance
         start, ratio = jax.lax.cond(
             second,
@@ -85,7 +87,7 @@ class Boundaries:
 
     def over_visits(self, term: Callable[[Crossing], T]) -> T:
         """The sum of ``term`` over all visits."""
-        line, (rounds, seconds) = self.line, sequence(self.line.system)
+        line, (rounds, seconds) = self.line, self.visits.sequence(self.cascades)
         last, any_seconds = batch_max(self.visits.round.max()), batch_max(self.own_lines)
 
         @jax.jit
@@ -109,33 +111,47 @@ class Boundaries:
 
 
 def find_boundaries(
-    setting: Setting, density: Law, paths: Paths, cleared: Settlement
+    setting: Setting, density: Law, paths: Paths, cleared: Settlement, most: int = VISITS
 ) -> Boundaries:
     """The boundaries, with densities under ``density``, the law that ``paths`` are frozen in."""
     system, cleared = jax.lax.stop_gradient((setting.system, cleared))
+    cascades = bool(system.held) and system.recovery is not None
+    if system.recovery is None:  # a visit is the same as with costs of 0
+        system = replace(system, recovery=(jnp.ones_like(system.total_debt),) * 2)
     own, own_lines = own_assets(system, jax.lax.stop_gradient(density))
     line = own_line(system, density, setting.components, paths.shocks, own, cleared)
     weight = paths.weight_under(density) * jnp.where(density.degenerate, jnp.nan, 1)
-    return Boundaries(line, own_lines, choose_visits(line, own_lines, paths.choices), weight)
+    interest = None if setting.pilot is None else setting.pilot.interest
+    visits = choose_visits(line, own_lines, paths.choices, interest, most)
+    return Boundaries(line, own_lines, visits, weight, cascades)
 
 
 def boundary_term(
-    setting: Setting, paths: Paths, cleared: Settlement, boundaries: Boundaries
-) -> Payoffs:
-    """Zero for each group, with the derivative in ``setting`` that the steps in payoffs add."""
+    setting: Setting,
+    paths: Paths,
+    cleared: Settlement,
+    boundaries: Boundaries,
+    step: Callable[[Crossing], T],
+) -> T:
+    """Zero for each group, with the derivative in ``setting`` that the steps in a payoff add.
+
+    Args:
+        step: The density times the payoff's step. Its arrays end in ``[firms, paths]``, or in
+            ``[rows, paths]`` if the network is treated as one component.
+    """
     shared = None
     if shares_the_paths_solve(setting.system):
         shared = all_speeds(setting, cleared, boundaries.line.move)
 
-    def term(crossing: Crossing) -> Payoffs:
+    def term(crossing: Crossing) -> T:
         if shared is None:
             speeds = speed(setting, paths, cleared, crossing.edge)
         else:
             speeds = jnp.where(crossing.edge.visited, shared, 0)
-        return paths.fold(crossing.step(step_in_payoffs) * setting.components.of_firms(speeds))
+        speeds = setting.components.of_firms(speeds)
+        return paths.fold(jax.tree.map(lambda x: x * speeds, step(crossing)))
 
-    total = boundaries.over_visits(term)
-    return replace(total, default=jnp.zeros_like(total.default))
+    return boundaries.over_visits(term)
 
 
 def total_boundary_term(

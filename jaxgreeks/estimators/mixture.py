@@ -82,6 +82,7 @@ def mixed(first: Mixture, second: Mixture, share: float, ordinary: Array | float
 
 
 def _evenly(tilts: Tilts, used: Array) -> Mixture:
+    """Equal shares for the tilts that are ``used``."""
     tilts = jax.tree.map(lambda x: jnp.where(used, jnp.round(_GRID * x) / _GRID, 0), tilts)
     shares = used.astype(tilts.normals.dtype) / jnp.maximum(used.sum(), 1)
     return Mixture(tilts, shares, 0 * shares[0])
@@ -95,12 +96,16 @@ def with_focus(law: Law, mixture: Mixture, focus: Focus, used: Array) -> Mixture
     return replace(mixed(focused, mixture, _FOCUSED, ordinary), focus=focus)
 
 
-def crashes(law: Law, weights: Float[Array, "assets 1"], depths: Array) -> Mixture:
+def crashes(
+    law: Law, weights: Float[Array, "assets #tilts"], depths: Array, used: Array | bool = True
+) -> Mixture:
     """Falls of ``weights . x`` by ``depths`` standard deviations; also through jumps, if any."""
-    gradient = -weights * depths / jnp.maximum(jnp.linalg.norm(law.on_normals(weights)), 1e-6)
+    length = jnp.linalg.norm(law.on_normals(weights), axis=0)
+    gradient, used = -weights * depths / jnp.maximum(length, 1e-6), jnp.full(len(depths), used)
     tilts = of_normals(law, law.on_normals(gradient))
-    tilts = _join(tilts, as_rare_with_jumps(law, gradient)) if law.jumps else tilts
-    return _evenly(tilts, jnp.isfinite(rarity(law, tilts)))
+    if law.jumps:
+        tilts, used = _join(tilts, as_rare_with_jumps(law, gradient)), jnp.tile(used, 2)
+    return _evenly(tilts, used & jnp.isfinite(rarity(law, tilts)))
 
 
 def _single_events(system: System, law: Law, events: Int[Array, " events"]) -> tuple[Tilts, Array]:

@@ -36,6 +36,7 @@ class Pilot:
         payoffs: What it pays then.
         marginal: For each claim, roughly the chance that it gets the firm's next unit of funds.
         bounds: Upper bounds on the probability that a rank takes a loss, and that it takes none.
+        interest: How much a contract cares about each firm, which then gets more visits.
     """
 
     external: ByFirm
@@ -44,6 +45,7 @@ class Pilot:
     marginal: Float[Array, "claims firms 1"]
     bounds: Float[Array, "2 ranks firms"]
     mixture: Mixture
+    interest: ByFirm | None = None
 
     def median_income(self, system: System) -> ByFirm:
         """It follows the face value, so that the controls act on derivatives in holdings too."""

@@ -66,6 +66,14 @@ class Paths:
         weights = jnp.ones_like(self.weight) if weight is None else weight
         return jax.tree.map(lambda x: fold(x, weights, len(self.count)), tree)
 
+    def by_group(self) -> "Paths":
+        """Each group as a block of its own, along a new first axis."""
+
+        def split(x: Array) -> Array:  # in a block, the group runs fastest
+            return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, len(self.count)), -1, 0)
+
+        return jax.tree.map(split, self)
+
     def weight_under(self, law: Law) -> Float[Array, " paths"]:
         """The weight, with its derivative in the intensity of jumps."""
         return self.weight * law.likelihood(self.shocks)

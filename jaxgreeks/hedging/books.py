@@ -15,36 +15,12 @@ from jaxtyping import Array, Float
 from jaxgreeks._base.arrays import as_floats, broadcast, to_device
 from jaxgreeks._base.types import Numbers
 from jaxgreeks.model import validation
-from jaxgreeks.model.labels import labels_of, suggestion
-from jaxgreeks.model.network import Network, asset_names
+from jaxgreeks.model.labels import labels_of
+from jaxgreeks.model.lookup import locate, names_of, shape_of
+from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims, Clearing
 
 Book = Callable[[Array, Any], Array]
-
-
-def _shape(network: Network, kind: str) -> tuple[int, ...]:
-    shapes = {"assets": (network.n_assets,), "equity": (network.n_firms,)}
-    return shapes.get(kind, network.debt.shape)
-
-
-def _names(network: Network, kind: str) -> tuple[str, ...] | None:
-    return asset_names(network) if kind == "assets" else network.names
-
-
-def _locate(network: Network, kind: str, item: Any) -> tuple[int, ...]:
-    """The index of a name, of a position, or of ``(rank, firm)`` for ranked debt."""
-    shape, names = _shape(network, kind), _names(network, kind)
-    if isinstance(item, tuple) and len(item) == len(shape) == 2:
-        if item[0] not in range(shape[0]):
-            raise ValueError(f"debt: unknown rank {item[0]!r}; ranks run from 0 to {shape[0] - 1}")
-        return (item[0], *_locate(network, "equity", item[1])[-1:])
-    if isinstance(item, str) and names is not None and item in names:
-        return (names.index(item),)
-    if isinstance(item, int | np.integer) and 0 <= item < shape[-1]:
-        return (int(item),)
-    known = "a name from the network or " if names else ""
-    advice = suggestion(str(item), names or ()) or f"; use {known}an index below {shape[-1]}"
-    raise ValueError(f"{kind}: unknown instrument {item!r}{advice}")
 
 
 class Portfolio(eqx.Module):
@@ -72,21 +48,21 @@ class Portfolio(eqx.Module):
 
 
 def _positions(network: Network, kind: str, given: Any) -> Array:
-    shape = _shape(network, kind)
+    shape = shape_of(network, kind)
     if hasattr(given, "to_dict"):  # a labelled series is matched by name
         labels, given = labels_of(given), given.to_dict()
-        if labels is not None and set(labels) <= set(_names(network, kind) or ()):
+        if labels is not None and set(labels) <= set(names_of(network, kind) or ()):
             validation.check_names(labels)
             given = dict(zip(labels, given.values(), strict=True))
     if isinstance(given, Mapping):
         positions: Any = np.zeros(shape)
         for item, size in given.items():
-            positions[..., *_locate(network, kind, item)] += size
+            positions[..., *locate(network, kind, item)] += size
         given = positions
     given = as_floats(given, kind)
     if given.shape not in ((), shape[-1:], shape):
         raise ValueError(f"{kind} must be one number or have shape {shape}, not {given.shape}")
-    validation.check_range(given, kind, validation.firm_label(_names(network, kind)), -np.inf)
+    validation.check_range(given, kind, validation.firm_label(names_of(network, kind)), -np.inf)
     return to_device(broadcast(given, shape))
 
 
@@ -118,8 +94,8 @@ class Instruments(eqx.Module):
         found, labels = {}, []
         for kind, items in (("assets", assets), ("equity", equity), ("debt", debt)):
             items = () if items is None else [items] if isinstance(items, str) else items
-            found[kind] = tuple(_locate(network, kind, item) for item in items)
-            names = _names(network, kind)
+            found[kind] = tuple(locate(network, kind, item) for item in items)
+            names = names_of(network, kind)
             for *rank, i in found[kind]:
                 suffix = f" rank {rank[0]}" if rank else ""
                 labels.append(f"{i if names is None else names[i]} {kind}{suffix}")

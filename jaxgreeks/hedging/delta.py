@@ -12,7 +12,7 @@ from jaxgreeks._base.arrays import matmul, standard_promotion
 from jaxgreeks.assets.market import make_law
 from jaxgreeks.hedging.books import Book
 from jaxgreeks.hedging.problem import Problem
-from jaxgreeks.hedging.valuation import present_value, spots
+from jaxgreeks.hedging.valuation import spots
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.printing import Printed
 from jaxgreeks.sampling.options import SamplingOptions
@@ -69,7 +69,5 @@ def delta_hedge(problem: Problem, **options: Unpack[SamplingOptions]) -> Hedge:
     equally good hedges, this one invests the least. The sampling arguments are those of
     :func:`jaxgreeks.price`.
     """
-    deltas = deltas_from(
-        lambda book, m: present_value(book, problem.network, m, **options), problem, problem.market
-    )
+    deltas = deltas_from(lambda book, m: problem._value(book, m, options), problem, problem.market)
     return minimum_variance(problem, problem.market, deltas)

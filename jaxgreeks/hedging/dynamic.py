@@ -14,7 +14,7 @@ from jaxgreeks.hedging.books import only_assets
 from jaxgreeks.hedging.learned_prices import LearnedPrices, check_pricers, on_trading_date
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import Profits
-from jaxgreeks.hedging.valuation import market_at, nested, payoffs, present_value
+from jaxgreeks.hedging.valuation import market_at, nested, payoffs
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.printing import Printed
 from jaxgreeks.sampling.options import whole_number
@@ -112,7 +112,7 @@ def draw_paths(
     """Simulate the assets, and price the instruments on every date of every path."""
     network, today, steps = problem.network, problem.market, problem.steps
     assets = market_paths(today, network.n_assets, problem.drift, key, paths, steps)
-    payoff, final = payoffs(problem._books, network, assets[:, -1])
+    payoff, final = payoffs(problem._books, network, today, assets[:, -1])
     keys = jax.random.split(jax.random.fold_in(key, 1), paths)
     left = today.maturity - _times(problem)
 
@@ -122,7 +122,7 @@ def draw_paths(
                 return on_trading_date(pricer, problem, assets[step], left[step])[1:]
             market = market_at(today, assets[step], left[step])
             options = nested(_keys(key, step)[1], nested_paths)
-            return present_value(problem.instruments, network, market, **options)
+            return problem._value(problem.instruments, market, options)
 
         return jax.lax.map(prices_at, jnp.arange(1, steps))
 

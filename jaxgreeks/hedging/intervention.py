@@ -1,5 +1,7 @@
 """Spread a capital budget over firms so that their creditors lose least."""
 
+from dataclasses import dataclass
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,11 +9,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.arrays import standard_promotion, to_device
+from jaxgreeks._base.arrays import Block, standard_promotion, to_device
 from jaxgreeks._base.types import Numbers, Progress
 from jaxgreeks.assets.market import market_paths
-from jaxgreeks.clearing.clear import clear
+from jaxgreeks.clearing.clear import Settlement, clear
 from jaxgreeks.clearing.system import assemble, unpack
+from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.risk_measures import ExpectedLoss, Profits, RiskMeasure, evaluate
 from jaxgreeks.hedging.valuation import spots
@@ -21,11 +24,15 @@ from jaxgreeks.model.printing import Printed
 from jaxgreeks.model.results import Estimate
 from jaxgreeks.model.sparse import SparseMatrix, pattern_of
 from jaxgreeks.model.validation import firm_label
+from jaxgreeks.pricing.expectation import Expectation
 from jaxgreeks.pricing.price import price
+from jaxgreeks.pricing.request import make_request
+from jaxgreeks.pricing.simulation import simulate
 from jaxgreeks.sampling.options import whole_number
 
 _OPTIMISER = optax.adam(lambda step: 0.2 / (1 + step / 50), b2=0.99, eps=1e-12)
 _EXPECTED_LOSS = ExpectedLoss()
+_LEVELS = 48  # of the loss, at which a risk measure is tried: by rank, and as many by size
 
 
 class Allocation(Printed):
@@ -92,13 +99,48 @@ def creditor_risk(
     return evaluate(risk, _creditor_profit(network, market, capital, key, paths))
 
 
+def _influence(risk: RiskMeasure, profit: Profits, most: Array) -> tuple[Array, Array]:
+    """Losses up to ``most``, and what one path with each adds to ``risk``, times the paths.
+
+    The first derivative of a risk measure is that of the mean of this function of the loss (von
+    Mises, 1947). For the expected shortfall it is the loss beyond the value at risk, over the tail.
+    """
+    losses = jnp.sort(-profit)
+    from_top = np.unique(np.geomspace(1, len(losses), _LEVELS).astype(int))
+    levels = jnp.sort(jnp.hstack([losses[-from_top], jnp.linspace(0, losses[-1], _LEVELS)]))
+    levels = jnp.hstack([levels, levels[-1] + (most - levels[-1]) * np.geomspace(1e-3, 1, 16)])
+    added = jax.vmap(lambda loss: risk(-losses.at[0].set(loss)))(levels) - risk(profit)
+    return levels, len(losses) * added
+
+
+@dataclass(frozen=True)
+class _MeanInfluence(Expectation[tuple[Array, Array], Array]):
+    @property
+    def steps(self) -> bool:
+        return False
+
+    def payoff(
+        self, setting: Setting, assets: Block, cleared: Settlement, extra: tuple[Array, Array]
+    ) -> Array:
+        loss = setting.law.discount * jnp.sum(setting.system.debt - cleared.debt, axis=(0, 1))
+        return jnp.interp(loss, *extra)[None]
+
+
 def _objective(weights: Array, data: tuple, key: Array) -> Array:
     network, market, budget, risk, paths = data
     capital = budget * jax.nn.softmax(weights)
-    if type(risk) is not ExpectedLoss:
-        return risk(_creditor_profit(network, market, capital, key, paths))
-    debt = price(*_recapitalise(network, market, capital), key=key, paths=paths).debt
-    return jnp.sum(jnp.exp(-market.rate * market.maturity) * network.debt - debt)
+    owed = jnp.exp(-market.rate * market.maturity) * network.debt
+    if type(risk) is ExpectedLoss:
+        debt = price(*_recapitalise(network, market, capital), key=key, paths=paths).debt
+        return jnp.sum(owed - debt)
+    profit = _creditor_profit(network, market, capital, key, paths)
+    if network.recovery_external is None:
+        return risk(profit)
+    # Losses step at default, which a gradient through the clearing would miss.
+    profit = jax.lax.stop_gradient(profit)
+    request = make_request(*_recapitalise(network, market, capital), {"key": key, "paths": paths})
+    mean = simulate(_MeanInfluence(), request, _influence(risk, profit, owed.sum())).result[0][0]
+    return risk(profit) + mean - jax.lax.stop_gradient(mean)
 
 
 @standard_promotion
@@ -116,8 +158,8 @@ def allocate_capital(
 ) -> Allocation:
     """Split ``budget`` to minimise ``risk`` of the discounted loss on all debt.
 
-    Firms invest new capital like their other external assets. Expected loss is differentiated
-    through :func:`jaxgreeks.price`; any other measure through the clearing of plain paths.
+    Firms invest new capital like their other external assets. The gradient of ``risk``
+    includes the steps that default costs cause.
 
     Args:
         paths: New paths for each iteration. The result is judged on 16 times as many.
@@ -128,11 +170,6 @@ def allocate_capital(
     market = _checked(network, market)
     if not 0 < budget < np.inf:
         raise ValueError(f"budget is {budget}; it must be a positive amount")
-    if network.recovery_external is not None and type(risk) is not ExpectedLoss:
-        raise NotImplementedError(
-            "with default costs losses jump, and only the gradient of ExpectedLoss can be "
-            "estimated without bias"
-        )
     optimiser = _OPTIMISER if optimiser is None else optimiser
     paths, iterations = whole_number(paths, "paths"), whole_number(iterations, "iterations")
     size = jnp.atleast_2d(network.debt).sum(axis=0)

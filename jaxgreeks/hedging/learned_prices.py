@@ -95,7 +95,7 @@ def _until_maturity(pricer: LearnedPrices, assets: Array, left: Array) -> Array:
     """The fitted prices, which after the last fitted date pass smoothly into the exact payoff."""
     fitted = jax.vmap(pricer._fitted)
     weight = jnp.maximum(1 - left * DATES / pricer._market.maturity, 0)[:, None] ** 2
-    exact = jnp.column_stack(payoffs(pricer._books, pricer._network, assets))
+    exact = jnp.column_stack(payoffs(pricer._books, pricer._network, pricer._market, assets))
     blend = fitted(assets, left) + weight * (exact - fitted(assets, 0 * left))
     return jnp.where(left[:, None] > 0, blend, exact)
 

@@ -21,7 +21,7 @@ from jaxgreeks.hedging.learned_prices import LearnedPrices, check_pricers, on_tr
 from jaxgreeks.hedging.perceptron import perceive
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.static import outcomes
-from jaxgreeks.hedging.valuation import nested, present_value, spots
+from jaxgreeks.hedging.valuation import nested, spots
 from jaxgreeks.model.labels import Names, labels_of, order_of
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.results import Claims
@@ -106,7 +106,7 @@ class NetworkDelta(eqx.Module):
     @standard_promotion
     def __call__(self, problem: Problem, state: State) -> Units:
         def value(book: Book, market: Market) -> Array:
-            return present_value(book, problem.network, market, **nested(state.key, self.paths))
+            return problem._value(book, market, nested(state.key, self.paths))
 
         if self.pricer is None:
             deltas = deltas_from(value, problem, state.market)

@@ -59,7 +59,8 @@ def _label_some(problem: Problem, states: _States, key: Array, paths: int) -> Ar
         def prices(assets: Array) -> Array:
             market = market_at(problem.market, assets, state.left)
             options = nested(key, paths)
-            return jnp.hstack(present_values(problem._books, problem.network, market, **options))
+            books, maturity = problem._books, problem.market.maturity
+            return jnp.hstack(present_values(books, problem.network, market, maturity, **options))
 
         return jnp.stack(jax.jvp(prices, (state.assets,), (state.move,)))
 

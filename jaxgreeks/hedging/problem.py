@@ -1,5 +1,6 @@
 """Everything that describes a hedging task, apart from the policy and the risk measure."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,12 +10,13 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import to_device
 from jaxgreeks._base.types import Numbers
+from jaxgreeks.contracts.tracing import as_contract
 from jaxgreeks.hedging.books import Book, Instruments, book_labels
 from jaxgreeks.hedging.valuation import present_values
 from jaxgreeks.model import validation
 from jaxgreeks.model.market import Market, aligned
 from jaxgreeks.model.network import Network, per_asset
-from jaxgreeks.sampling.options import whole_number
+from jaxgreeks.sampling.options import SamplingOptions, whole_number
 
 _PRICING_PATHS = 16384
 
@@ -23,10 +25,10 @@ class Problem(eqx.Module):
     """A portfolio to hedge until maturity, and the terms on which instruments trade.
 
     Args:
-        portfolio: A :class:`Portfolio`, or any function of the assets and the clearing at maturity
-            that gives one number.
-        instruments: :class:`Instruments`, or any such function that gives a vector. By default
-            all external assets trade.
+        portfolio: A :class:`Portfolio`, or any contract that pays one number: see
+            :func:`jaxgreeks.contracts.price`.
+        instruments: :class:`Instruments`, a list of contracts, or one that pays a vector. By
+            default all external assets trade.
         steps: The number of equally spaced trading dates, the first of them today.
         cost: The cost of a trade as a share of its value; one number, or one for each instrument.
             Settlement at maturity is free.
@@ -51,24 +53,30 @@ class Problem(eqx.Module):
     def _books(self) -> tuple[Book, Book]:
         return self.portfolio, self.instruments
 
+    def _value(self, book: Book, market: Market, options: SamplingOptions) -> Array:
+        """The price of ``book`` in the ``market`` of today or of a later date."""
+        return present_values((book,), self.network, market, self.market.maturity, **options)[0]
+
     def __init__(
         self,
         network: Network,
         market: Market,
         portfolio: Book,
-        instruments: Book | None = None,
+        instruments: Book | Sequence[Book] | None = None,
         *,
         steps: int = 1,
         cost: Numbers = 0.0,
         drift: Numbers | None = None,
     ) -> None:
         market = aligned(market, network)
-        self.network, self.market, self.portfolio = network, market, portfolio
-        self.instruments = Instruments(network) if instruments is None else instruments
+        self.network, self.market, self.portfolio = network, market, as_contract(portfolio)
+        self.instruments = Instruments(network) if instruments is None else as_contract(instruments)
         self.steps = whole_number(steps, "steps")
         self.drift = None if drift is None else to_device(per_asset(drift, "drift", network))
         options: Any = {"key": jax.random.key(0), "paths": _PRICING_PATHS}
-        self.value, self.prices = present_values(self._books, network, market, **options)
+        self.value, self.prices = present_values(
+            self._books, network, market, market.maturity, **options
+        )
         if jnp.ndim(self.value) != 0 or jnp.ndim(self.prices) != 1:
             raise ValueError(
                 "portfolio must give one number and instruments a vector, not shapes "

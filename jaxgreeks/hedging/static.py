@@ -40,7 +40,7 @@ def outcomes(problem: Problem, key: Array, paths: int) -> tuple[Array, Array, Ar
     """Discounted profits of the portfolio and of each instrument, and a natural position size."""
     market = problem.market
     assets = market_paths(market, problem.network.n_assets, problem.drift, key, paths, 1)[:, -1]
-    held, traded = payoffs(problem._books, problem.network, assets)
+    held, traded = payoffs(problem._books, problem.network, market, assets)
     discount = jnp.exp(-market.rate * market.maturity)
     unhedged, gains = discount * held - problem.value, discount * traded - problem.prices
     scatter = jnp.maximum(gains.std(axis=0), 1e-4 * jnp.abs(problem.prices))

@@ -1,6 +1,8 @@
 """What the engine returns. With ranks, every ``debt`` and ``spread`` gains a rank axis."""
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxgreeks.model.printing import Printed
@@ -30,6 +32,42 @@ class Clearing(Printed):
     value: Float[Array, "*batch firms"]
     solvent: Bool[Array, "*batch firms"]
     deadweight_loss: Float[Array, "*batch firms"]
+
+
+class DatedClearing(Clearing):
+    """What a contract sees of one path: the clearing at maturity, and when firms failed.
+
+    Amounts that were paid earlier have earned interest up to maturity.
+
+    Attributes:
+        default_time: In years from today; infinite for a survivor.
+        loss_given_default: The share of its debt that a firm's creditors lose, as booked on that
+            date; 0 for a survivor.
+        dates: Those of the schedule. Without one, the maturity alone.
+        rate: The interest rate.
+    """
+
+    default_time: Float[Array, " firms"]
+    loss_given_default: Float[Array, " firms"]
+    dates: Float[Array, " dates"]
+    rate: Float[Array, ""]
+
+    def accrual(self, time: Array) -> Array:
+        """What 1 that is paid at ``time`` is worth at maturity; 1 for any later time."""
+        if len(self.dates) == 1:
+            return jnp.ones(jnp.shape(time), self.rate.dtype)
+        return jnp.exp(self.rate * (self.dates[-1] - jnp.minimum(time, self.dates[-1])))
+
+    def annuity(self, until: Array) -> Array:
+        """What 1 a year is worth at maturity, if it is paid on each date up to the date ``until``.
+
+        Each payment is for the time since the date before, so the first is always made.
+        """
+        payments = jnp.diff(self.dates, prepend=0.0) * self.accrual(self.dates)
+        if len(self.dates) == 1:
+            return jnp.broadcast_to(payments[0], jnp.shape(until))
+        paid = jax.vmap(lambda date, payment: jnp.where(date <= until, payment, 0))
+        return paid(self.dates, payments).sum(axis=0)
 
 
 class SystemTotals(_Result):

@@ -80,7 +80,7 @@ def _followed(
     system, law = setting.system, setting.law
     normals = normals.reshape(len(calendar.dates), -1, normals.shape[-1])
     faces = calendar.faces(system, law.rate)
-    changes = steps.changes(system, law, calendar.dates, normals)
+    changes = steps.changes(system, law.spot, steps.returns(law, calendar.dates, normals))
     barrier = jnp.reshape(jax.lax.stop_gradient(barrier), (-1, 1)).astype(faces.dtype)
     books, (equity, *debts), gains = follow(
         system, calendar, faces, barrier, system.external(law.spot), changes

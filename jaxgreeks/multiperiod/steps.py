@@ -16,6 +16,7 @@ from jaxgreeks.assets.law import Law, Shocks
 from jaxgreeks.clearing.system import System
 
 Normals = Float[Array, "dates dimensions pairs"]
+Returns = Float[Array, "dates assets paths"]
 
 
 def twice(x: Array) -> Array:
@@ -46,10 +47,8 @@ def _steps(law: Law, dates: tuple[float, ...], normals: Normals) -> tuple[Law, S
     return first, shocks, replace(first, spot=jnp.ones_like(law.spot[:, :1])), lengths[1:]
 
 
-def changes(
-    system: System, law: Law, dates: tuple[float, ...], normals: Normals
-) -> Float[Array, "dates firms paths"]:
-    """The relative change of each firm's discounted external assets up to each date."""
+def returns(law: Law, dates: tuple[float, ...], normals: Normals) -> Returns:
+    """The factor by which each discounted asset grows from date to date."""
     first, shocks, later, lengths = _steps(law, dates, normals)
 
     def step(length: Array, normals: Block) -> Block:
@@ -57,13 +56,16 @@ def changes(
         return over.assets(over.shocks(normals))
 
     opening = replace(first, spot=later.spot).assets(shocks)
-    returns = jnp.concatenate(
-        [opening[None], twice(jax.lax.map(lambda x: step(*x), (lengths, normals[1:])))]
-    )
+    rest = jax.lax.map(lambda x: step(*x), (lengths, normals[1:]))
+    return jnp.concatenate([opening[None], twice(rest)])
+
+
+def changes(system: System, spot: Array, returns: Returns) -> Float[Array, "dates firms paths"]:
+    """The relative change of each firm's discounted external assets up to each date."""
     if system.exposure is None:
         return returns - 1
     # A firm scales its whole portfolio of shared assets when it pays or receives cash.
-    levels = law.spot * jnp.cumprod(jnp.concatenate([jnp.ones_like(returns[:1]), returns]), axis=0)
+    levels = spot * jnp.cumprod(jnp.concatenate([jnp.ones_like(returns[:1]), returns]), axis=0)
     held = jax.vmap(system.external)(levels)
     return jnp.diff(held, axis=0) / jnp.where(held[:-1] > 0, held[:-1], 1)
 

@@ -2,7 +2,7 @@
 
 ::
 
-    mixture    where to send the tail paths                 once, before the paths
+    tune       where to send the tail paths                 once, before the paths
     sample     the sums over each group of one block        for every block
     estimate   each group's figures, from its sums          linear in those
     result     what the caller gets                         once, from the groups' mean and scatter
@@ -17,7 +17,9 @@ from typing import Generic, TypeVar, cast
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import record
-from jaxgreeks.estimators.mixture import Mixture
+from jaxgreeks._base.guards import Fault, fault_if, not_finite
+from jaxgreeks.clearing.faults import FAILED_SOLVE
+from jaxgreeks.estimators.pilot import Pilot
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.sampling.draws import Drawn
 from jaxgreeks.sampling.moments import Moments
@@ -41,6 +43,7 @@ class Needs:
         controls: Whether ``sample`` uses the control variates.
         order: The order of the derivatives that are part of the result.
         in_place: Whether ``sample`` sums its largest array as it is made.
+        by_group: Whether ``sample`` works on one group at a time.
         fused: Whether it has ``fused_sample``.
         stored: Whether the command line may keep its compiled program on disk. That is only safe if
             the estimator's ``repr`` says all that it does, so it must hold no function.
@@ -51,6 +54,7 @@ class Needs:
     controls: bool = True
     order: int = 0
     in_place: bool = False
+    by_group: bool = False
     fused: bool = False
     stored: bool = False
 
@@ -71,10 +75,15 @@ class Estimator(ABC, Generic[Extra, Sampled, Figures, Result]):
     def needs(self) -> Needs:
         return Needs()
 
-    def mixture(self, setting: Setting, extra: Extra) -> Mixture:
-        """The tilts for importance sampling; by default the pilot's."""
+    @property
+    def no_slope(self) -> int:
+        """The fault to report if a derivative of the result is NaN."""
+        return FAILED_SOLVE
+
+    def tune(self, setting: Setting, extra: Extra) -> Pilot:
+        """The pilot, with any tilts of the estimator's own for importance sampling."""
         assert setting.pilot is not None
-        return setting.pilot.mixture
+        return setting.pilot
 
     @abstractmethod
     def sample(self, setting: Setting, paths: Paths, extra: Extra) -> Sampled:
@@ -90,6 +99,10 @@ class Estimator(ABC, Generic[Extra, Sampled, Figures, Result]):
         It is linear, so it may follow each plain path or the sum of a whole replicate.
         """
         return cast(Figures, sums)
+
+    def fault(self, mean: Figures) -> Fault:
+        """What went wrong, if a mean is not finite."""
+        return fault_if(not_finite(mean), FAILED_SOLVE)
 
     @abstractmethod
     def result(self, setting: Setting, summary: Summary[Sampled, Figures]) -> Result:

@@ -1,43 +1,38 @@
-"""The mean of any function of the assets at maturity, on the pricer's paths."""
+"""The mean of any function of the assets and their clearing, on the pricer's paths."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
 
-import jax
-
 from jaxgreeks._base.arrays import Block
-from jaxgreeks.estimators.derivatives import fix_network
+from jaxgreeks.clearing.clear import Settlement
+from jaxgreeks.estimators.derivatives import any_sums
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.pricing.estimator import Estimator, Extra, Figures, Needs, Summary
-
-_NETWORK_DERIVATIVE = (
-    "this measure jumps at default, so its derivative in the network (debts, holdings or "
-    "recoveries) cannot be estimated without bias; differentiate in the market only"
-)
 
 
 @dataclass(frozen=True)
 class Expectation(Estimator[Extra, Figures, Figures, tuple[Figures, Figures]]):
-    """The mean of ``payoff`` and its error. Derivatives in the market are likelihood ratios.
+    """The mean of ``payoff`` and its error.
 
-    Attributes:
-        rare: Whether to importance-sample. That is right for payoffs that vanish without a default.
+    The mean is differentiable in the market, the network and ``extra`` if the payoff steps only
+    where a firm defaults. For any other payoff the caller must refuse derivatives.
     """
-
-    rare: bool = True
 
     @property
     def needs(self) -> Needs:
-        return Needs(pilot=self.rare, controls=False)
+        return Needs(controls=False)
+
+    @property
+    def steps(self) -> bool:
+        """Whether the payoff may step at a default that has no costs."""
+        return True
 
     @abstractmethod
-    def payoff(self, setting: Setting, assets: Block, extra: Extra) -> Figures:
-        """Any arrays whose last axis is the path."""
+    def payoff(self, setting: Setting, assets: Block, cleared: Settlement, extra: Extra) -> Figures:
+        """Any arrays that end in ``[rows, paths]``; NaN where the solve failed."""
 
     def sample(self, setting: Setting, paths: Paths, extra: Extra) -> Figures:
-        setting, law = fix_network(setting, _NETWORK_DERIVATIVE), setting.law
-        values = self.payoff(setting, jax.lax.stop_gradient(law.assets(paths.shocks)), extra)
-        return paths.fold(values, paths.frozen(law).weight_under(law))
+        return any_sums(setting, paths, extra, None, payoff=self.payoff, steps=self.steps)
 
     def result(
         self, setting: Setting, summary: Summary[Figures, Figures]

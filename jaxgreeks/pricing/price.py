@@ -1,6 +1,6 @@
 """Today's prices and default probabilities: means of what clearing pays on each path."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Unpack
 
 import jax
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.types import Numbers
 from jaxgreeks.estimators import fused
-from jaxgreeks.estimators.derivatives import fix_network, likelihood_ratio_sums, price_sums
+from jaxgreeks.estimators.derivatives import default_sums, price_sums
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.sums import Sums, corrected_sums, present_values
 from jaxgreeks.model.market import Market
@@ -23,11 +23,6 @@ from jaxgreeks.pricing.term_structure import dated_price
 from jaxgreeks.sampling.draws import Drawn
 from jaxgreeks.sampling.moments import Moments
 from jaxgreeks.sampling.options import SamplingOptions
-
-_EVENT_DERIVATIVE = (
-    "the derivative of a default probability in the network (debts, holdings or recoveries) cannot "
-    "be estimated without bias; differentiate in the market only"
-)
 
 
 def clip_value(x: Array, low: float, high: Array | float) -> Array:
@@ -66,20 +61,22 @@ class Prices(Estimator[None, Sums, Array, Claims]):
 
 @dataclass(frozen=True)
 class DefaultProbabilities(Estimator[None, Sums, Array, Array]):
-    """The same sums. A default is a step, so its derivatives are likelihood ratios."""
+    """The same sums, with the derivatives that a step needs."""
 
     @property
     def needs(self) -> Needs:
         return Needs(errors=False, fused=True, stored=True)
 
     def sample(self, setting: Setting, paths: Paths, extra: None) -> Sums:
-        return likelihood_ratio_sums(fix_network(setting, _EVENT_DERIVATIVE), paths)
+        return default_sums(setting, paths)
 
     def fused_sample(self, setting: Setting, drawn: Drawn, tail_ratio: int) -> Moments[Sums]:
         return fused.price_sums(setting, drawn, tail_ratio)
 
     def estimate(self, setting: Setting, sums: Sums, count: Counts) -> Array:
-        return corrected_sums(setting, sums, count).default
+        # The controls have no part in a derivative in the network.
+        fixed = replace(setting, system=jax.lax.stop_gradient(setting.system))
+        return corrected_sums(fixed, sums, count).default
 
     def result(self, setting: Setting, summary: Summary[Sums, Array]) -> Array:
         return clip_value(summary.mean, 0, 1)
@@ -146,9 +143,9 @@ def default_probability(
     drift: Numbers | None = None,
     **options: Unpack[SamplingOptions],
 ) -> Float[Array, " firms"]:
-    """Each firm's probability of default at maturity, differentiable in the market.
+    """Each firm's probability of default at maturity.
 
-    The sampling arguments are those of :func:`price`.
+    It is differentiable as :func:`price` is, and takes the same sampling arguments.
 
     Args:
         drift: For real-world probabilities, the yearly rate at which the external assets grow on

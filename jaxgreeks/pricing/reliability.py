@@ -55,14 +55,14 @@ def _too_skewed(request: Request, paths: int) -> str | None:
     )
 
 
-def _too_few_visits(request: Request, paths: int) -> str | None:
-    network, most = request.network, int(paths * VISITS * EVENLY) // REPLICATES
-    if network.recovery_external is None or network.n_firms <= max(most, VISITS):
+def _too_few_visits(request: Request, paths: int, visits: int) -> str | None:
+    network, most = request.network, int(paths * visits * EVENLY) // REPLICATES
+    if network.recovery_external is None or network.n_firms <= max(most, visits):
         return None
     size = int(find_components(assemble(unpack(network)), network.n_assets).size.max())
-    if size <= max(most, VISITS):
+    if size <= max(most, visits):
         return None
-    needed = math.ceil(size * REPLICATES / (VISITS * EVENLY))
+    needed = math.ceil(size * REPLICATES / (visits * EVENLY))
     return (
         f"the standard errors of single firms' Greeks are unreliable: with default costs, each of "
         f"{size:,} connected firms may have its default boundary visited fewer than "
@@ -70,9 +70,11 @@ def _too_few_visits(request: Request, paths: int) -> str | None:
     )
 
 
-def warn_if_unreliable(request: Request, paths: int, result: Greeks | None = None) -> None:
+def warn_if_unreliable(
+    request: Request, paths: int, result: Greeks | None = None, visits: int = VISITS
+) -> None:
     """Two shortages leave no trace in a result, so they are told from the request."""
-    message = _too_skewed(request, paths) or _too_few_visits(request, paths)
+    message = _too_skewed(request, paths) or _too_few_visits(request, paths, visits)
     if message is None and result is not None:
         message = _too_few_events(request, paths, result)
     if message is not None:

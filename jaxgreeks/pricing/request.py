@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgreeks._base.arrays import float_type, standard_promotion
+from jaxgreeks._base.arrays import float_type, record, standard_promotion
 from jaxgreeks._base.types import Numbers
 from jaxgreeks.assets.market import correlation_matrix, count_dimensions
 from jaxgreeks.model.factors import Factors
@@ -20,7 +20,7 @@ from jaxgreeks.sampling.options import Sampler, SamplingOptions, make_sampler, w
 T = TypeVar("T")
 
 
-@dataclass(frozen=True)
+@record
 class Request:
     """A network, a market in the order of its assets, and the paths to draw."""
 

@@ -19,7 +19,6 @@ from jaxgreeks._base.causes import Explainer
 from jaxgreeks._base.messages import caution
 from jaxgreeks._base.types import Progress
 from jaxgreeks.assets.market import guard_derivatives, singularities
-from jaxgreeks.clearing.faults import FAILED_SOLVE
 from jaxgreeks.clearing.system import Inputs, unpack
 from jaxgreeks.estimators.fused import is_common_case
 from jaxgreeks.estimators.setting import Setting
@@ -119,6 +118,7 @@ def _workload(
         tail_ratio=tail_ratio,
         per_path=per_path,
         in_place=needs.in_place and (sampler.sobol or not has_costs),
+        by_group=needs.by_group,
         solves=solves,
         common=needs.fused and is_common_case(inputs, request.market),
     )
@@ -133,9 +133,9 @@ def _transformed(
 ) -> Result:
     """The guards stand outside the primitive, so that outside ``jit`` they raise directly."""
     inputs, market, draws, extra = devices.claim_devices(arguments, chosen)
-    nan_cause, singular = singularities(market, assets, FAILED_SOLVE)
+    nan_cause, singular = singularities(market, assets, simulation.stages.estimator.no_slope)
     market = guard_derivatives(market, singular, explain, plain=not simulation.work.tail_ratio)
-    inputs, market = guards.watch_cotangents((inputs, market), nan_cause, explain)
+    inputs, market, extra = guards.watch_cotangents((inputs, market, extra), nan_cause, explain)
     spread = chosen is None or len(chosen) > 1
     arguments = Arguments(inputs, market, draws, extra)
     result, fault = planned(simulation, simulation.work, arguments, spread=spread)

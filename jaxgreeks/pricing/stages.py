@@ -17,7 +17,7 @@ from jaxgreeks._base.arrays import standard_promotion
 from jaxgreeks._base.causes import cause
 from jaxgreeks.assets.market import NO_DENSITY, make_law
 from jaxgreeks.clearing.components import Connected, find_components
-from jaxgreeks.clearing.faults import FAILED_SOLVE, network_checks
+from jaxgreeks.clearing.faults import network_checks
 from jaxgreeks.clearing.system import Inputs, assemble
 from jaxgreeks.estimators.importance import weighted_paths
 from jaxgreeks.estimators.pilot import has_many_boundaries, run_pilot
@@ -76,8 +76,7 @@ class Stages(Generic[Extra, Sampled, Figures, Result]):
         if isinstance(draws, SobolDraws) and needs.pilot:
             pilot = run_pilot(system, law, draws.most_tail_paths)
             piloted = jax.lax.stop_gradient((replace(setting, pilot=pilot), extra))
-            mixture = self.estimator.mixture(*piloted)
-            setting = replace(setting, pilot=replace(pilot, mixture=mixture))
+            setting = replace(setting, pilot=self.estimator.tune(*piloted))
         return setting, guards.first_fault(*checks)
 
     def stretch(
@@ -117,8 +116,7 @@ class Stages(Generic[Extra, Sampled, Figures, Result]):
         else:
             figures = Moments(sums.count, estimator.estimate(setting, sums.total, sums.count))
         mean, stderr = summarise(figures)
-        failed = ~jnp.isfinite(sum(jnp.sum(0 * x) for x in jax.tree.leaves(mean)))
-        fault = jnp.where((fault[0] == 0) & failed, np.array([FAILED_SOLVE, 0], np.int32), fault)
+        fault = jnp.where(fault[0] == 0, estimator.fault(mean), fault)
         return estimator.result(setting, Summary(mean, stderr, sums)), fault
 
 

@@ -52,7 +52,7 @@ def _calendar(schedule: Schedule, network: Network) -> Calendar:
     return Calendar(dates, tuple(map(dates.index, due)), rank)
 
 
-def _prepare(
+def dated_request(
     network: Network, market: Market, schedule: Schedule, options: SamplingOptions
 ) -> tuple[Calendar, Request, Array]:
     """Check that the arguments fit together. The last result is each firm's barrier."""
@@ -87,7 +87,8 @@ def _prepare(
     return calendar, Request(network, market, sampler), barrier
 
 
-def _numbers_per_pair(calendar: Calendar, network: Network) -> int:
+def numbers_per_pair(calendar: Calendar, network: Network) -> int:
+    """The size of the largest array that is kept for a pair of paths."""
     return 2 * len(calendar.dates) * max(network.n_firms, network.n_assets)
 
 
@@ -132,11 +133,11 @@ def _beside_rule(
     return primals[0], tangents[0]
 
 
-@standard_promotion
-def dated_price(
+def market_derivatives_only(
     network: Network, market: Market, schedule: Schedule, options: SamplingOptions
-) -> Claims:
-    """:func:`jaxgreeks.price` with a schedule."""
+) -> tuple[Network, Market, Schedule, Array | float]:
+    """Refuse the derivatives that a schedule rules out. The last result is a zero, which must be
+    added to the price: it carries the refusal in the rate and the maturity."""
     message = _MOVES_BOUNDARY.format("the network or the barrier")
     if is_traced((network, schedule)):
         network, schedule = guards.refuse_derivative((network, schedule), message=message)
@@ -148,10 +149,19 @@ def dated_price(
         terms = guards.undefined_derivative(terms, jnp.array([_NO_TERMS, 0], jnp.int32), explain)
         fixed = jax.lax.stop_gradient((market.rate, market.maturity))
         market = eqx.tree_at(lambda m: (m.rate, m.maturity), market, fixed)
-    calendar, request, barrier = _prepare(network, market, schedule, options)
-    size = _numbers_per_pair(calendar, network)
+    return network, market, schedule, 0 * terms
+
+
+@standard_promotion
+def dated_price(
+    network: Network, market: Market, schedule: Schedule, options: SamplingOptions
+) -> Claims:
+    """:func:`jaxgreeks.price` with a schedule."""
+    network, market, schedule, zero = market_derivatives_only(network, market, schedule, options)
+    calendar, request, barrier = dated_request(network, market, schedule, options)
+    size = numbers_per_pair(calendar, network)
     prices, _ = simulate(_DatedPrices(calendar), request, barrier, numbers_per_path=size)
-    return jax.tree.map(lambda x: x + 0 * terms, prices)
+    return jax.tree.map(lambda x: x + zero, prices)
 
 
 _Terms = tuple[Array, Array | None]  # the barrier, and a fixed loss given default if there is one
@@ -243,7 +253,7 @@ def term_structure(
         message = "term_structure has no derivatives but its Delta and vega; differentiate price"
         given = guards.refuse_derivative((network, market, schedule, cds_recovery), message=message)
         network, market, schedule, cds_recovery = given
-    calendar, request, barrier = _prepare(network, market, schedule, options)
+    calendar, request, barrier = dated_request(network, market, schedule, options)
     severity = None
     if cds_recovery is not None:
         severity = 1 - to_device(per_firm(cds_recovery, "cds_recovery", network, 0, 1))
@@ -254,7 +264,7 @@ def term_structure(
         f"{len(calendar.dates):,} dates for {network.n_firms:,} firms",
         "Use fewer dates, or leave out full" if full else "Use fewer dates",
     )
-    size = max(_numbers_per_pair(calendar, network), 0 if request.sampler.sobol else kept)
+    size = max(numbers_per_pair(calendar, network), 0 if request.sampler.sobol else kept)
     curves = _Curves(calendar, bool(greeks), bool(full))
     return simulate(
         curves, request, (barrier, severity), numbers_per_path=size, progress=progress

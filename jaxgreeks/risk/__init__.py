@@ -8,6 +8,7 @@ from jaxgreeks.risk.approximations import (
     local_valuation,
     marginal_contagion,
 )
+from jaxgreeks.risk.crisis import CapitalShortfall, srisk
 from jaxgreeks.risk.defaults import default_distribution, joint_default_probability
 from jaxgreeks.risk.impact import expected_threat_index, impact_index, threat_index, total_delta
 from jaxgreeks.risk.links import Link, LinkImportance, link_importance
@@ -23,6 +24,7 @@ from jaxgreeks.risk.transmission import Transmission, spillover, transmitted_los
 
 __all__ = [
     "Approximation",
+    "CapitalShortfall",
     "Link",
     "LinkImportance",
     "LocalValuation",
@@ -45,6 +47,7 @@ __all__ = [
     "outside_values",
     "reverse_stress",
     "spillover",
+    "srisk",
     "threat_index",
     "total_delta",
     "transmitted_losses",

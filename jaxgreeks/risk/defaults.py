@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxgreeks._base.arrays import Block, standard_promotion
 from jaxgreeks._base.types import Numbers
-from jaxgreeks.clearing.clear import settle
+from jaxgreeks.clearing.clear import Settlement
 from jaxgreeks.estimators.setting import Setting
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
@@ -29,8 +29,7 @@ class _DefaultEvents(Expectation[None, _Sides]):
 
     pairs: bool = False
 
-    def payoff(self, setting: Setting, assets: Block, extra: None) -> _Sides:
-        cleared = settle(setting.system, assets)
+    def payoff(self, setting: Setting, assets: Block, cleared: Settlement, extra: None) -> _Sides:
         default = ~cleared.solvent
         if self.pairs:
             event = default[:, None] & default
@@ -61,10 +60,10 @@ def default_distribution(
     drift: Numbers | None = None,
     **options: Unpack[SamplingOptions],
 ) -> Estimate:
-    """The probability of exactly 0, 1, ..., ``firms`` defaults, differentiable in the market.
+    """The probability of exactly 0, 1, ..., ``firms`` defaults.
 
-    A possible count that no path reaches has the estimate 0 and the error ``1 / paths``. The
-    sampling arguments are those of :func:`jaxgreeks.price`.
+    A possible count that no path reaches has the estimate 0 and the error ``1 / paths``. It is
+    differentiable as :func:`jaxgreeks.price` is, and takes the same sampling arguments.
 
     Args:
         drift: As in :func:`jaxgreeks.default_probability`; without it, the measure is risk-neutral.
@@ -91,7 +90,7 @@ def joint_default_probability(
 ) -> Estimate:
     """The probability that both of two firms default, ``[firms, firms]``.
 
-    It is differentiable in the market. The sampling arguments are those of :func:`jaxgreeks.price`.
+    It is differentiable as :func:`jaxgreeks.price` is, and takes the same sampling arguments.
 
     Args:
         drift: As in :func:`jaxgreeks.default_probability`; without it, the measure is risk-neutral.

@@ -9,8 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import Block, as_floats, broadcast, float_type, to_device
 from jaxgreeks._base.types import Numbers
-from jaxgreeks.clearing.clear import clear, settle
-from jaxgreeks.estimators.setting import Setting
+from jaxgreeks.clearing.clear import Settlement, clear, pay_out
+from jaxgreeks.clearing.implicit import differentiable
+from jaxgreeks.estimators.derivatives import any_sums, fix_network
+from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.model.labels import by_name
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network, asset_names
@@ -20,6 +22,11 @@ from jaxgreeks.pricing.greeks import total_greeks
 from jaxgreeks.pricing.request import make_request
 from jaxgreeks.pricing.simulation import simulate
 from jaxgreeks.sampling.options import SamplingOptions
+
+_NETWORK_DERIVATIVE = (
+    "this index is a mean of slopes, so its derivative in the network (debts, holdings or "
+    "recoveries) cannot be estimated without bias; differentiate in the market only"
+)
 
 
 def total_delta(network: Network, market: Market, **options: Unpack[SamplingOptions]) -> Estimate:
@@ -73,22 +80,29 @@ def threat_index(network: Network, assets: Numbers) -> Float[Array, "*batch asse
 
 
 @dataclass(frozen=True)
-class _Slopes(Expectation[Array, tuple[Block, Block]]):
+class _Slopes(Expectation[Array, Array]):
     """The derivatives in the assets of the system's value and of its debt payments.
 
     The first is measured from the extra array, its value without defaults, so that both vanish on
     such paths.
     """
 
-    def payoff(self, setting: Setting, assets: Block, extra: Array) -> tuple[Block, Block]:
+    def payoff(self, setting: Setting, assets: Block, cleared: Settlement, extra: Array) -> Array:
         def totals(assets: Block) -> tuple[Array, Array]:
-            cleared = settle(setting.system, assets)
-            return cleared.value.sum(), cleared.debt.sum()
+            external = setting.system.external(assets)
+            gross = differentiable(setting.system, external, cleared.gross)
+            paid = pay_out(setting.system, external, gross)
+            return paid.value.sum(), paid.debt.sum()
 
         (value, _debt), pull = jax.vjp(totals, assets)
         one, zero = jnp.ones_like(value), jnp.zeros_like(value)
-        failed = 0 * value  # NaN after a failed solve, which is then reported
-        return pull((one, zero))[0] - extra[:, None] + failed, pull((zero, one))[0]
+        slopes = jnp.stack([pull((one, zero))[0] - extra[:, None], pull((zero, one))[0]])
+        return cleared.flag_failure(slopes)
+
+    def sample(self, setting: Setting, paths: Paths, extra: Array) -> Array:
+        # A slope also steps where a senior rank begins to lose.
+        setting, elsewhere = fix_network(setting, _NETWORK_DERIVATIVE), jnp.ones(1, bool)
+        return any_sums(setting, paths, extra, elsewhere, payoff=self.payoff, steps=False)
 
 
 def _expected(

@@ -52,12 +52,8 @@ class _InHoldings(Estimator[_Weighted, PyTree, PyTree, tuple[PyTree, PyTree]]):
             system = assemble(replace(inputs, holdings=holdings))
             return jnp.sum(weights * block_prices(replace(setting, system=system), group)[..., 0])
 
-        def by_group(x: Array) -> Array:  # in a block, the group runs fastest
-            return jnp.moveaxis(x.reshape(*x.shape[:-1], -1, len(paths.count)), -1, 0)
-
         gradients = jax.lax.map(
-            lambda group: eqx.filter_grad(weighted)(inputs.holdings, group),
-            jax.tree.map(by_group, paths),
+            lambda group: eqx.filter_grad(weighted)(inputs.holdings, group), paths.by_group()
         )
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), gradients)
 

@@ -2,14 +2,14 @@
 
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import field, replace
 from typing import Literal, TypedDict, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxgreeks._base.arrays import as_floats, float_type, is_symbolic
+from jaxgreeks._base.arrays import STATIC, as_floats, float_type, is_symbolic, record
 from jaxgreeks._base.devices import Devices
 from jaxgreeks._base.memory import device_memory
 from jaxgreeks._base.types import Numbers
@@ -33,7 +33,7 @@ class SamplingOptions(TypedDict, total=False):
     throw: bool
 
 
-@dataclass(frozen=True)
+@record
 class Sampler:
     """Checked sampling options.
 
@@ -45,12 +45,12 @@ class Sampler:
 
     key: Array | None
     normals: Array | None
-    paths: int
-    sobol: bool
-    dimensions: int
-    rows: int
-    devices: Devices
-    throw: bool
+    paths: int = field(metadata=STATIC)
+    sobol: bool = field(metadata=STATIC)
+    dimensions: int = field(metadata=STATIC)
+    rows: int = field(metadata=STATIC)
+    devices: Devices = field(metadata=STATIC)
+    throw: bool = field(metadata=STATIC)
 
     @property
     def tail_ratio(self) -> int:

@@ -219,3 +219,15 @@ def test_the_report_is_self_contained_and_names_stay_text(run):
     images = [base64.b64decode(data) for data in re.findall(r'base64,([^"]*)', page)]
     drawn = ["".join(ElementTree.fromstring(image).itertext()) for image in images]
     assert len(drawn) == 6 and all(r"<script>$\x$ 银行" in text for text in drawn[:4])
+
+
+def test_srisk_is_that_of_the_library(command):
+    firms = "name,external_assets,debt,volatility\nAsh,1.2,1,0.2\nBirch,3,2,0.2\n"
+    line = "measures firms.csv --correlation 0.3 --show srisk --fall 50% --capital-ratio 0.1"
+    found = command(f"{line} --format json", firms=firms).json
+    network, market = jg.Network([1.0, 2.0]), jg.Market([1.2, 3.0], 0.2, correlation=0.3)
+    wanted = jg.risk.srisk(network, market, key=jax.random.key(0), fall=0.5, capital_ratio=0.1)
+    for name in ("srisk", "equity_loss"):
+        np.testing.assert_allclose([row[name] for row in found["srisk"]], getattr(wanted, name))
+    assert found["system"]["srisk"] == pytest.approx(float(wanted.srisk.clip(min=0).sum()))
+    assert "A crisis, in which all equity falls by more than 50%" in command(line).out

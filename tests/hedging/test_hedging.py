@@ -197,3 +197,25 @@ def test_optimal_capital_equalises_marginal_benefits():
         # Twins but for their assets: the optimum makes those equal.
         np.testing.assert_allclose(result.capital, [0.2, 0.1], atol=0.01)
         assert result.risk_after.mean < result.risk_before.mean
+
+
+@pytest.mark.slow
+def test_with_default_costs_capital_goes_where_a_search_finds_the_least_risk():
+    network = jg.Network([1.0, 2.0], [[0, 0.2], [0, 0]], recovery_external=0.5)
+    at = jg.Market([0.9, 2.6], 0.2)
+    grid = np.linspace(0, 0.6, 13)
+    for risk in (h.ExpectedShortfall(0.8), h.EntropicRisk(1.0)):
+        found = h.allocate_capital(network, at, 0.6, risk, key=KEY, paths=512, progress=False)
+        tried = [h.creditor_risk(network, at, [x, 0.6 - x], risk, key=KEY).mean for x in grid]
+        best = h.creditor_risk(network, at, found.capital, risk, key=KEY).mean
+        assert best < 1.01 * min(tried) < 0.95 * max(tried)
+
+
+def test_contracts_are_held_and_traded_on_their_own_clock():
+    network, at = jg.Network([1.0], recovery_external=0.6), jg.Market(1.2, 0.3, 0.03, 2.0)
+    swap = jg.contracts.CDS(network, 0, spread=0.05)
+    problem = h.Problem(network, at, jg.contracts.Bond(network, 0), [swap], steps=2)
+    record = h.backtest(problem, h.BuyAndHold([1.0]), key=KEY, paths=512)
+    assert np.ptp(record.profit) < 1e-12  # a bond with its CDS is riskless
+    moves = np.diff(np.exp(-0.03 * record.times) * record.prices[..., 0], axis=1)
+    assert_within_errors(moves.mean(axis=0), 0, moves.std(axis=0) / 512**0.5)

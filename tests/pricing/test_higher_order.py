@@ -98,7 +98,6 @@ def test_default_probability_derivative_in_a_network():
     ("function", "message"),
     [
         (lambda n: jax.hessian(lambda n: jg.price(n, SPOT, **PLAIN).debt.sum())(n), "outer step"),
-        (jax.grad(lambda n: jg.default_probability(n, SPOT, **PLAIN).sum()), "default probability"),
         (jax.grad(lambda n: jg.total_greeks(n, SPOT, **PLAIN).delta.debt.sum()), "Greeks cannot"),
     ],
 )

@@ -22,11 +22,21 @@ def command(
     to: options.Destination,
     draws: options.Sampling,
     show: Annotated[
-        Literal["firms", "links", "portfolios", "approximations", "defaults", "pairs", "shortfall"],
+        Literal[
+            "firms",
+            "links",
+            "portfolios",
+            "approximations",
+            "defaults",
+            "pairs",
+            "shortfall",
+            "srisk",
+        ],
         typer.Option(
             help="Each firm's measures, the holdings that matter most, outside investors' implied "
             "portfolios, the errors of the local approximations, the number of defaults, joint "
-            "defaults, or creditors' expected shortfall. The last three take --drift."
+            "defaults, creditors' expected shortfall, or the capital that firms lack in a crisis "
+            "(SRISK). The last four take --drift."
         ),
     ] = "firms",
     sort: Annotated[
@@ -38,6 +48,12 @@ def command(
         ),
     ] = None,
     level: options.Level = 0.99,
+    fall: Annotated[
+        float, options.number_option("For srisk: the fall of all equity that makes a crisis.")
+    ] = 0.4,
+    capital_ratio: Annotated[
+        float, options.number_option("For srisk: the share of equity that a firm should keep.")
+    ] = 0.08,
 ) -> None:
     """Measure the systemic risk of each firm or each holding."""
     from jaxgreeks.report.views import assumptions, defaults, links, measures
@@ -45,12 +61,15 @@ def command(
     if sort is not None and sort not in _ORDERS.get(show, ()):
         allowed = ", ".join(_ORDERS.get(show, ())) or "no field"
         raise ValueError(f"--sort is {sort!r}, but --show {show} is sorted by {allowed}")
-    drifting = show in ("defaults", "pairs", "shortfall")
+    drifting = show in ("defaults", "pairs", "shortfall", "srisk")
     if not drifting:
-        law.refuse(f"--show {show} rests on prices; try defaults, pairs or shortfall", "drift")
+        law.refuse(
+            f"--show {show} rests on prices; try defaults, pairs, shortfall or srisk", "drift"
+        )
     make = getattr(defaults if drifting else links if show == "links" else measures, show)
     given = draws.options | ({"sort": sort} if show in _ORDERS else {})
     given |= {"level": level} if show in ("firms", "shortfall") else {}
+    given |= {"fall": fall, "capital_ratio": capital_ratio} if show == "srisk" else {}
 
     def run(case: cases.Case) -> "View":
         system, drift = (case.network, case.market), case.drift if drifting else None

@@ -1,4 +1,4 @@
-"""Defaults that come together, and the tail of losses. These take a drift."""
+"""Defaults that come together, the tail of losses, and a crisis. These take a drift."""
 
 from collections.abc import Iterator
 from typing import Any, Unpack
@@ -25,6 +25,12 @@ from jaxgreeks.sampling.options import SamplingOptions
 SHORTFALL = "shortfall_contribution"
 TAIL = {
     SHORTFALL: Field("Shortfall", "the mean loss on the firm's debt in the system's worst outcomes")
+}
+_CRISIS = {
+    "srisk": Field("SRISK", "the capital that the firm lacks in a crisis; negative if it has more"),
+    "equity_loss": Field(
+        "Equity loss", "the mean fall of its equity in a crisis: the long-run MES", "%", 1
+    ),
 }
 _COUNT = {"probability": Field("Probability", "of exactly this many defaults at maturity", "%", 3)}
 _BOTH = {"probability": Field("Probability", "that both firms default at maturity", "%", 3)}
@@ -137,3 +143,47 @@ def shortfall(network: Network, market: Market, drift: Numbers | None, **options
     headline = {f"expected_shortfall{end}": system[f"total{end}"] for end in ("", "_stderr")}
     fields = {"contribution": TAIL[SHORTFALL]}
     return View(tables, fields, blocks, {"system": system}, size, headline.copy)
+
+
+def srisk(
+    network: Network,
+    market: Market,
+    drift: Numbers | None,
+    fall: float,
+    capital_ratio: float,
+    **options: Unpack[SamplingOptions],
+) -> View:
+    """The capital that each firm lacks, and the share of its equity that it loses, in a crisis."""
+    terms = {"fall": fall, "capital_ratio": capital_ratio}
+    found = padded(risk.srisk, network, market, drift=drift, **terms, **options)
+    columns = {
+        name: Estimate(getattr(found, name), getattr(found.stderr, name)) for name in _CRISIS
+    }
+    frame = pd.DataFrame(with_errors(**columns), pd.Index(network.names, name="name"))
+    size, short = said.largest(network, market.spot), frame[frame["srisk"] > 0]
+    # The firms' errors come from the same paths, so they may add up in full.
+    total, error = float(short["srisk"].sum()), float(short["srisk_stderr"].sum())
+    chance = float(found.probability), float(found.stderr.probability)
+
+    def blocks() -> Iterator[Passage]:
+        rows = ranked(frame, "srisk", size)
+        crisis = (
+            f"A crisis, in which all equity falls by more than {100 * fall:.4g}% by maturity, has "
+            f"a probability of {text.figure(100 * chance[0], 100 * chance[1], 3)}%."
+        )
+        ratio = f"a capital ratio of {100 * capital_ratio:.4g}%"
+        if short.empty:
+            yield f"{crisis} On average, every firm then keeps {ratio}."
+        else:
+            most = text.money(*rows.iloc[0][["srisk", "srisk_stderr"]])
+            yield (
+                f"{crisis} To keep {ratio}, {len(short):,} of {len(frame):,} firms then lack "
+                f"{text.money(total, error)} in all. {rows.index[0]} lacks most: {most}."
+                + tie(rows, "srisk")
+            )
+        yield Listing(rows, _CRISIS)
+
+    headline = {"srisk": total, "srisk_stderr": error}
+    system = terms | headline | {"probability": chance[0], "probability_stderr": chance[1]}
+    tables = {"srisk": frame.assign(measure=said.measure(drift))}
+    return View(tables, _CRISIS, blocks, {"system": system}, size, headline.copy)

@@ -20,12 +20,14 @@ HEADLINE = {
     "expected_defaults": Field("Expected defaults", "their risk-neutral mean by maturity", "", 2),
     "expected_loss": Field("Expected loss", "what all debt is worth less than riskless debt"),
     "expected_shortfall": Field("Expected shortfall", "creditors' mean loss in the worst outcomes"),
+    "srisk": Field("SRISK", "the capital that the firms which are short lack in a crisis"),
     "highest_spillover": Field("Most systemic", "the firms with the largest spillovers", ""),
     "highest_default_probability": Field("Riskiest", "the firms likeliest to default", ""),
     "fitted_firms": Field("Fitted", "the firms that were fitted", ""),
     "unfitted_firms": Field("Left blank", "those that were not", ""),
     "distance": Field("Distance", "the scenario's standard deviations from the median", "", 2),
 }
+_WORSE_IF_HIGHER = ("defaults", "expected_defaults", "expected_shortfall", "srisk")
 
 
 def label(key: Mapping[str, str]) -> str:
@@ -43,7 +45,7 @@ def _finding(lines: pd.DataFrame, scenarios: bool, size: float) -> str:
     if len(lines) > 1:
         count += "s"
     figures = [name for name in lines.select_dtypes("number") if name in HEADLINE][:2]
-    if not figures or figures[0] not in ("defaults", "expected_defaults", "expected_shortfall"):
+    if not figures or figures[0] not in _WORSE_IF_HIGHER:
         return f"There are {count}; files hold every one."
     lines = lines.sort_values(figures, ascending=False, kind="stable")
     worst, equal = lines.iloc[:1], tie(lines, figures[0]) if f"{figures[0]}_stderr" in lines else ""
