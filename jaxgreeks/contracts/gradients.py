@@ -19,7 +19,7 @@ from jaxgreeks._base.arrays import count_numbers, epsilon, is_traced, record, st
 from jaxgreeks._base.messages import caution, first_few
 from jaxgreeks.assets.market import make_law, singularities
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
-from jaxgreeks.contracts.means import AtMaturity, Mean, OnDates, Terms
+from jaxgreeks.contracts.means import AtMaturity, Mean, OnDates, Deal
 from jaxgreeks.contracts.tracing import Contract, ruin
 from jaxgreeks.contracts.valuation import STEPS_ELSEWHERE, Valuation, prepare
 from jaxgreeks.estimators.pilot import Pilot
@@ -77,7 +77,7 @@ class _Figures:
     holdings: PyTree
 
 
-_Extra = tuple[Terms, Market, Inputs | None]
+_Extra = tuple[Deal, Market, Inputs | None]
 
 
 def _real(tree: PyTree) -> PyTree:
@@ -99,7 +99,7 @@ class _Gradients(Estimator[_Extra, _Figures, _Figures, tuple[_Figures, _Figures]
         return self.of.tune(setting, extra[0])
 
     def sample(self, setting: Setting, paths: Paths, extra: _Extra) -> _Figures:
-        terms, market, inputs = extra
+        deal, market, inputs = extra
 
         # The setting is built once from the user's inputs, and each gradient pulled back to them.
         def build(market: Market, holdings: PyTree) -> PyTree:
@@ -115,7 +115,7 @@ class _Gradients(Estimator[_Extra, _Figures, _Figures, tuple[_Figures, _Figures]
             law, system = eqx.combine(built[0], setting.law), setting.system
             if inputs is not None:
                 system = replace(system, holdings=eqx.combine(built[1], system.holdings))
-            rows = self.of.sample(replace(setting, law=law, system=system), group, terms)[:, 0]
+            rows = self.of.sample(replace(setting, law=law, system=system), group, deal)[:, 0]
             return rows[:-1], rows
 
         def of_group(group: Paths) -> _Figures:
@@ -143,7 +143,7 @@ def _unseen(valuation: Valuation, price: Array, error: Array) -> Array:
     """For a payoff that was the same on every path, what one path of ruin would have added."""
     market, mean = valuation.request.market, valuation.mean
     dates = jnp.array(mean.calendar.dates) if isinstance(mean, OnDates) else market.maturity[None]
-    worst = valuation.terms.contract(*ruin(valuation.request.network, dates, market.rate))
+    worst = valuation.deal.contract(*ruin(valuation.request.network, dates, market.rate))
     change = jnp.abs(jnp.exp(-market.rate * market.maturity) * worst - price)
     rounding = 16 * epsilon() * jnp.abs(price)
     unmet = (error <= rounding) & (change > rounding) & jnp.any(market.volatility > 0)
@@ -192,7 +192,7 @@ def greeks(
     valuation = prepare(contract, network, market, schedule, options)
     if is_traced(valuation):
         valuation = guards.refuse_derivative(valuation, message=message)
-    request, terms, program = valuation.request, valuation.terms, valuation.mean.program
+    request, deal, program = valuation.request, valuation.deal, valuation.mean.program
     network, size = request.network, network.n_assets
     market = eqx.tree_at(
         lambda m: (m.spot, m.volatility),
@@ -208,7 +208,7 @@ def greeks(
         "Add the payoffs up, or take fewer at a time",
     )
     elsewhere = valuation.steps_elsewhere() if program.compares and inputs else None
-    extra = (replace(terms, elsewhere=elsewhere), market, inputs)
+    extra = (replace(deal, elsewhere=elsewhere), market, inputs)
     estimator = _Gradients(valuation.mean, request.sampler.sobol)
     mean, error = valuation.run(estimator, extra, 0 if estimator.sobol else numbers)
 

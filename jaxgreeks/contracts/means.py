@@ -40,7 +40,7 @@ Segments = Callable[[Float[Array, " paths"]], Payoffs]
 
 
 @record
-class Terms:
+class Deal:
     """A contract, and what else its price needs.
 
     Attributes:
@@ -64,7 +64,7 @@ def _finite(centre: Payoffs) -> Payoffs:
 
 
 @dataclass(frozen=True)
-class Mean(Estimator[Terms, Rows, Rows, Estimate]):
+class Mean(Estimator[Deal, Rows, Rows, Estimate]):
     """The discounted mean of each payoff of ``program``."""
 
     program: Program
@@ -89,7 +89,7 @@ class Mean(Estimator[Terms, Rows, Rows, Estimate]):
         return first_fault((bad[-1], FAILED_SOLVE), (bad[:-1], unusable))
 
     @abstractmethod
-    def segments(self, setting: Setting, paths: Paths, terms: Terms) -> tuple[Segments, int]:
+    def segments(self, setting: Setting, paths: Paths, deal: Deal) -> tuple[Segments, int]:
         """Where to look for steps, and in how many segments."""
 
     def result(self, setting: Setting, summary: Summary[Rows, Rows]) -> Estimate:
@@ -97,10 +97,10 @@ class Mean(Estimator[Terms, Rows, Rows, Estimate]):
 
 
 def _excess(
-    setting: Setting, assets: Block, cleared: Settlement, arrays: tuple[Terms, Payoffs]
+    setting: Setting, assets: Block, cleared: Settlement, arrays: tuple[Deal, Payoffs]
 ) -> Rows:
-    terms, centre = arrays
-    paid = paid_at_maturity(terms.contract, setting, assets, cleared, terms.maturity)
+    deal, centre = arrays
+    paid = paid_at_maturity(deal.contract, setting, assets, cleared, deal.maturity)
     return _with_solved(paid - centre, cleared.gross)
 
 
@@ -123,13 +123,13 @@ class AtMaturity(Mean):
     def needs(self) -> Needs:
         return Needs(pilot=self.rare, controls=False)
 
-    def tune(self, setting: Setting, extra: Terms) -> Pilot:
+    def tune(self, setting: Setting, extra: Deal) -> Pilot:
         def pays(assets: Block, cleared: Settlement) -> Payoffs:
             return paid_at_maturity(extra.contract, setting, assets, cleared, extra.maturity)
 
         return tuned(setting, pays)
 
-    def sample(self, setting: Setting, paths: Paths, extra: Terms) -> Rows:
+    def sample(self, setting: Setting, paths: Paths, extra: Deal) -> Rows:
         centre = jnp.zeros((math.prod(self.program.shape), 1), paths.count.dtype)
         if setting.pilot is not None:
             fixed = replace(setting, law=jax.lax.stop_gradient(setting.law))
@@ -141,7 +141,7 @@ class AtMaturity(Mean):
         )
         return setting.law.discount * sums.at[:-1].add(centre * paths.count)
 
-    def segments(self, setting: Setting, paths: Paths, terms: Terms) -> tuple[Segments, int]:
+    def segments(self, setting: Setting, paths: Paths, deal: Deal) -> tuple[Segments, int]:
         system, cleared = setting.system, clear_paths(setting, paths)
 
         def on_own_side(external: Block, gross: Block) -> tuple[Block, Block]:
@@ -155,7 +155,7 @@ class AtMaturity(Mean):
         def along(share: Array) -> Payoffs:
             assets, external, gross = (a + share * (b - a) for a, b in zip(*ends, strict=True))
             between = on_side(system, external, gross, cleared.solvent)
-            return paid_at_maturity(terms.contract, setting, assets, between, terms.maturity)
+            return paid_at_maturity(deal.contract, setting, assets, between, deal.maturity)
 
         return along, len(paths.weight)
 
@@ -175,17 +175,17 @@ class OnDates(Mean):
         return Needs(pilot=False, controls=False)
 
     def _outcomes(
-        self, setting: Setting, paths: Paths, terms: Terms
+        self, setting: Setting, paths: Paths, deal: Deal
     ) -> tuple[steps.Normals, Block, DatedClearing]:
         """The draws and the outcomes. The first path is a further one, on which nothing moves."""
-        assert terms.barrier is not None
+        assert deal.barrier is not None
         setting, normals = jax.lax.stop_gradient((setting, paths.shocks.normals))
         normals = normals.reshape(len(self.calendar.dates), -1, normals.shape[-1])
         returns = steps.returns(setting.law, self.calendar.dates, normals)
         returns = jnp.pad(returns, ((0, 0), (0, 0), (1, 0)), constant_values=1)
-        return normals, *dated_outcomes(setting, self.calendar, terms.barrier, returns)
+        return normals, *dated_outcomes(setting, self.calendar, deal.barrier, returns)
 
-    def sample(self, setting: Setting, paths: Paths, extra: Terms) -> Rows:
+    def sample(self, setting: Setting, paths: Paths, extra: Deal) -> Rows:
         normals, assets, cleared = self._outcomes(setting, paths, extra)
         paid = _paid(extra.contract, assets, cleared)
         centre = _finite(paid[:, :1])
@@ -194,8 +194,8 @@ class OnDates(Mean):
         sums = paths.fold(_with_solved(paid - centre, cleared.value)[:, 1:], weight)
         return setting.law.discount * sums.at[:-1].add(centre * paths.count)
 
-    def segments(self, setting: Setting, paths: Paths, terms: Terms) -> tuple[Segments, int]:
-        _, assets, cleared = self._outcomes(setting, paths, terms)
+    def segments(self, setting: Setting, paths: Paths, deal: Deal) -> tuple[Segments, int]:
+        _, assets, cleared = self._outcomes(setting, paths, deal)
         alike = cleared.solvent == jnp.roll(cleared.solvent, 1, axis=1)
 
         def along(share: Array) -> Payoffs:
@@ -210,6 +210,6 @@ class OnDates(Mean):
                 deadweight_loss=moved(cleared.deadweight_loss),
                 loss_given_default=moved(cleared.loss_given_default),
             )
-            return _paid(terms.contract, moved(assets, True), between)
+            return _paid(deal.contract, moved(assets, True), between)
 
         return along, assets.shape[1]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxgreeks._base.arrays import epsilon, record
-from jaxgreeks.contracts.means import Mean, Segments, Terms
+from jaxgreeks.contracts.means import Mean, Segments, Deal
 from jaxgreeks.estimators.pilot import Pilot
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.pricing.estimator import Estimator, Needs, Summary
@@ -56,7 +56,7 @@ def _has_step(along: Segments, payoff: Array, start: _OnPaths) -> Bool[Array, ""
 
 
 @dataclass(frozen=True)
-class StepSearch(Estimator[Terms, Array, Array, Bool[Array, " payoffs"]]):
+class StepSearch(Estimator[Deal, Array, Array, Bool[Array, " payoffs"]]):
     """Which payoffs have such a step, on the paths of the estimator ``of``."""
 
     of: Mean
@@ -65,10 +65,10 @@ class StepSearch(Estimator[Terms, Array, Array, Bool[Array, " payoffs"]]):
     def needs(self) -> Needs:
         return replace(self.of.needs, errors=False)
 
-    def tune(self, setting: Setting, extra: Terms) -> Pilot:
+    def tune(self, setting: Setting, extra: Deal) -> Pilot:
         return self.of.tune(setting, extra)
 
-    def sample(self, setting: Setting, paths: Paths, extra: Terms) -> Array:
+    def sample(self, setting: Setting, paths: Paths, extra: Deal) -> Array:
         along, count = self.of.segments(setting, paths, extra)
         start = jnp.zeros(count, paths.count.dtype)
         payoffs = jnp.arange(math.prod(self.of.program.shape))

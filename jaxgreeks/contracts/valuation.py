@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 from jaxgreeks._base import guards
 from jaxgreeks._base.arrays import STATIC, is_traced, record, standard_promotion
 from jaxgreeks._base.causes import Explainer, cause
-from jaxgreeks.contracts.means import AtMaturity, Mean, OnDates, Terms
+from jaxgreeks.contracts.means import AtMaturity, Mean, OnDates, Deal
 from jaxgreeks.contracts.steps import StepSearch
 from jaxgreeks.contracts.tracing import Contract, trace
 from jaxgreeks.model.market import Market
@@ -47,7 +47,7 @@ class Valuation:
 
     mean: Mean = field(metadata=STATIC)
     request: Request
-    terms: Terms
+    deal: Deal
 
     def run(
         self, estimator: Estimator[Extra, Sampled, Figures, T], extra: Extra, numbers: int = 0
@@ -60,7 +60,7 @@ class Valuation:
 
     def steps_elsewhere(self) -> Bool[Array, " payoffs"]:
         """Which payoffs step where no firm defaults."""
-        return self.run(StepSearch(self.mean), self.terms)
+        return self.run(StepSearch(self.mean), self.deal)
 
 
 def prepare(
@@ -75,7 +75,7 @@ def prepare(
         return at_maturity_only(contract, make_request(network, market, options))
     calendar, request, barrier = dated_request(network, market, schedule, options)
     traced = trace(contract, network, len(calendar.dates))
-    return Valuation(OnDates(traced.program, calendar), request, Terms(traced, barrier=barrier))
+    return Valuation(OnDates(traced.program, calendar), request, Deal(traced, barrier=barrier))
 
 
 def at_maturity_only(
@@ -84,9 +84,9 @@ def at_maturity_only(
     rare: bool = True,
     maturity: Array | None = None,
 ) -> Valuation:
-    """The same without a schedule. :class:`AtMaturity` and :class:`Terms` explain the options."""
+    """The same without a schedule. :class:`AtMaturity` and :class:`Deal` explain the options."""
     traced = trace(contract, request.network, 1)
-    return Valuation(AtMaturity(traced.program, rare), request, Terms(traced, maturity=maturity))
+    return Valuation(AtMaturity(traced.program, rare), request, Deal(traced, maturity=maturity))
 
 
 @eqx.filter_custom_jvp
@@ -105,13 +105,13 @@ def _search_rule(primals: tuple[Valuation], tangents: tuple[Valuation]) -> tuple
 
 def estimate(valuation: Valuation) -> Estimate:
     """The price of each payoff, in a vector, and its error."""
-    request, terms = valuation.request, valuation.terms
+    request, deal = valuation.request, valuation.deal
     if not valuation.mean.program.compares or not is_traced(valuation):
-        return valuation.run(valuation.mean, terms)
+        return valuation.run(valuation.mean, deal)
     elsewhere = _steps_if_differentiated(valuation) > 0
-    found = valuation.run(valuation.mean, replace(terms, elsewhere=elsewhere))
+    found = valuation.run(valuation.mean, replace(deal, elsewhere=elsewhere))
     explain = Explainer() if request.sampler.throw else None
-    moving = (request.network, terms.contract.thresholds())
+    moving = (request.network, deal.contract.thresholds())
     price = guards.refuse_entries(found.mean, elsewhere, moving, _BIASED, explain)
     price = guards.watch_tangents(price, jnp.array([_BIASED, 0], jnp.int32), explain)
     return Estimate(price, found.stderr)

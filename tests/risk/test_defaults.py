@@ -51,4 +51,6 @@ def test_expected_shortfall_is_the_mean_of_the_worst_paths():
     with pytest.raises(ValueError, match="fewer than 5"):
         expected_shortfall(network, AT, level=0.999, normals=NORMALS)
     with pytest.raises(NotImplementedError, match="only the total"):
-        jax.grad(lambda m: expected_shortfall(network, m, level=0.9, normals=NORMALS).value_at_risk)(AT)
+        jax.grad(
+            lambda m: expected_shortfall(network, m, level=0.9, normals=NORMALS).value_at_risk
+        )(AT)

@@ -27,7 +27,7 @@ def test_gradients_of_the_shortfall_and_of_a_default_probability_match_the_refer
     measures = {
         "shortfall": lambda n, m, key: jg.risk.expected_shortfall(n, m, level=0.95, key=key).total,
         "default": lambda n, m, key: (
-            jg.default_probability(n, m, key=key)[0] * np.exp(-market.rate * market.maturity)
+            jg.default_probability(n, m, key=key)[0] * jnp.exp(-market.rate * market.maturity)
         ),
     }
     for name, measure in measures.items():
