@@ -20,6 +20,7 @@ NAMES = (
     "scale",
     "sweep",
     "contracts",
+    "calibration",
     "hedging",
     "schedule",
     "reconstruction",

@@ -17,7 +17,7 @@ PUBLIC = {
     "jaxgreeks.contracts": """Bond CDS ContractGreeks DatedClearing EquityOption NthToDefault
         Tranche greeks price""",
     "jaxgreeks.analytic": "greeks merton symmetric w_matrix",
-    "jaxgreeks.calibration": "Calibration calibrate calibrate_history",
+    "jaxgreeks.calibration": "Calibration calibrate calibrate_history implied_market",
     "jaxgreeks.hedging": """Allocation BuyAndHold EntropicRisk ExpectedLoss ExpectedShortfall Hedge
         Instruments MertonDelta NetworkDelta NeuralPolicy NoHedge NoTradeBand Portfolio Problem
         State Variance allocate_capital creditor_risk delta_hedge evaluate load_policy

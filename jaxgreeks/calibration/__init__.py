@@ -2,6 +2,7 @@
 
 from jaxgreeks.calibration.fit import calibrate
 from jaxgreeks.calibration.history import calibrate_history
+from jaxgreeks.calibration.implied import implied_market
 from jaxgreeks.calibration.result import Calibration
 
-__all__ = ["Calibration", "calibrate", "calibrate_history"]
+__all__ = ["Calibration", "calibrate", "calibrate_history", "implied_market"]

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgreeks.calibration import newton
-from jaxgreeks.calibration.observation import levels_of, other_runs, residual_of
-from jaxgreeks.calibration.solver import Solution
+from jaxgreeks.calibration.observation import levels_of, other_runs
+from jaxgreeks.calibration.solution import Solution, residual_of
 from jaxgreeks.calibration.task import Task
 from jaxgreeks.sampling.draws import REPLICATES
 from jaxgreeks.sampling.moments import FREEDOM
@@ -27,13 +26,18 @@ class Scatter:
 
 def scatter(task: Task, solution: Solution) -> Scatter:
     """The errors at the solution. A closed form has none."""
-    x, seen, stderr = solution.unknowns, solution.seen, np.zeros_like(solution.unknowns)
-    if seen is None or solution.free is None:
+    stderr, free = np.zeros_like(solution.unknowns), np.flatnonzero(solution.free)
+    if not task.linked or solution.jacobian is None:
         return Scatter(stderr, [])
-    free, runs = np.flatnonzero(solution.free), other_runs(task, seen.market)
-    levels = [seen.levels, *(levels_of(run, seen.market) for run in runs)]
+    jacobian, market = solution.jacobian[np.ix_(free, free)], task.market(solution.unknowns)
+    if task.dates is not None:  # counts of defaults carry the noise, and are nearly independent
+        noise = (solution.noise / solution.levels)[[0, 2 if task.implied else 1, 2]].ravel()[free]
+        stderr.flat[free] = np.linalg.norm(np.linalg.lstsq(jacobian, np.diag(noise))[0], axis=1)
+        return Scatter(stderr, [])
+    runs = other_runs(task, market)
+    levels = [solution.levels, *(np.asarray(levels_of(run, market), float) for run in runs)]
     residuals = np.array([residual_of(task, level).ravel()[free] for level in levels])
-    steps = np.linalg.lstsq(newton.linearise(task, x, seen)[0][np.ix_(free, free)], residuals.T)[0]
+    steps = np.linalg.lstsq(jacobian, residuals.T)[0]
     # The first step is what the solver left undone. The degrees of freedom are the engine's.
     stderr.flat[free] = np.hypot(steps[:, 0], steps[:, 1:].std(axis=1, ddof=REPLICATES - FREEDOM))
     return Scatter(stderr, [run.delta for run in runs])
@@ -48,8 +52,8 @@ def from_volatilities(
     its borrower's takes from it, so their effects would cancel. Estimates of two volatilities have
     the square of their returns' ``correlation``.
     """
-    assert solution.seen is not None and solution.free is not None
-    n, jacobian = len(error), newton.linearise(task, solution.unknowns, solution.seen)[0]
+    assert solution.jacobian is not None
+    n, jacobian = len(error), solution.jacobian
     free = np.setdiff1d(np.flatnonzero(solution.free), np.arange(n, 2 * n))
     slopes = np.zeros((3 * n, n))
     slopes[n : 2 * n] = np.eye(n)

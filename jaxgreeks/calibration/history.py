@@ -14,10 +14,17 @@ from jaxgreeks.calibration import correlation
 from jaxgreeks.calibration.asset_moves import prepare_moves
 from jaxgreeks.calibration.errors import from_volatilities, scatter
 from jaxgreeks.calibration.fit import calibrate
-from jaxgreeks.calibration.implied_assets import Implied, implied_assets, point_out_unmet
+from jaxgreeks.calibration.implied_assets import (
+    Implied,
+    assets_by_date,
+    implied_assets,
+    point_out_unmet,
+)
 from jaxgreeks.calibration.market_values import FEWEST, History, make_history, point_out_trends
 from jaxgreeks.calibration.result import Calibration, as_calibration, check_fit
-from jaxgreeks.calibration.solver import Solution, rough_volatility, solve
+from jaxgreeks.calibration.solution import Solution
+from jaxgreeks.calibration.solver import solve
+from jaxgreeks.calibration.start import alone_and_start
 from jaxgreeks.calibration.task import Task, listed, make_task
 from jaxgreeks.model.factors import Factors
 from jaxgreeks.model.network import Network
@@ -28,6 +35,8 @@ _RESAMPLES = 64
 
 Refine = Callable[[Task, Solution], tuple[np.ndarray, np.ndarray]]
 """From a fit, the moves of the external assets and a better value of the task's volatility."""
+
+_Fitted = tuple[Calibration, Task, Solution]
 
 
 def _estimate(pairs: np.ndarray, factors: int | None, near: np.ndarray | None = None) -> np.ndarray:
@@ -45,7 +54,7 @@ def _fit_together(
         The last task, its solution, and its correlation or loadings unless those were given.
     """
     pairs, start, estimate = correlation.pairwise(history.returns()), None, None
-    given, miss, pace = task.terms.correlation is not None, 0 * task.volatility, np.ones(1)
+    given, miss, pace = task.terms.correlation is not None, 0 * task.equity, np.ones(1)
     # A small part of the sampling error of one correlation; less if rounds need no simulation.
     enough = (
         (0.04 if task.of_assets else 0.1) / np.sqrt(len(history.dates)) if task.linked else 1e-4
@@ -57,7 +66,10 @@ def _fit_together(
         solution = solve(task, progress, start)
         moves, volatility = refine(task, solution)
         before, pairs = pairs, correlation.pairwise(moves)
-        last, miss = miss, np.where(task.absent, 0, np.log(volatility / task.volatility))
+        last, miss = (
+            miss,
+            np.where(task.absent | task.implied, 0, np.log(volatility / task.volatility)),
+        )
         changes = np.r_[np.ravel(pairs - before) * (not given), miss]
         if (change := np.nanmax(np.abs(changes))) < enough:
             break
@@ -100,15 +112,16 @@ def _bootstrap(
 
 def _constant_volatility(
     history: History, task: Task, factors: int | None, progress: Progress | None, partial: bool
-) -> Calibration:
+) -> _Fitted:
     """The fit to the volatility that equity had over the history."""
     given = task.terms.correlation is not None
 
     def refine(task: Task, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        if given or solution.seen is None:
+        if given or not task.linked or solution.delta is None:
             return history.returns(), task.volatility
-        assets, delta = prepare_moves(history, task), np.asarray(solution.seen.greeks.delta.equity)
-        return assets.moves(delta), assets.volatility_today(delta)
+        assets = prepare_moves(history, task)
+        today = task.volatility if task.implied else assets.volatility_today(solution.delta)
+        return assets.moves(solution.delta), today
 
     task, solution, estimate = _fit_together(history, task, factors, progress, refine)
     check_fit(task, solution, partial)
@@ -118,12 +131,13 @@ def _constant_volatility(
     if noise.deltas and not given:
         moves = list(map(prepare_moves(history, task).moves, noise.deltas))
     today = np.where(task.absent, past, task.volatility)
-    return replace(
-        as_calibration(task, solution, noise.stderr),
+    result = replace(
+        as_calibration(task, solution, noise.stderr, partial),
         equity_volatility=today,
         equity_volatility_stderr=past_stderr * today / past,
         correlation_stderr=_bootstrap(moves, factors, estimate),
     )
+    return result, task, solution
 
 
 def _whole_history(
@@ -133,7 +147,7 @@ def _whole_history(
     factors: int | None,
     progress: Progress | None,
     partial: bool,
-) -> Calibration:
+) -> _Fitted:
     """The fit to the volatility of the assets that equity implies on each date."""
     rounds: list[Implied] = []
 
@@ -143,7 +157,7 @@ def _whole_history(
         )
         return rounds[0].history.returns(), rounds[0].volatility
 
-    task = replace(task, volatility=rough_volatility(task), of_assets=True)
+    task = replace(task, volatility=np.exp(alone_and_start(task)[1][1]), of_assets=True)
     task, solution, estimate = _fit_together(history, task, factors, progress, refine)
     implied, error = rounds[0], np.nan_to_num(rounds[0].error)
     point_out_unmet(history, implied, task)
@@ -156,17 +170,19 @@ def _whole_history(
         replace(task, volatility=task.volatility * np.exp(error)), None, solution.unknowns
     )
     change = moved.unknowns - solution.unknowns
-    if solution.seen is not None:
+    if task.linked:
         pairs = correlation.as_matrix(correlation.pairwise(implied.history.returns()))
         change = from_volatilities(task, solution, error, pairs)
     stderr = np.hypot(scatter(task, solution).stderr, change)
     today, after = (np.where(unknown, np.nan, x.levels[1] / x.levels[0]) for x in (solution, moved))
-    return replace(
-        as_calibration(replace(task, absent=unknown), solution, stderr),
+    task = replace(task, absent=unknown)
+    result = replace(
+        as_calibration(task, solution, stderr, partial),
         equity_volatility=today,
         equity_volatility_stderr=np.abs(after - today),
         correlation_stderr=_bootstrap([implied.history.returns()], factors, estimate),
     )
+    return result, task, solution
 
 
 def _refuse_unobserved(network: Network, missing: np.ndarray, cause: str) -> None:
@@ -186,6 +202,7 @@ def calibrate_history(
     factors: int | None = None,
     equity: Numbers | None = None,
     partial: bool = False,
+    asset_history: bool = True,
     progress: Progress | None = None,
     **arguments: Any,
 ) -> Calibration:
@@ -210,9 +227,11 @@ def calibrate_history(
             history may be in other units, such as share prices.
         partial: As for :func:`calibrate`. It leaves out firms that are delisted or have fewer than
             10 returns.
+        asset_history: Whether to find the assets of each date. With holdings that takes seconds to
+            minutes.
         progress: As for :func:`calibrate`, in each round of the fit.
         **arguments: The other keywords of :func:`calibrate`. If ``correlation`` is among them, only
-            the volatilities come from the history.
+            the volatilities come from the history. With ``match="cds"``, only the correlation does.
     """
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
@@ -225,9 +244,14 @@ def calibrate_history(
                 f"factors is {factors!r}; it must be a whole number, at least 1 and less than the "
                 f"{network.n_firms} firms"
             )
+    if method != "constant" and (arguments.get("match") == "cds" or arguments.get("schedule")):
+        raise ValueError(
+            f"the method {method!r} takes the volatility from the history, by the model of one "
+            "date; with a schedule, or to match 'cds', use the method 'constant'"
+        )
     past = make_history(history, dates, network, date, window)
     volatility = past.volatility()[0]
-    if method == "constant":
+    if method == "constant" and arguments.get("match") != "cds":
         point_out_trends(past, network)
     if not partial:
         cause = f"the history has fewer than {FEWEST} returns for {{}}"
@@ -246,5 +270,11 @@ def calibrate_history(
             "estimate a few factors"
         )
     fit = (past, task, factors, progress, partial)
-    result = _constant_volatility(*fit) if method == "constant" else _whole_history(method, *fit)
-    return replace(result, equity_correlation=correlation.pairwise(past.returns()))
+    found = _constant_volatility(*fit) if method == "constant" else _whole_history(method, *fit)
+    result, task, solution = found
+    result = replace(result, equity_correlation=correlation.pairwise(past.returns()))
+    if not asset_history or task.dates is not None:
+        return result
+    assets, met = assets_by_date(past, task, solution)
+    assets = past.on_calendar(np.where(met & result.fitted, assets, np.nan))
+    return replace(result, asset_history=assets, dates=past.calendar)

@@ -23,8 +23,8 @@ from jaxtyping import Array
 from jaxgreeks._base.messages import caution
 from jaxgreeks.calibration import merton, newton
 from jaxgreeks.calibration.market_values import FEWEST, History
-from jaxgreeks.calibration.observation import TINY, run
-from jaxgreeks.calibration.solver import Solution
+from jaxgreeks.calibration.observation import run
+from jaxgreeks.calibration.solution import TINY, Solution
 from jaxgreeks.calibration.task import Task, listed
 from jaxgreeks.model.market import Market
 from jaxgreeks.model.network import Network
@@ -107,7 +107,8 @@ def _assets_together(
     """The assets that give ``equity``, by Newton's method from ``assets``; and where they do."""
     key, assets = task.options.get("key"), assets.copy()
     key = jax.random.key(0) if key is None else key
-    floor, width = _LEAST * np.asarray(market.spot), task.volatility * np.sqrt(task.maturity)
+    floor = _LEAST * np.asarray(market.spot)
+    width = np.asarray(market.volatility) * np.sqrt(task.maturity)
     met, waiting = np.zeros(equity.shape, bool), np.arange(len(equity))
     for _ in range(_MOST_STEPS):
         for first in range(0, len(waiting), _DATES_AT_ONCE):
@@ -117,7 +118,9 @@ def _assets_together(
                 price, spot = np.maximum(price.astype(float), TINY), assets[date]
                 miss, reach = np.log(price / equity[date]), np.minimum(3 * width + price / spot, 1)
                 low = np.clip(np.log(floor / spot), -reach, 0)
-                step = newton.bounded_step(delta * spot / price[:, None], miss, low, reach)
+                step = np.asarray(
+                    newton.bounded_step(delta * spot / price[:, None], miss, low, reach)
+                )
                 assets[date], met[date] = spot * np.exp(step), np.abs(miss) < _NEAR
         waiting = np.flatnonzero((~met & (assets > 1.001 * floor)).any(axis=1))
         if not waiting.size:
@@ -139,17 +142,30 @@ def _alone_today(task: Task, solution: Solution) -> merton.MertonFirms:
     return replace(firms, bond=merton.root(excess, 0 * spot, firms.bond + spot, 1e-9))
 
 
+def assets_by_date(
+    history: History, task: Task, solution: Solution, start: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The assets that give each date's equity in the market of ``solution``, and where they do."""
+    equity = history.ending_at(task.equity, ~task.absent)
+    if start is None:
+        firms = _alone_today(task, solution) if task.linked else task.alone()
+        width = np.exp(solution.unknowns[1]) * np.sqrt(task.maturity)
+        start = merton.along(firms, equity, width, solution.unknowns[2])[0]
+    if not task.linked:
+        return start, np.isfinite(start)
+    start = start * np.exp(solution.unknowns[0]) / start[-1]
+    return _assets_together(task, task.market(solution.unknowns), equity, start)
+
+
 def implied_assets(
     method: str, history: History, task: Task, solution: Solution, last: Implied | None
 ) -> Implied:
     """A better estimate than ``task.volatility``, given today's ``solution`` at that one."""
     firms, equity = task.alone(), history.ending_at(task.equity, ~task.absent)
     expected, root = solution.unknowns[2], np.sqrt(task.maturity)
-    if solution.seen is not None:
+    if task.linked:
         firms, width = _alone_today(task, solution), task.volatility * root
-        assets = merton.along(firms, equity, width, expected)[0] if last is None else last.assets
-        assets = assets * np.exp(solution.unknowns[0]) / assets[-1]
-        assets, met = _assets_together(task, solution.seen.market, equity, assets)
+        assets, met = assets_by_date(history, task, solution, last and last.assets)
         history = replace(history, values=np.where(met, history.values, np.nan))
         equity = np.maximum(firms.call(firms.series(expected).for_dates(), assets, width)[0], TINY)
 

@@ -32,12 +32,22 @@ class History:
         values: ``[dates, firms]``; NaN where a firm has no new value.
         years: The trading time of each date. A weekend is one step, like any other night.
         latest: Each firm's last value; NaN if it is delisted.
+        calendar: All dates in the window, holidays included.
+        quoted: On which of those each firm has a value, even an unchanged one.
     """
 
     dates: np.ndarray
     values: np.ndarray
     years: np.ndarray
     latest: np.ndarray
+    calendar: np.ndarray
+    quoted: np.ndarray
+
+    def on_calendar(self, figures: np.ndarray) -> np.ndarray:
+        """``figures`` for all dates. One stays while the firm's value does, and is NaN in a gap."""
+        figures = np.take_along_axis(figures, _last_known(self.values), axis=0)
+        rows = np.searchsorted(self.dates, self.calendar, side="right") - 1
+        return np.where(self.quoted & (rows >= 0)[:, None], figures[rows], np.nan)
 
     def surprises(self, values: np.ndarray, firms: slice | np.ndarray = slice(None)) -> np.ndarray:
         """The log returns of ``values`` less their mean, over the root of the time they took.
@@ -201,6 +211,7 @@ def make_history(
     firms = np.arange(network.n_firms)
     worthless = values[_last_known(values)[-1], firms] == 0
     values[values == 0] = np.nan
+    calendar, quoted = dates, ~np.isnan(values)
     filled = np.take_along_axis(values, _last_known(values), axis=0)
     repeated = np.vstack([np.zeros(len(firms), bool), values[1:] == filled[:-1]])
     values[repeated] = np.nan
@@ -220,6 +231,6 @@ def make_history(
         (dates[-1] - dates[last]).astype(int) > _STALE_DAYS
     )
     latest = np.where(stale | worthless, np.nan, filled[-1])
-    result = History(dates, values, _trading_years(dates), latest)
+    result = History(dates, values, _trading_years(dates), latest, calendar, quoted)
     _point_out_leaps(result, network)
     return result

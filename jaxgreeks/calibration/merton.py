@@ -1,26 +1,51 @@
 """Firms that are each treated on their own: Merton's series, and its inversion.
 
 Without jumps this is the classic Merton/KMV solution. It is the answer for firms that hold
-nothing, and otherwise the start of Newton's method and the source of its second derivatives.
+nothing, and otherwise the start of Newton's method and the source of its second derivatives. The
+series takes NumPy arrays or traced ones; its inversion is in NumPy.
 
 Throughout, a width is a volatility times the root of the maturity, and ``expected`` is the
 intensity of the fitted jumps times the maturity.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from types import ModuleType
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 from scipy.optimize.elementwise import find_root
-from scipy.special import log_ndtr, logsumexp, ndtr
 
+from jaxgreeks._base.arrays import is_traced
 from jaxgreeks.assets.jumps import MOST_EXPECTED
 from jaxgreeks.assets.lognormal import distance_to_default
 from jaxgreeks.model.jump_series import every_count, jump_terms
 
 MOST_JUMPS = MOST_EXPECTED / 2
 """The most jumps until maturity that a fit may expect."""
+
+WIDEST = 12.0  # at this width a firm defaults for certain, whatever its equity
+
+
+def namespace(*values: object) -> ModuleType:
+    """``jax.numpy`` if any array among ``values`` is traced, and else ``numpy``."""
+    return jnp if is_traced(values) else np
+
+
+def _special(x: object) -> ModuleType:
+    return jax.scipy.special if is_traced(x) else scipy.special
+
+
+def series_length(number: np.ndarray, size: "JumpSize") -> int:
+    """The terms for a kind of jump of which ``number`` are expected; the most if traced."""
+    most = MOST_JUMPS
+    if not is_traced((number, size)):
+        growth = np.exp(np.maximum(size.mean + size.deviation**2 / 2, 0))
+        most = np.max(number * growth, initial=0)
+    return int(most + 8 * most**0.5 + 8) if most else 1
 
 
 class JumpSize(NamedTuple):
@@ -31,8 +56,9 @@ class JumpSize(NamedTuple):
 
     def diluted(self, share: np.ndarray) -> "JumpSize":
         """To first order, the jump of a whole of which only ``share`` jumps."""
-        left = 1 + share * np.expm1(self.mean)
-        return JumpSize(np.log(left), self.deviation * share * np.exp(self.mean) / left)
+        xp = namespace(self, share)
+        left = 1 + share * xp.expm1(self.mean)
+        return JumpSize(xp.log(left), self.deviation * share * xp.exp(self.mean) / left)
 
 
 class Series(NamedTuple):
@@ -78,53 +104,44 @@ class MertonFirms:
         size = JumpSize(self.size.mean[rows], self.size.deviation[rows])
         return MertonFirms(self.bond[rows], self.growth[rows], size, given)
 
-    def series(self, expected: np.ndarray) -> Series:
-        """The terms for all kinds of jumps together."""
-        lengths, kinds, compensator = [], [], np.zeros(len(expected))
-        for number, size in ((expected, self.size), *self.given):
-            log_growth = size.mean + size.deviation**2 / 2
-            most = np.max(number * np.exp(np.maximum(log_growth, 0)), initial=0)
-            lengths.append(int(most + 8 * most**0.5 + 8) if most else 1)
-            kinds.append((number, size.mean, size.deviation))
-            compensator += number * np.expm1(log_growth)
-        terms = jump_terms(every_count(lengths)[..., None].astype(float), kinds)
-        return Series(terms.log_chance, terms.log_growth - compensator, terms.variance)
+    def series(self, expected: np.ndarray | None) -> Series:
+        """The terms for all kinds of jumps together; ``None`` if none are fitted."""
+        kinds = [*([] if expected is None else [(expected, self.size)]), *self.given]
+        xp = namespace(kinds)
+        counts = every_count([series_length(*kind) for kind in kinds])[..., None].astype(float)
+        terms = jump_terms(counts, [(number, *size) for number, size in kinds])
+        compensator = sum(n * xp.expm1(size.mean + size.deviation**2 / 2) for n, size in kinds)
+        parts = (terms.log_chance, terms.log_growth - compensator, terms.variance)
+        return Series(*(x + 0 * self.bond for x in parts))
 
     def _distances(self, series: Series, value: np.ndarray, width: np.ndarray) -> list[np.ndarray]:
         """Black and Scholes' ``d1`` and ``d2`` in each term; large for a firm without debt."""
-        width = np.sqrt(width**2 + series.variance)
-        down = distance_to_default(value * np.exp(series.log_scale), width, self.bond)
+        xp = namespace(series, value, width)
+        width = xp.sqrt(width**2 + series.variance)
+        down = distance_to_default(value * xp.exp(series.log_scale), width, self.bond)
         return [down + width, down]
 
     def call(self, series: Series, value: np.ndarray, width: np.ndarray) -> list[np.ndarray]:
         """The price of equity, and its Delta."""
         up, down = self._distances(series, value, width)
-        delta = np.sum(np.exp(series.log_chance + series.log_scale) * ndtr(up), axis=0)
-        paid = self.bond * np.sum(np.exp(series.log_chance) * ndtr(down), axis=0)
+        exp, ndtr = namespace(up).exp, _special(up).ndtr
+        delta = (exp(series.log_chance + series.log_scale) * ndtr(up)).sum(axis=0)
+        paid = self.bond * (exp(series.log_chance) * ndtr(down)).sum(axis=0)
         return [value * delta - paid, delta]
 
     def log_delta(self, series: Series, value: np.ndarray, width: np.ndarray) -> np.ndarray:
         """The logarithm of equity's Delta, which stays finite deep in default."""
         up, _ = self._distances(series, value, width)
-        return logsumexp(series.log_chance + series.log_scale + log_ndtr(up), axis=0)
+        special = _special(up)
+        return special.logsumexp(
+            series.log_chance + series.log_scale + special.log_ndtr(up), axis=0
+        )
 
     def log_default(self, series: Series, value: np.ndarray, width: np.ndarray) -> np.ndarray:
         """The logarithm of the default probability."""
-        _, down = self._distances(series, value * np.exp(self.growth), width)
-        return logsumexp(series.log_chance + log_ndtr(-down), axis=0)
-
-    def defaulting_with(
-        self, probability: np.ndarray, series: Series, value: np.ndarray, width: np.ndarray
-    ) -> "MertonFirms":
-        """The firms with the debt that gives them this default probability."""
-
-        def excess(shift: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            terms, moved = series.take(rows), value[rows] * np.exp(-shift)
-            found = self.take(rows).log_default(terms, moved, width[rows])
-            return found - np.log(probability[rows])
-
-        limit = np.full(len(value), 10.0)
-        return replace(self, bond=self.bond * np.exp(root(excess, -limit, limit, 1e-4)))
+        _, down = self._distances(series, value * namespace(self.growth).exp(self.growth), width)
+        special = _special(down)
+        return special.logsumexp(series.log_chance + special.log_ndtr(-down), axis=0)
 
 
 def root(
@@ -169,6 +186,23 @@ def invert(
     least = 0.99 * given * equity / (equity + firms.bond)
     width = given if of_assets else root(excess, least, 1.01 * given)
     return _value(firms, series, equity, width), width
+
+
+def implied_width(firms: MertonFirms, equity: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """The width at which assets with this equity have this default probability.
+
+    At a fixed price of equity the probability rises with the width, from that of any given jumps
+    to 1. Below that range, the result is next to 0.
+    """
+    series, wanted = firms.series(None), np.log(np.nan_to_num(probability, nan=0.5))
+
+    def excess(width: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        some, terms = firms.take(rows), series.take(rows)
+        return (
+            some.log_default(terms, _value(some, terms, equity[rows], width), width) - wanted[rows]
+        )
+
+    return root(excess, 1e-4 * equity / (equity + firms.bond), np.full_like(equity, WIDEST))
 
 
 def along(

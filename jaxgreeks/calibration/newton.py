@@ -1,88 +1,92 @@
-"""One step of Newton's method, from the engine's Delta and vega.
+"""The slopes of the equations, and one step of Newton's method within bounds.
 
-The unknowns are ``[3, firms]``: log spots, log volatilities and expected numbers of jumps. The
-residuals match them: the logs of equity and of its risk, ``equity * equity_volatility``, over their
-targets, and ``1 - target / default probability``. Equity has the engine's exact derivatives in spot
-and volatility. The others are taken from a Merton firm of the same value and risk: that changes the
-speed, but not the solution.
+Equity has the engine's own Delta and vega. The slopes of its risk and of default would need second
+derivatives of the engine, or noisy ones. They are taken by autodiff from a firm that stands alone
+with the same value and risk: that changes the speed, but not the solution. Without holdings they
+are exact.
 """
 
-import numpy as np
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from jaxgreeks.calibration.merton import MertonFirms
-from jaxgreeks.calibration.observation import TINY, Observation, risk
+from jaxgreeks._base.arrays import matmul, standard_promotion
+from jaxgreeks._base.bisection import bisect
+from jaxgreeks.calibration.observation import Observation, on_its_own, risk
+from jaxgreeks.calibration.solution import SHORT, TINY
 from jaxgreeks.calibration.task import Task
 
-_BUMP = 1e-5
+_FARTHEST = 10.0  # the log of the factor on a firm's value, at which it defaults as in the engine
+_HALVINGS = 18
+_LEAST_SLOPE = 1e-5
 
 
-def _slopes(
-    firms: MertonFirms, field: str, value: np.ndarray, width: np.ndarray, expected: np.ndarray
-) -> list[np.ndarray]:
-    """A method's derivatives in log value, log width and the expected jumps, as columns."""
-    function, series = getattr(firms, field), firms.series(expected)
-    base, small = function(series, value, width), _BUMP * width
-    slopes = [
-        (function(series, value * np.exp(small), width) - base) / small,
-        (function(series, value, width * np.exp(_BUMP)) - base) / _BUMP,
-        (function(firms.series(expected + _BUMP), value, width) - base) / _BUMP,
-    ]
-    return [slope[:, None] for slope in slopes]
+@eqx.filter_jit
+@standard_promotion
+def linearise(task: Task, unknowns: Array, seen: Observation) -> tuple[Array, Array]:
+    """The slopes of the equations, ``[3 firms, 3 firms]``, and how far each unknown may step."""
+    (spot, volatility), expected = jnp.exp(unknowns[:2]), unknowns[2]
+    equity, value = seen.levels[0], jnp.maximum(seen.value, TINY)
+    _, equity_shares = risk(seen.delta[0], spot * volatility, task.terms)
+    value_risk, value_shares = risk(seen.delta[1], spot * volatility, task.terms)
+    width = value_risk / value * jnp.sqrt(task.terms.maturity)
+    firms = task.alone().diluted(jnp.minimum(spot / value, 1))
+    here = jnp.stack([jnp.log(value), jnp.log(width), expected])
 
+    def figures(at: Array) -> Array:
+        return on_its_own(task, firms, at)
 
-def linearise(task: Task, unknowns: np.ndarray, seen: Observation) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals' derivatives, and how far they hold in each unknown.
+    def slopes(at: Array) -> Float[Array, "figures unknowns firms 1"]:
+        moves = jnp.broadcast_to(jnp.eye(3, dtype=at.dtype)[..., None], (3, *at.shape))
+        return jax.vmap(lambda move: jax.jvp(figures, (at,), (move,))[1], out_axes=1)(moves)[
+            ..., None
+        ]
 
-    Without default probabilities, the matrix covers only the first two rows of both.
-    """
-    price, delta, vega = seen.greeks.price, seen.greeks.delta, seen.greeks.vega
-    (spot, volatility), expected = np.exp(unknowns[:2]), unknowns[2]
-    equity, value = seen.levels[0], np.maximum(np.asarray(price.value, float), TINY)
-    _, equity_shares = risk(np.asarray(delta.equity), seen.market)
-    value_risk, value_shares = risk(np.asarray(delta.value), seen.market)
-    width = value_risk / value * np.sqrt(task.maturity)
-    firms = task.alone().diluted(np.minimum(spot / value, 1))
-    reach = np.minimum(np.maximum(2 * width * value, equity) / spot, 1)
-    reach = np.stack([reach, np.ones_like(reach), 0.05 + expected])
+    # The first axes are equity and value, and then the firms; the last is spots, then volatilities.
+    d_equity, d_value = jnp.concatenate([seen.delta * spot, seen.vega * volatility], axis=-1)
+    d_equity, d_value = d_equity / equity[:, None], d_value / value[:, None]
+    d_width = jnp.tile(value_shares, 2) - d_value
+    of_equity, of_delta, of_default = slopes(here)
+    d_risk = jnp.tile(equity_shares, 2) + of_delta[0] * d_value + of_delta[1] * d_width
+    if task.linked and task.quote is not None:
+        default = jnp.log(jnp.fmax(seen.levels[2], SHORT * task.quote).clip(1e-12, 1 - 1e-6))
+        ends = (here[0] - _FARTHEST, here[0] + _FARTHEST)
+        alike, _ = bisect(lambda x: figures(here.at[0].set(x))[2] < default, *ends, _HALVINGS)
+        of_default = slopes(here.at[0].set(alike))[2]
+    d_default = of_default[0] * d_value + of_default[1] * d_width
 
-    d_equity = np.hstack([delta.equity * spot, vega.equity * volatility]) / equity[:, None]
-    d_value = np.hstack([delta.value * spot, vega.value * volatility]) / value[:, None]
-    d_width = np.tile(value_shares, 2) - d_value
-    in_value, in_width, risk_in_jumps = _slopes(firms, "log_delta", value, width, expected)
-    d_risk = np.tile(equity_shares, 2) + in_value * d_value + in_width * d_width
-    if task.probability is None:
-        return np.vstack([d_equity, d_risk]), reach
-
-    low, high = (firms.call(firms.series(expected + x), value, width)[0] for x in (0, _BUMP))
-    default = np.fmax(seen.levels[2], 1e-2 * task.probability).clip(1e-12, 1 - 1e-6)
-    alike = firms.defaulting_with(default, firms.series(expected), value, width)
-    in_value, in_width, in_jumps = _slopes(alike, "log_default", value, width, expected)
     rows = [
-        [d_equity, np.diag((high - low) / _BUMP / equity)],
-        [d_risk, np.diagflat(risk_in_jumps)],
-        [in_value * d_value + in_width * d_width, np.diagflat(np.maximum(in_jumps, _BUMP))],
+        [d_equity, jnp.diag(of_equity[2, :, 0] / equity)],
+        [d_default if task.implied else d_risk, jnp.diagflat(of_delta[2])],
+        [d_default, jnp.diagflat(jnp.maximum(of_default[2], _LEAST_SLOPE))],
     ]
-    return np.block(rows), reach
+    reach = jnp.minimum(jnp.maximum(2 * width * value, equity) / spot, 1)
+    return jnp.nan_to_num(jnp.block(rows)), jnp.stack([reach, 1 + 0 * reach, 0.05 + expected])
 
 
-def bounded_step(
-    jacobian: np.ndarray, residual: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
+def restricted(jacobian: Array, free: Array) -> Array:
+    """The matrix of the ``free`` unknowns and their equations; the identity for the others."""
+    return jnp.where(free[:, None] & free, jacobian, jnp.eye(len(free), dtype=jacobian.dtype))
+
+
+@jax.jit
+@standard_promotion
+def bounded_step(jacobian: Array, residual: Array, low: Array, high: Array) -> Array:
     """A Newton step within bounds. An unknown that meets one gives up its own equation.
 
     So a firm that cannot be fitted does not drag the others from their targets.
     """
-    step, free = np.zeros_like(residual), low < high
-    while free.any():
-        right = -(residual + jacobian[:, ~free] @ step[~free])[free]
-        block = jacobian[np.ix_(free, free)]
-        try:
-            step[free] = np.linalg.solve(block, right)
-        except np.linalg.LinAlgError:
-            step[free] = np.linalg.lstsq(block, right)[0]
-        excess = np.maximum(step - high, low - step)
-        if excess.max() <= 0:
-            break
-        worst = excess >= excess.max() / 2
-        step[worst], free[worst] = np.clip(step, low, high)[worst], False
-    return step
+    # Nothing may depend on an unknown, as on the volatility of a firm that cannot default.
+    jacobian += jnp.diag(jnp.where(jnp.abs(jacobian.diagonal()) < TINY**0.5, TINY**0.5, 0))
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, free, _ = state
+        right = jnp.where(free, -residual - matmul(jacobian, jnp.where(free, 0, step)), step)
+        step = jnp.nan_to_num(jnp.linalg.solve(restricted(jacobian, free), right))
+        excess = jnp.where(free, jnp.maximum(step - high, low - step), 0)
+        worst = (excess > 0) & (excess >= excess.max() / 2)
+        return jnp.where(worst, jnp.clip(step, low, high), step), free & ~worst, worst.any()
+
+    start = (jnp.zeros_like(residual), low < high, jnp.array(True))
+    return jax.lax.while_loop(lambda state: state[2], attempt, start)[0]

@@ -1,14 +1,19 @@
-"""What the engine finds in a trial market, and how that would scatter over other draws."""
+"""What the model gives in a trial market, and how that would scatter over other draws."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from jaxgreeks._base.arrays import matmul, record, standard_promotion
+from jaxgreeks.calibration.barrier import dated_figures
+from jaxgreeks.calibration.merton import MertonFirms
+from jaxgreeks.calibration.solution import TINY
 from jaxgreeks.calibration.task import Task
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.model.factors import Factors
@@ -17,29 +22,32 @@ from jaxgreeks.model.padding import Padding
 from jaxgreeks.model.results import Greeks
 from jaxgreeks.pricing.assembly import GreekFigures
 from jaxgreeks.pricing.estimator import Counts, Estimator, Needs, Summary
-from jaxgreeks.pricing.greeks import matrices_estimator
+from jaxgreeks.pricing.greeks import greeks, matrices_estimator
+from jaxgreeks.pricing.price import default_probability
 from jaxgreeks.pricing.request import Request, make_request
 from jaxgreeks.pricing.simulation import simulate
+from jaxgreeks.pricing.term_structure import term_structure
 from jaxgreeks.sampling.draws import REPLICATES
 
 T = TypeVar("T")
 
-TINY = 1e-100
+_RAREST = 1e-12  # jumps; at 0 the logarithms of their chances have no slope
 
 
-@dataclass(frozen=True)
+@record
 class Observation:
-    """One run of the engine.
+    """The model in one market. ``levels`` and ``noise`` are those of a ``Solution``.
 
     Attributes:
-        levels: Equity, its risk and the default probability, ``[3, firms]``.
-        noise: The standard error of that probability.
+        value: The price of each firm's equity and debt together.
+        delta: That of equity, and of this value. So is ``vega``.
     """
 
-    market: Market
-    greeks: Greeks
-    levels: np.ndarray
-    noise: np.ndarray
+    levels: Float[Array, "3 firms"]
+    noise: Float[Array, "3 firms"]
+    value: Float[Array, " firms"]
+    delta: Float[Array, "2 firms firms"]
+    vega: Float[Array, "2 firms firms"]
 
 
 class Seen(NamedTuple):
@@ -50,34 +58,66 @@ class Seen(NamedTuple):
     default: Any
 
 
-def residual_of(task: Task, levels: np.ndarray) -> np.ndarray:
-    """``[3, firms]``; 0 where there is nothing to match."""
-    equity, volatility = task.ratios(levels)
-    target = levels[2] if task.probability is None else task.probability
-    missed = np.nan_to_num(1 - target / np.maximum(levels[2], 1e-2 * target))
-    return np.vstack([np.log(equity), np.log(equity * volatility) * (not task.of_assets), missed])
+def risk(delta: Array, scale: Array, terms: Market) -> tuple[Array, Array]:
+    """The annual deviation between jumps of claims with this Delta, and each asset's share.
 
-
-def risk(delta: np.ndarray, market: Market) -> tuple[np.ndarray, np.ndarray]:
-    """The annual deviation between jumps of claims with this Delta, and each asset's share."""
-    loading = np.asarray(delta) * np.asarray(market.spot) * np.asarray(market.volatility)
-    correlation = 0.0 if market.correlation is None else market.correlation
+    Args:
+        scale: Each spot times its volatility.
+    """
+    loading, correlation = delta * scale, 0.0 if terms.correlation is None else terms.correlation
     if isinstance(correlation, Factors):
-        factors = np.asarray(correlation.loadings)
-        mixed = loading @ factors @ factors.T + loading * (1 - np.sum(factors**2, axis=1))
-    elif np.ndim(correlation):
-        mixed = loading @ np.asarray(correlation)
+        factors = correlation.loadings
+        mixed = matmul(matmul(loading, factors), factors.T)
+        mixed += loading * (1 - jnp.sum(factors**2, axis=1))
+    elif jnp.ndim(correlation):
+        mixed = matmul(loading, jnp.asarray(correlation))
     else:
-        common = float(correlation)
-        mixed = common * loading.sum(axis=1, keepdims=True) + (1 - common) * loading
-    variance = np.maximum(np.sum(loading * mixed, axis=1), TINY)
-    return np.sqrt(variance), loading * mixed / variance[:, None]
+        mixed = correlation * loading.sum(axis=1, keepdims=True) + (1 - correlation) * loading
+    variance = jnp.maximum(jnp.sum(loading * mixed, axis=1), TINY)
+    return jnp.sqrt(variance), loading * mixed / variance[:, None]
 
 
-def levels_of(figures: Seen, market: Market) -> np.ndarray:
-    """Equity, its risk and the default probability."""
-    levels = [figures.equity, risk(figures.delta, market)[0], figures.default]
-    return np.maximum(np.array(levels, float), TINY)
+@jax.jit
+@standard_promotion
+def levels_of(figures: Seen, market: Market) -> Array:
+    """Equity, its risk and the figure on default."""
+    deviation, _ = risk(figures.delta, market.spot * market.volatility, market)
+    return jnp.maximum(jnp.stack([figures.equity, deviation, figures.default]), TINY)
+
+
+def on_its_own(task: Task, firms: MertonFirms, at: Array) -> Float[Array, "3 firms"]:
+    """Equity, and the logs of its Delta and of the figure on default, for firms without holdings.
+
+    Args:
+        at: The logs of their assets' value and width, and the expected number of fitted jumps.
+    """
+    value, width = jnp.exp(at[:2])
+    expected = at[2] + _RAREST if task.fits_jumps else None
+    if task.dates is None:
+        model = (firms.series(expected), value, width)
+        return jnp.stack(
+            [firms.call(*model)[0], firms.log_delta(*model), firms.log_default(*model)]
+        )
+    kept = task.network.recovery_external
+    terms = (task.dates, task.faces(), 1 + 0 * value if kept is None else kept, task.terms.rate)
+    (equity, default), (delta, _) = jax.jvp(
+        lambda value: dated_figures(*terms, firms, (value, width, expected)),
+        (value,),
+        (1 + 0 * value,),
+    )
+    return jnp.stack([equity, *jnp.log(jnp.maximum(jnp.stack([delta, default]), TINY))])
+
+
+@eqx.filter_jit
+@standard_promotion
+def _without_holdings(task: Task, unknowns: Array) -> Observation:
+    (spot, volatility), firms = jnp.exp(unknowns[:2]), task.alone()
+    at, wider = unknowns.at[1].add(jnp.log(task.terms.maturity) / 2), (0 * unknowns).at[1].set(1)
+    (equity, *logs), slopes = jax.jvp(lambda x: on_its_own(task, firms, x), (at,), (wider,))
+    delta, default = jnp.exp(jnp.stack(logs))
+    levels = jnp.maximum(jnp.stack([equity, delta * spot * volatility, default]), TINY)
+    own = jnp.array([[delta, 1 + 0 * spot], [slopes[0] / volatility, 0 * spot]])
+    return Observation(levels, 0 * levels, spot, *(own[..., None] * jnp.eye(len(spot))))
 
 
 def _figures(result: Greeks) -> Seen:
@@ -123,16 +163,48 @@ def _each_measure(task: Task, market: Market, function: Callable[[Request], T]) 
     drifts = [None] if task.drift is None else [None, padding.array(task.drift)]
     system = padding.network, padding.market(market)
     requests = (make_request(*system, task.options, drift) for drift in drifts)
-    return [padding.trim(jax.device_get(function(request))) for request in requests]
+    return [padding.trim(function(request)) for request in requests]
 
 
-def observe(task: Task, unknowns: np.ndarray) -> Observation:
-    """Run the engine at ``unknowns``."""
+def _on_dates(task: Task, market: Market) -> Observation:
+    assert task.dates is not None
+    dates, options = task.dates, {"cds_recovery": task.dates.recovery, **task.options}
+    found = term_structure(task.network, market, dates.schedule, full=True, **options)
+    default, error = (
+        (x.default_probability if dates.spread is None else x.cds_spread)[-1]
+        for x in (found, found.stderr)
+    )
+    own_error = found.stderr.delta.equity.diagonal() * market.spot * market.volatility
+    noise = jnp.stack([found.stderr.equity, own_error, error])
+    slopes = (jnp.stack([x.equity, x.value]) for x in (found.delta, found.vega))
+    levels = levels_of(Seen(found.equity, found.delta.equity, default), market)
+    return Observation(levels, noise, found.value, *slopes)
+
+
+def observe(task: Task, unknowns: Array) -> Observation:
+    """Run the model at ``unknowns``."""
+    if not task.linked:
+        return _without_holdings(task, unknowns)
     market = task.market(unknowns)
+    if task.dates is not None:
+        return _on_dates(task, market)
     results = _each_measure(task, market, lambda request: run(request)[0])
-    figures = _figures(results[0])._replace(default=results[-1].default_probability)
-    noise = np.asarray(results[-1].stderr.default_probability)
-    return Observation(market, results[0], levels_of(figures, market), noise)
+    prices, defaults = results[0], results[-1]
+    levels = levels_of(_figures(prices)._replace(default=defaults.default_probability), market)
+    noise = (0 * levels).at[2].set(defaults.stderr.default_probability)
+    slopes = (jnp.stack([x.equity, x.value]) for x in (prices.delta, prices.vega))
+    return Observation(levels, noise, prices.price.value, *slopes)
+
+
+def differentiable_levels(task: Task, unknowns: Array) -> Float[Array, "2 firms"]:
+    """The risk of equity and the default probability, with unbiased slopes; 1 if not matched."""
+    market, levels = task.market(unknowns), jnp.ones_like(unknowns[1:])
+    if not task.implied:
+        delta = greeks(task.network, market, **task.options).delta.equity
+        levels = levels.at[0].set(risk(delta, market.spot * market.volatility, market)[0])
+    if task.probability is not None:
+        levels = levels.at[1].set(default_probability(task.network, market, **task.options))
+    return jnp.maximum(levels, TINY)
 
 
 def _parts(request: Request) -> Seen:
@@ -157,7 +229,7 @@ def _parts(request: Request) -> Seen:
 
 def other_runs(task: Task, market: Market) -> list[Seen]:
     """Seen that scatter as those of whole runs would: one run's parts, drawn to their mean."""
-    parts = _each_measure(task, market, _parts)
+    parts = jax.device_get(_each_measure(task, market, _parts))
     figures = parts[0]._replace(default=parts[-1].default)
     shrunk = (x.mean(axis=0) + (x - x.mean(axis=0)) / np.sqrt(len(x)) for x in figures)
     return list(map(Seen, *shrunk))

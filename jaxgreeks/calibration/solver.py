@@ -1,129 +1,165 @@
-"""All firms together, by Newton's method on fixed draws."""
+"""All firms together, by Newton's method on fixed draws, as a root finder of Optimistix.
 
-from dataclasses import dataclass
+Its own ``Newton`` would differentiate the whole simulation for each unknown, and at a bound it only
+clips. This one takes its slopes from ``newton``, and gives up the equations that cannot hold.
+"""
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
+from jaxtyping import Array
 
+from jaxgreeks._base.arrays import epsilon, float_type, is_traced, record, standard_promotion
 from jaxgreeks._base.types import Progress
 from jaxgreeks.calibration import merton, newton
-from jaxgreeks.calibration.observation import Observation, observe, residual_of
-from jaxgreeks.calibration.task import Task, holdings_value
+from jaxgreeks.calibration.observation import Observation, observe
+from jaxgreeks.calibration.solution import Solution, residual_of
+from jaxgreeks.calibration.start import alone_and_start
+from jaxgreeks.calibration.task import Task
 
 MOST_STEPS = 40
 _MOST_STALLS = 4  # steps without progress
 _LEAST = 1e-4  # of a firm's value, or of its volatility: below this a fit is given up
+_AT_BOUND = 1e-6
+
+Equations = Callable[[Array, Task], tuple[Array, Observation]]
 
 
-@dataclass(frozen=True)
-class Solution:
-    """The unknowns, ``[3, firms]``, and what the model gives there.
+@record
+class _Progress:
+    """What the solver remembers.
 
     Attributes:
-        levels: Equity, its risk and the default probability.
-        noise: The standard error of that probability.
-        seen: The engine's run; ``None`` if the solution is in closed form.
-        free: The unknowns that lie within their bounds.
+        start: The unknowns with which a firm begins again, if jumps cannot explain it.
+        least: The least error so far, in units of what is allowed.
     """
 
-    unknowns: np.ndarray
-    levels: np.ndarray
-    noise: np.ndarray
-    seen: Observation | None = None
-    free: np.ndarray | None = None
-
-    def errors(self, task: Task) -> np.ndarray:
-        """The relative errors in equity, its volatility and the default probability."""
-        default, target = self.levels[2], np.nan if task.probability is None else task.probability
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = np.where(default + target < 1e-90, 1, default / target)
-            return np.vstack([task.ratios(self.levels), ratio]) - 1
-
-    def allowed(self, task: Task) -> np.ndarray:
-        """The errors within which a firm is fitted. A probability is met no better than known."""
-        allowed = np.full_like(self.levels, task.tolerance)
-        allowed[2] = np.clip(self.noise / self.levels[2], task.tolerance, 0.1 + task.tolerance)
-        return allowed
-
-    def met(self, task: Task) -> np.ndarray:
-        """Which observations are matched, ``[3, firms]``."""
-        return np.abs(self.errors(task)) <= self.allowed(task)
+    start: Array
+    floor: Array
+    ceiling: Array
+    best: Solution
+    least: Array
+    stalls: Array
+    done: Array
 
 
-def _on_their_own(task: Task, firms: merton.MertonFirms) -> Solution:
-    root, expected = np.sqrt(task.maturity), np.zeros_like(task.equity)
-    observed = (task.equity, task.volatility * root, task.of_assets)
-    if task.probability is not None:
-        expected = merton.expected_jumps(firms, *observed, task.probability)
-    value, width = merton.invert(firms, *observed, expected)
-    series = firms.series(expected)
-    equity, delta = firms.call(series, value, width)
-    levels = [equity, delta * value * width / root, np.exp(firms.log_default(series, value, width))]
-    unknowns = np.stack([np.log(value), np.log(width / root), expected])
-    return Solution(unknowns, np.maximum(levels, 1e-100), np.zeros_like(value))
+_Options = dict[str, _Progress]
 
 
-def _start(task: Task, alone: Solution) -> np.ndarray:
-    """Each firm as a Merton firm, less the value of its holdings."""
-
-    def external_share(found: Solution) -> np.ndarray:
-        value = np.exp(found.unknowns[0])
-        held = holdings_value(task.network, task.equity, value - task.equity)
-        return np.maximum(1 - held / value, 0.01)
-
-    if task.probability is not None or task.terms.jumps is not None:
-        alone = _on_their_own(task, task.alone().diluted(external_share(alone)))
-    share, (value, volatility, expected) = external_share(alone), alone.unknowns
-    volatility = volatility + (0 if task.of_assets else np.log(np.minimum(1 / share, 3)))
-    return np.stack([value + np.log(share), volatility, np.minimum(expected, 1)])
+def _equations(unknowns: Array, task: Task) -> tuple[Array, Observation]:
+    seen = observe(task, unknowns)
+    return residual_of(task, seen.levels), seen
 
 
-def rough_volatility(task: Task) -> np.ndarray:
-    """That of the external assets, without a simulation."""
-    return np.exp(_start(task, _on_their_own(task, task.alone()))[1])
+def _beginning(task: Task, alone: Solution, start: Array) -> _Progress:
+    zero = jnp.zeros((3, len(task.equity)), float_type())
+    floor = zero.at[:2].set(alone.unknowns[:2] + np.log(_LEAST))
+    ceiling = zero.at[:2].set(jnp.inf)
+    known = task.of_assets | (task.implied & task.absent)
+    floor = floor.at[1].set(jnp.where(known, start[1], floor[1]))
+    ceiling = ceiling.at[1].set(jnp.where(known, start[1], np.log(merton.WIDEST)))
+    if task.fits_jumps:
+        jumping = (task.probability > 0) & (task.alone().bond > 0)  # type: ignore[operator]
+        ceiling = ceiling.at[2].set(merton.MOST_JUMPS * jumping)
+    matrices = (jnp.zeros((k * len(task.equity),) * 2, zero.dtype) for k in (1, 3))
+    nothing = Solution(zero, zero + 1, zero, zero > 0, *matrices)
+    least, stalls = jnp.array(jnp.inf, zero.dtype), jnp.zeros((), jnp.int32)
+    return _Progress(zero + start, floor, ceiling, nothing, least, stalls, jnp.array(False))
 
 
-def solve(task: Task, progress: Progress | None, start: np.ndarray | None = None) -> Solution:
+@eqx.filter_jit
+@standard_promotion
+def _advance(task: Task, x: Array, seen: Observation, state: _Progress) -> tuple[Array, _Progress]:
+    residual, (jacobian, reach) = residual_of(task, seen.levels), newton.linearise(task, x, seen)
+    low, high = jnp.maximum(-reach, state.floor - x), jnp.minimum(reach, state.ceiling - x)
+    size = (3 if task.fits_jumps else 2) * x.shape[1]
+    flat = (part.ravel()[:size] for part in (residual, low, high))
+    step = jnp.pad(newton.bounded_step(jacobian[:size, :size], *flat), (0, x.size - size))
+    step = step.reshape(x.shape)
+
+    # An unknown on its floor can do no more for its equation.
+    free = (x > state.floor + _AT_BOUND * (state.floor != 0)) | (step > 0)
+    found = Solution(x, seen.levels, seen.noise, free, seen.delta[0], jacobian)
+    missed = jnp.where(free, jnp.abs(residual), 0)
+    error = jnp.max(missed / found.allowed(task))
+    far = jnp.any(step[:2] == -1) | jnp.any(step[2] == reach[2])
+    stalls = jnp.where((error < 0.7 * state.least) | far, 0, state.stalls + 1)
+    better = (error <= state.least) | (found.met(task).sum() > state.best.met(task).sum())
+    best = jax.tree.map(lambda new, old: jnp.where(better, new, old), found, state.best)
+    least = jnp.minimum(state.least, error)
+    settled = best.met(task)[:2].all() & (least <= 1)
+    enough = task.tolerance / 20 if task.linked else epsilon() ** 0.6
+    done = (missed.max() < enough) | (stalls >= jnp.where(settled, 1, _MOST_STALLS))
+    onward = (
+        x + step / (1 + stalls // 2),
+        replace(state, best=best, least=least, stalls=stalls, done=done),
+    )
+
+    # No jumps explain these firms, so they start again without them.
+    hopeless = (x[2] > 0) & (x[2] >= state.ceiling[2] - _AT_BOUND) & (residual[2] < 0)
+    again = (
+        jnp.where(hopeless, state.start.at[2].set(0), x),
+        replace(
+            state,
+            ceiling=state.ceiling.at[2].multiply(~hopeless),
+            best=found,
+            least=jnp.inf + least,
+            stalls=0 * stalls,
+        ),
+    )
+    return jax.tree.map(lambda a, b: jnp.where(hopeless.any(), a, b), again, onward)
+
+
+class _BoundedNewton(optx.AbstractRootFinder):
+    """Its first state is ``options["state"]``, and the task holds its tolerance."""
+
+    rtol: ClassVar[float] = 0.0
+    atol: ClassVar[float] = 0.0
+    norm: ClassVar[Callable[[Array], Array]] = optx.max_norm
+
+    def init(self, fn: Equations, y: Array, task: Task, options: _Options, *_: object) -> _Progress:  # type: ignore[override]
+        return options["state"]
+
+    def step(  # type: ignore[override]
+        self, fn: Equations, y: Array, task: Task, options: _Options, state: _Progress, *_: object
+    ) -> tuple[Array, _Progress, Observation]:
+        seen = fn(y, task)[1]
+        return *_advance(task, y, seen, state), seen
+
+    def terminate(  # type: ignore[override]
+        self, fn: Equations, y: Array, task: Task, options: _Options, state: _Progress, *_: object
+    ) -> tuple[Array, optx.RESULTS]:
+        return state.done, optx.RESULTS.successful
+
+    def postprocess(  # type: ignore[override]
+        self, fn: Equations, y: Array, seen: Observation, *_: object
+    ) -> tuple[Array, Observation, dict[str, Array]]:
+        return y, seen, {}
+
+
+def solve(
+    task: Task, progress: Progress | None = None, start: np.ndarray | None = None
+) -> Solution:
     """The best fit that is found, from the unknowns ``start`` if they are given."""
-    alone = _on_their_own(task, task.alone())
-    if not task.linked:
+    alone, usual = alone_and_start(task)
+    if task.closed_form:
         return alone
-    x = _start(task, alone) if start is None else start.copy()
-    floor = np.vstack([alone.unknowns[:2] + np.log(_LEAST), np.zeros_like(x[2])])
-    ceiling = np.full_like(x, np.inf)
-    if task.of_assets:
-        x[1] = floor[1] = ceiling[1] = np.log(task.volatility)
-    jumping = False if task.probability is None else task.probability > 0
-    ceiling[2] = merton.MOST_JUMPS * (jumping & (task.alone().bond > 0))
-
-    best, least, stalls = None, np.inf, 0
+    solver, state = _BoundedNewton(), _beginning(task, alone, jnp.asarray(usual, float_type()))
+    x = state.start if start is None else jnp.clip(start, state.floor, state.ceiling)
+    if is_traced((task, x)):
+        more = {"has_aux": True, "max_steps": MOST_STEPS, "throw": False}
+        return optx.root_find(_equations, solver, x, task, {"state": state}, **more).state.best
+    # Step by step, a long fit can report its progress and be interrupted.
     for done in range(1, MOST_STEPS + 1):
-        seen = observe(task, x)
-        residual = residual_of(task, seen.levels)
-        jacobian, reach = newton.linearise(task, x, seen)
-        low, high = np.maximum(-reach, floor - x), np.minimum(reach, ceiling - x)
-        step, size = np.zeros_like(x), len(jacobian)
-        flat = (part.ravel()[:size] for part in (residual, low, high))
-        step.flat[:size] = newton.bounded_step(jacobian, *flat)
+        x, state, _ = solver.step(_equations, x, task, {}, state)
         if progress is not None:
             progress(done, MOST_STEPS)
-        if (hopeless := (x > 0) & (x >= ceiling - 1e-9) & (residual < 0)).any():
-            ceiling[hopeless] = 0  # no jumps explain these firms: start again without them
-            x = np.where(hopeless.any(axis=0), _start(task, alone), x)
-            best, least, stalls = None, np.inf, 0
-            x[hopeless] = 0
-            continue
-
-        # An unknown on its floor can do no more for its equation.
-        free = (x > floor + 1e-9) | (step > 0)
-        found = Solution(x, seen.levels, seen.noise, seen, free)
-        error = np.max(np.abs(residual / found.allowed(task))[free], initial=0)
-        far = np.any(step[:2] == -1) or np.any(step[2] == reach[2])
-        stalls = 0 if error < 0.7 * least or far else stalls + 1
-        least = min(least, error)
-        if best is None or error == least or found.met(task).sum() > best.met(task).sum():
-            best = found
-        settled = best.met(task)[:2].all() and least <= 1
-        if error < 1 / 20 or stalls >= (1 if settled else _MOST_STALLS):
+        if state.done:
             break
-        x = x + step / (1 + stalls // 2)
-    return best or Solution(x, seen.levels, seen.noise, seen, x > floor)
+    return jax.tree.map(lambda x: np.array(x, float if x.dtype != bool else None), state.best)

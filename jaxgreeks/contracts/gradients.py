@@ -19,7 +19,7 @@ from jaxgreeks._base.arrays import count_numbers, epsilon, is_traced, record, st
 from jaxgreeks._base.messages import caution, first_few
 from jaxgreeks.assets.market import make_law, singularities
 from jaxgreeks.clearing.system import Inputs, assemble, unpack
-from jaxgreeks.contracts.means import AtMaturity, Mean, OnDates, Deal
+from jaxgreeks.contracts.means import AtMaturity, Deal, Mean, OnDates
 from jaxgreeks.contracts.tracing import Contract, ruin
 from jaxgreeks.contracts.valuation import STEPS_ELSEWHERE, Valuation, prepare
 from jaxgreeks.estimators.pilot import Pilot

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxgreeks._base.arrays import epsilon, record
-from jaxgreeks.contracts.means import Mean, Segments, Deal
+from jaxgreeks.contracts.means import Deal, Mean, Segments
 from jaxgreeks.estimators.pilot import Pilot
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.pricing.estimator import Estimator, Needs, Summary

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 from jaxgreeks._base import guards
 from jaxgreeks._base.arrays import STATIC, is_traced, record, standard_promotion
 from jaxgreeks._base.causes import Explainer, cause
-from jaxgreeks.contracts.means import AtMaturity, Mean, OnDates, Deal
+from jaxgreeks.contracts.means import AtMaturity, Deal, Mean, OnDates
 from jaxgreeks.contracts.steps import StepSearch
 from jaxgreeks.contracts.tracing import Contract, trace
 from jaxgreeks.model.market import Market

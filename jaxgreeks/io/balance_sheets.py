@@ -33,6 +33,7 @@ from jaxgreeks.model.jumps import Jumps
 from jaxgreeks.model.labels import suggestion
 from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.network import Network
+from jaxgreeks.model.periods import years
 from jaxgreeks.model.schedule import Schedule, monitored
 from jaxgreeks.model.validation import firm_label, per_item
 
@@ -258,6 +259,8 @@ class BalanceSheets:
             cause = "is 100% a year or more; for basis points, head the column 'cds_spread (bp)'"
             table.refuse(name, values >= 1, cause)
         table.doubt_percent(name, "year")
+        if name == "volatility":
+            fitted.point_out_errors(table)
         return values if blank is None else np.nan_to_num(values, nan=blank)
 
     def labels(self, heading: str) -> pd.Series:
@@ -376,6 +379,8 @@ class BalanceSheets:
     ) -> tuple[Network, Schedule]:
         """The network with a class of debt for each rank and ``due`` date, and its schedule.
 
+        The arguments default to those of a fitted table.
+
         Args:
             monitor: The time between tests for failure, such as ``"1m"``. Due dates are tests too.
             barrier: As in :class:`jaxgreeks.Schedule`.
@@ -388,6 +393,9 @@ class BalanceSheets:
             self._or_option("maturity", maturity),
         )
         last = fitted.term(self._table, "maturity", maturity)
+        step = None if monitor is None else years(monitor, "the time between two dates")
+        monitor = fitted.term(self._table, "monitor", step) if "monitor" in self else monitor
+        barrier = fitted.term(self._table, "barrier", barrier)
         entries, debt, classes = self._by_class(last, isinstance(maturity, Unstated))
         due = [*classes["due"], max(last, *classes["due"])]
         times = (
@@ -397,6 +405,17 @@ class BalanceSheets:
         if "claims_held" in self:
             fitted.check_holdings(self._table, self._network(self._entries, self._debt, None, None))
         return network, Schedule(times, barrier, classes["due"], classes["claim"] - 1)
+
+    def _has_due_dates(self) -> bool:
+        """Whether the firms or the holdings have a column for them."""
+        own = any(column.startswith("due") for column in self._table.columns)
+        return own or bool(
+            self._read_holdings(lambda x: np.full(len(x), 1.0 * ("due" in x)))["due"].any()
+        )
+
+    def _cds_recovery(self, given: float | None) -> float | None:
+        """``given``, or else the recovery in the spreads that the table was fitted to."""
+        return fitted.term(self._table, "cds_recovery", given)
 
     @property
     def _today(self) -> Day:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:  # the package would load SciPy's solvers
     from jaxgreeks.calibration.result import Calibration
 
 FORMAT_VERSION = 1
+_UNCERTAIN = 0.05  # of a volatility; such an error moves a small default probability by a third
 
 
 def _claims_held(network: Network) -> np.ndarray:
@@ -82,6 +83,22 @@ def usable(table: Table) -> Table:
         left = some(table.text("name")[blank], 10)
         notice(f"{table.grid.source}: left out what was not fitted: {left}")
     return table.take(~blank)
+
+
+def point_out_errors(table: Table) -> None:
+    """Give a notice if the fit's own errors are large enough to matter to results."""
+    if "volatility_stderr" not in table or "volatility" not in table:
+        return
+    error, volatility = (
+        table.written(name, may_be_empty=True)[0] for name in ("volatility_stderr", "volatility")
+    )
+    if (uncertain := error > _UNCERTAIN * volatility).any():
+        worst = np.max(error[uncertain] / volatility[uncertain])
+        notice(
+            f"{table.grid.source}: the fitted volatility of {some(table.text('name')[uncertain])} "
+            f"is uncertain by up to {worst:.0%} of itself. The standard errors of results are "
+            "those of the simulation alone, and leave that out"
+        )
 
 
 def _overrides(table: Table, name: str, fitted: str) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxgreeks as jg
+from tests.cases import assert_within_errors
 from tests.cli.test_analysis_commands import run  # noqa: F401
 
 # ruff: noqa: F811
@@ -53,3 +54,25 @@ def test_the_report_plots_the_curves(run):
     run(f"report {LINE} --level 0.9")
     page = Path("report.html").read_text(encoding="utf-8")
     assert 'alt="Default by horizon"' in page and 'alt="CDS by horizon"' in page
+
+
+def test_a_fit_on_a_schedule_is_repriced_from_its_file_alone(command):
+    firms = (
+        "name,debt,market_cap,equity_volatility,cds_spread\nAsh,90,12,0.3,0.01\nOak,900,9,,0.05\n"
+    )
+    line = "calibrate firms.csv --rate 2% --maturity 5 --match cds"
+    assert "stands for the default probability 1 - exp" in command(line, firms=firms).out
+    assert command(f"{line} --monitor 6m --barrier 0.99 --out fitted.csv").status == 0
+    done = command("term-structure fitted.csv --no-greeks --paths 32768 --format json")
+    assert done.column("cds_quote") == [0.01, 0.05] and "far from" not in done.said
+    for name, quotes in (("cds_spread", [0.01, 0.05]), ("equity", [12, 9])):
+        assert_within_errors(done.column(name), quotes, done.column(f"{name}_stderr"), 1e-4)
+    other = command("term-structure fitted.csv --no-greeks --paths 32768 --barrier 0")
+    assert "far from the quote" in other.said
+    assert all(heading in other.out for heading in ("1 year", "3 years", "5 years", "Quote"))
+
+
+def test_an_uncertain_fit_is_pointed_out_by_later_commands(command):
+    fitted = "name,external_assets,debt,volatility,volatility_stderr,fitted,rate,maturity\n"
+    done = command("greeks fitted.csv", fitted=f"{fitted}Ash,1.2,1,0.2,0.04,True,0,1\n")
+    assert "'Ash' is uncertain by up to 20% of itself" in " ".join(done.said.split())

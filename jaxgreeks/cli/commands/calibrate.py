@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from jaxgreeks._base.messages import notice
 from jaxgreeks.cli import cases, options, output, record
+from jaxgreeks.cli.commands.term_structure import Monitoring
 
 if TYPE_CHECKING:
+    from jaxgreeks import Network, Schedule
     from jaxgreeks.calibration import Calibration
     from jaxgreeks.io import BalanceSheets
     from jaxgreeks.report.view import View
@@ -70,7 +73,7 @@ class Past:
 
 
 def _defaults_column(sheets: "BalanceSheets") -> str | None:
-    """The column that jumps are fitted to, if any."""
+    """The column of quotes on default, if there is one."""
     found = [column for column in ("cds_spread", "default_probability") if column in sheets]
     if len(found) > 1:
         raise ValueError(
@@ -80,27 +83,62 @@ def _defaults_column(sheets: "BalanceSheets") -> str | None:
     return found[0] if found else None
 
 
-def _jump_arguments(case: cases.Case, column: str | None, cds_recovery: float) -> dict[str, Any]:
-    """The jumps that are given, and what is needed to fit the firms' own to ``column``."""
+def _default_arguments(
+    case: cases.Case, column: str | None, cds_recovery: float, match: str
+) -> dict[str, Any]:
+    """The jumps that are given, and what is needed to fit ``column``."""
     sheets, terms = case.sheets, case.law
     if terms.drift is not None and column != "default_probability":
         raise ValueError(
             "calibrate uses --drift only to fit a column 'default_probability'; equity prices and "
             "CDS spreads do not depend on it"
         )
+    if column is None and match == "cds":
+        raise ValueError(
+            "--match cds needs --cds, or a column 'cds_spread' or 'default_probability'"
+        )
     if column is None:
         return {"jumps": case.jumps}
+    arguments: dict[str, Any] = {column: sheets.column(column, blank=float("nan"))}
+    arguments |= {"cds_recovery": cds_recovery} if column == "cds_spread" else {"drift": case.drift}
+    if match == "cds":
+        return arguments | {"jumps": case.jumps, "match": match}
     if terms.jump_intensity is not None:
         raise ValueError(
             f"--jump-intensity is fitted to the column {column!r}; leave it out, or set the column "
             f"aside with --column {column}="
         )
-    arguments = {column: sheets.column(column, blank=float("nan"))}
     for name in ("jump_mean", "jump_deviation"):
         if (given := getattr(terms, name)) is not None or name in sheets:
             arguments[name] = sheets.column(name, given)
-    more = {"cds_recovery": cds_recovery} if column == "cds_spread" else {"drift": case.drift}
-    return arguments | more | {"jumps": terms.jumps(sheets, case.terms["maturity"], own=False)}
+    return arguments | {"jumps": terms.jumps(sheets, case.terms["maturity"], own=False)}
+
+
+def _dated(
+    case: cases.Case, tests: Monitoring, method: str, drifts: bool
+) -> "tuple[Network, Schedule | None]":
+    """The network, and its schedule if firms can fail before the last date."""
+    asked = tests.monitor is not None or "monitor" in case.sheets
+    if not asked and not case.sheets._has_due_dates():
+        if tests.barrier != 1:
+            raise ValueError("--barrier is for tests before the maturity; give --monitor too")
+        return case.network, None
+    if not asked and (drifts or method != "constant"):
+        why = "--drift" if drifts else f"--method {method}"
+        notice(f"with {why} the fit is that of one date, and leaves out the column 'due'")
+        return case.network, None
+    network, schedule = tests.read(case)
+    return (network, schedule) if len(schedule.dates) > 1 else (case.network, None)
+
+
+def _formula(schedule: "Schedule | None") -> str:
+    """What a spread stands for."""
+    if schedule is None:
+        return (
+            "A spread stands for the default probability 1 - exp(-spread * maturity / (1 - "
+            "recovery)). term-structure has its own CDS; to fit that one, give --monitor."
+        )
+    return f"The spreads are those of term-structure, with tests on {len(schedule.dates):,} dates."
 
 
 def _save_correlation(result: "Calibration", names: tuple[str, ...], past: Past) -> dict[str, Any]:
@@ -130,6 +168,11 @@ def command(
     costs: options.Recoveries,
     to: options.Destination,
     past: Past,
+    tests: Monitoring,
+    match: Annotated[
+        Literal["volatility", "cds"],
+        typer.Option(help="What sets the assets' volatility: that of equity, or the CDS spread."),
+    ] = "volatility",
     equity_volatility: Annotated[
         float | None,
         options.annual_option(
@@ -139,9 +182,7 @@ def command(
     cds: Annotated[
         Path | None, options.file_option("CDS spreads by date and firm, in place of the column.")
     ] = None,
-    cds_recovery: Annotated[
-        float, options.number_option("The recovery that turns CDS spreads into probabilities.")
-    ] = 0.4,
+    cds_recovery: Annotated[float, options.number_option("The recovery in the CDS spreads.")] = 0.4,
     paths: options.PathCount = 16_384,
     seed: options.SeedOption = 0,
     tolerance: Annotated[
@@ -154,7 +195,8 @@ def command(
     """Find external assets, volatilities, jumps and correlation from market data.
 
     With a column cds_spread or default_probability, each firm's jump intensity is fitted too. Those
-    jumps have a mean of -0.3 and a deviation of 0.15, unless options or columns give others.
+    jumps have a mean of -0.3 and a deviation of 0.15, unless options or columns give others. With
+    --match cds, that column sets the volatility in their place.
     """
     import jax
 
@@ -173,7 +215,7 @@ def command(
         raise ValueError("--correlation-out holds one date; the fitted table has every date's")
     blank = 0.0 if partial else None  # such a firm is left out
 
-    def fit(case: cases.Case, **run: Any) -> tuple["Calibration", str, str]:
+    def fit(case: cases.Case, network: "Network", **run: Any) -> tuple["Calibration", str, str]:
         """The result, and what it was fitted to, for JSON and in words."""
         sheets = case.sheets
         if not past.history or terms.correlation is not None:
@@ -186,22 +228,31 @@ def command(
             run |= {"equity": sheets.column(observed, blank=blank)} if observed in sheets else {}
             run |= {"factors": past.factors, "method": past.method, "window": past.window}
             history = sheets.history(past.history, day_first=files.day_first)
-            found = jg.calibration.calibrate_history(case.network, history, date=sheets.date, **run)
+            run |= {"date": sheets.date, "asset_history": False}
+            found = jg.calibration.calibrate_history(network, history, **run)
             return found, observed, target
         if not (
             observed in sheets or "equity_volatility" in sheets or equity_volatility is not None
         ):
             raise ValueError(f"{files.firms}: there is no column 'market_cap' or 'equity' to fit")
         equity = sheets.column(observed, blank=blank)
-        volatility = sheets.column("equity_volatility", equity_volatility, blank=blank)
-        return jg.calibration.calibrate(case.network, equity, volatility, **run), observed, target
+        volatility = None
+        if match != "cds" or "equity_volatility" in sheets or equity_volatility is not None:
+            missing = float("nan") if match == "cds" else blank
+            volatility = sheets.column("equity_volatility", equity_volatility, blank=missing)
+        return jg.calibration.calibrate(network, equity, volatility, **run), observed, target
 
     def view(case: cases.Case) -> "View":
         network, column = case.network, _defaults_column(case.sheets)
-        run = _jump_arguments(case, column, cds_recovery) | case.terms
+        run = _default_arguments(case, column, cds_recovery, match) | case.terms
+        by_class, schedule = _dated(case, tests, past.method, run.get("drift") is not None)
+        kept: dict[str, Any] = {"drift": case.drift, "loan_rank": files.loan_rank}
+        if schedule is not None:
+            run |= {"schedule": schedule, "maturity": schedule.dates[-1]}
+            kept |= {"monitor": tests.step(case), "barrier": schedule.barrier}
         run |= {"tolerance": tolerance, "partial": partial, "key": jax.random.key(seed)}
         with output.progress_bar("steps at most") as progress:
-            result, observed, target = fit(case, **run, paths=paths, progress=progress)
+            result, observed, target = fit(case, by_class, **run, paths=paths, progress=progress)
         stated = said.assumptions(network, result.market)
         del stated["volatility"]
         extra, matched = {"observed": observed, "assumptions": stated}, None
@@ -210,13 +261,18 @@ def command(
             matched = f"the {extra['measure']} default probabilities from the column {column!r}"
             stated |= {"CDS recovery": f"{cds_recovery:g}"} if column == "cds_spread" else {}
             stated |= {} if run.get("drift") is None else {"drift": said.span(case.drift)}
+        formula = ""
+        if column == "cds_spread":
+            formula, extra["cds"] = _formula(schedule), "schedule" if schedule else "formula"
+            kept |= {"cds_spread": run[column], "cds_recovery": cds_recovery}
+            matched = "the CDS spreads" if schedule or match == "cds" else matched
         if result.correlation_stderr is not None:
             extra |= _save_correlation(result, case.sheets.names, past)
-        frame = fitted_frame(result, network, drift=case.drift, loan_rank=files.loan_rank)
-        labels = case.sheets._carried(case.terms["maturity"])
+        frame = fitted_frame(result, network, **kept)
+        labels = case.sheets._carried(run["maturity"])
         frame = frame.join(labels[labels.columns.difference(frame.columns, sort=False)])
         note = f"With {said.in_words(stated)}. Saved with --out, the table carries these terms."
-        return calibration(frame, target, matched).adding(note, **extra)
+        return calibration(frame, target, matched).adding(formula, note, **extra)
 
     fits = replace(cases.joined(dates, view), caveats=())
-    output.emit(to, fits.adding(paths=paths, seed=seed, method=past.method))
+    output.emit(to, fits.adding(paths=paths, seed=seed, method=past.method, match=match))

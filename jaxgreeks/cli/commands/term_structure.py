@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from jaxgreeks._base.messages import notice
+from jaxgreeks._base.unstated import Unstated
 from jaxgreeks.cli import cases, options, output
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from jaxgreeks.model.network import Network
     from jaxgreeks.model.schedule import Schedule
     from jaxgreeks.report.view import View
@@ -25,7 +28,15 @@ class Monitoring:
     barrier: Annotated[
         float,
         options.number_option("A firm fails a test if its assets are below X times its debt."),
-    ] = 1.0
+    ] = Unstated(1.0)
+
+    def step(self, case: cases.Case) -> float | None:
+        """The years between tests: as given, or else as a fitted table states them."""
+        from jaxgreeks.model.periods import years
+
+        if self.monitor is not None:
+            return years(self.monitor)
+        return float(case.sheets.column("monitor")[0]) if "monitor" in case.sheets else None
 
     def read(self, case: cases.Case) -> "tuple[Network, Schedule]":
         """The network, with a class of debt for each rank and date, and its schedule."""
@@ -39,6 +50,17 @@ class Monitoring:
         return network, schedule
 
 
+def _quotes(case: cases.Case, last: float) -> "np.ndarray | None":
+    """The firms' quoted spreads, unless a fit says that they are for another horizon."""
+    sheets = case.sheets
+    if (
+        "cds_spread" not in sheets
+        or abs(sheets.terms(maturity=Unstated(last))["maturity"] - last) > 1e-6
+    ):
+        return None
+    return sheets.column("cds_spread", blank=float("nan"))
+
+
 def curves_view(
     case: cases.Case, network: "Network", schedule: "Schedule", show: str, **run: Any
 ) -> "View":
@@ -49,21 +71,22 @@ def curves_view(
     from jaxgreeks.report.views.term_structure import term_structure
 
     market = replace(case, law=replace(case.law, maturity=schedule.dates[-1])).market
+    recovery = run["cds_recovery"] = case.sheets._cds_recovery(run.get("cds_recovery"))
     with output.progress_bar("pairs of paths") as progress:
         padding = Padding(network, market, other_axes=(len(schedule.dates),))
         system = padding.network, padding.market(market)
         result = padding.trim(jg.term_structure(*system, schedule, progress=progress, **run))
-    view = term_structure(
-        result, network.names, market.spot, said.largest(network, market.spot), show
-    )
+    size, quotes = said.largest(network, market.spot), _quotes(case, schedule.dates[-1])
+    view = term_structure(result, network.names, market.spot, size, show, quotes)
     tested = ""
     if len(schedule.dates) > 1:
         tested = (
             f"Firms are tested on {len(schedule.dates):,} dates, at a barrier of "
             f"{said.span(schedule.barrier)} times their debt."
         )
+    fixed = "" if recovery is None else f"The spreads have a recovery of {recovery:g}."
     alone = "" if said.has_holdings(network) else said.NO_LOANS
-    view = view.adding(tested, alone, barrier=schedule.barrier)
+    view = view.adding(tested, fixed, alone, barrier=schedule.barrier)
     return said.stating(view, network, market, None, "Probabilities")
 
 
@@ -76,7 +99,9 @@ def command(
     draws: options.Sampling,
     cds_recovery: Annotated[
         float | None,
-        options.number_option("A fixed recovery for the spreads; by default what creditors get."),
+        options.number_option(
+            "A fixed recovery for the spreads; by default that of a fit, or what creditors get."
+        ),
     ] = None,
     greeks: Annotated[
         bool, typer.Option("--greeks/--no-greeks", help="Add each firm's total Delta and vega.")

@@ -19,7 +19,10 @@ from jaxgreeks.io.layouts.unused import check_unused, is_label
 from jaxgreeks.model.plausible import likely_percent
 
 _LAW = ("jump_", "crash_", "loading", "drift", "cds_spread", "default_probability")
-TERMS = ("rate", "maturity", "correlation", "loan_rank", "claims_held", "fit_format")
+TERMS = (
+    *("rate", "maturity", "correlation", "loan_rank", "claims_held", "fit_format"),
+    *("monitor", "barrier", "cds_recovery", "volatility_stderr"),
+)
 _SHARES = ("volatility", "recovery", "fraction", "shock", *_LAW, *TERMS)
 _MATURITY = ("maturity", "maturitydate", "matures", "expiry", "expirydate")
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxgreeks._base.messages import first_few, notice
 from jaxgreeks._base.types import EitherArray
 from jaxgreeks.model.results import TermStructure
 from jaxgreeks.report import text
@@ -17,6 +18,8 @@ from jaxgreeks.report.views import greeks
 from jaxgreeks.risk.transmission import loss_from, spillover_of
 
 _HORIZONS = 4  # in a table for people
+_QUOTED = (1, 3, 5)  # the horizons of traded contracts, in years
+_FAR = 0.1  # of a quote; a spread that misses it by more, and beyond its error, is pointed out
 CURVES = {
     "default_probability": Field("Default", "the probability of failure by that horizon", "%", 2),
     "cds_spread": Field(
@@ -24,7 +27,8 @@ CURVES = {
     ),
 }
 _TODAY = only(greeks.FIELDS, "spillover", "total_delta", *greeks.PRICES)
-FIELDS = {"horizon": Field("Horizon", "years from today", ""), **CURVES, **_TODAY}
+_QUOTE = {"cds_quote": Field("Quote", "the spread in the file, for the last horizon", "bp", 1)}
+FIELDS = {"horizon": Field("Horizon", "years from today", ""), **CURVES, **_QUOTE, **_TODAY}
 
 
 def _columns(result: TermStructure) -> dict[str, Any]:
@@ -44,22 +48,55 @@ def _length(years: float) -> str:
     return f"1 {unit}" if number == "1" else f"{number} {unit}s"
 
 
+def _shown(horizons: np.ndarray) -> np.ndarray:
+    """The places of 1, 3 and 5 years and of the last horizon; without two of those, even ones."""
+    usual = np.flatnonzero(np.isclose(horizons[:, None], _QUOTED).any(axis=1))
+    if len(usual) > 1:
+        return np.union1d(usual, [len(horizons) - 1])
+    return np.unique(np.ceil(np.linspace(0, len(horizons), _HORIZONS + 1)[1:]).astype(int) - 1)
+
+
+def _point_out_misses(firms: pd.DataFrame) -> None:
+    quote, spread = firms["cds_quote"], firms["cds_spread"]
+    miss = (spread - quote).abs()
+    far = firms[(miss > _FAR * quote) & (miss > 4 * firms["cds_spread_stderr"]) & (quote > 0)]
+    if len(far):
+        pairs = zip(far.index, 1e4 * far["cds_spread"], 1e4 * far["cds_quote"], strict=True)
+        listed = first_few(
+            f"{name!r} ({ours:,.0f} bp for {theirs:,.0f})" for name, ours, theirs in pairs
+        )
+        notice(
+            f"the model's spread is far from the quote for {listed}. To meet the quotes, run "
+            "calibrate with --match cds and the same --monitor and --barrier"
+        )
+
+
 def _by_horizon(curves: pd.DataFrame, name: str, firms: pd.Index, detail: bool) -> Listing:
     """A few horizons of one figure, side by side."""
     wide = curves.pivot(columns="horizon", values=[name, f"{name}_stderr"]).loc[firms]
     horizons, field = wide[name].columns, CURVES[name]
-    shown = horizons[
-        np.unique(np.ceil(np.linspace(0, len(horizons), _HORIZONS + 1)[1:]).astype(int) - 1)
-    ]
+    shown = horizons[_shown(horizons.to_numpy(float))]
     rows = {f"{x}{end}": wide[name + end, x] for x in shown for end in ("", "_stderr")}
     fields = {str(x): field._replace(label=_length(x)) for x in shown}
+    if name == "cds_spread" and "cds_quote" in curves:
+        rows["cds_quote"] = curves["cds_quote"].groupby(level=0).last().loc[firms]
+        fields |= _QUOTE
     return Listing(pd.DataFrame(rows), fields, f"{field.label} by", detail)
 
 
 def term_structure(
-    result: TermStructure, names: Sequence[str] | None, spot: EitherArray, size: float, last: str
+    result: TermStructure,
+    names: Sequence[str] | None,
+    spot: EitherArray,
+    size: float,
+    last: str,
+    quotes: np.ndarray | None = None,
 ) -> View:
-    """The firms, with their figures for the last date, and the curves; files take ``last``."""
+    """The firms, with their figures for the last date, and the curves; files take ``last``.
+
+    Args:
+        quotes: The market's spreads to that date.
+    """
     result, index = jax.device_get(result), pd.Index(names, name="name")
     both = {"": _columns(result), "_stderr": _columns(result.stderr)}
     if "total_delta" in both[""]:
@@ -72,6 +109,15 @@ def term_structure(
     for name in CURVES:
         curves[name] = getattr(result, name).T.ravel()
         curves[f"{name}_stderr"] = getattr(result.stderr, name).T.ravel()
+    if quotes is not None:
+        firms["cds_quote"] = quotes
+        curves["cds_quote"] = (
+            firms["cds_quote"]
+            .reindex(curves.index)
+            .where(curves["horizon"].to_numpy() == result.dates[-1])
+            .to_numpy()
+        )
+        _point_out_misses(firms)
     rows = ranked(firms, "default_probability")
 
     def blocks() -> Iterator[Passage]:
@@ -89,7 +135,7 @@ def term_structure(
             f"costs {by(curve[-1], 'cds_spread')} bp a year."
         )
         yield _by_horizon(curves, "default_probability", rows.index, False)
-        yield _by_horizon(curves, "cds_spread", rows.index, True)
+        yield _by_horizon(curves, "cds_spread", rows.index, quotes is None)
         yield Listing(rows, _TODAY, detail=True, compact=True)
 
     def headline() -> dict[str, Any]:
