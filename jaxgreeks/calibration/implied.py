@@ -7,7 +7,7 @@ the rows of equity, and serves to precondition a few products with the engine's 
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Unpack
+from typing import TypeVar, Unpack
 
 import equinox as eqx
 import jax
@@ -31,6 +31,8 @@ from jaxgreeks.model.network import Network
 from jaxgreeks.model.schedule import Schedule
 from jaxgreeks.sampling.options import SamplingOptions
 
+T = TypeVar("T")
+
 _LEFT = 1e-3  # of the right-hand side; far below the simulation's error in the Jacobian
 _MOST_PRODUCTS = 50
 _QUOTES_ONLY = (
@@ -48,6 +50,16 @@ _UNMET = cause(
     "equity larger, or riskier, than they allow. calibrate names the quote that is missed",
 )
 _NO_SLOPE = cause(RuntimeError, "the fit has no derivative here: the quotes do not determine it")
+
+
+def _guarded(guard: Callable[[T], T], tree: T) -> T:
+    """``guard`` of the traced leaves alone; it would turn flags and counts into arrays too."""
+    traced, rest = eqx.partition(tree, is_traced)
+    return eqx.combine(guard(traced), rest)
+
+
+def _refusing(tree: T) -> T:
+    return _guarded(lambda x: guards.refuse_derivative(x, message=_QUOTES_ONLY), tree)
 
 
 def _improved(product: Callable[[Array], Array], inverse: Array, right: Array) -> Array:
@@ -112,7 +124,7 @@ def _unknowns(task: Task, solution: Solution) -> Array:
 def _unknowns_rule(
     primals: tuple[Task, Solution], tangents: tuple[Task, Solution]
 ) -> tuple[Array, Array]:
-    task, solution = guards.refuse_derivative(primals, message=_QUOTES_ONLY)
+    task, solution = _refusing(primals)
     if task.linked and task.dates is not None:
         raise NotImplementedError(
             "with both holdings and a schedule, the fit rests on counts of defaults, which are too "
@@ -174,9 +186,7 @@ def implied_market(
     """
     arguments = locals() | {"match": None, "drift": None, "partial": False}
     quotes = ("equity", "equity_volatility", "cds_spread", "default_probability", "options")
-    given = {name: x for name, x in arguments.items() if name not in quotes}
-    if is_traced(given):
-        arguments |= guards.refuse_derivative(given, message=_QUOTES_ONLY)
+    arguments |= _refusing({name: x for name, x in arguments.items() if name not in quotes})
     task, explain = make_task(arguments), Explainer(network.names)
     if not options.get("throw", True):
         explain = None  # type: ignore[assignment]
@@ -185,11 +195,12 @@ def implied_market(
         return task.market(solution.unknowns)
 
     task, bad = _usable(task)
-    fixed = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, task)
+    fixed = _guarded(jax.lax.stop_gradient, task)
     solution = solve(fixed)
     missed = ~solution.met(fixed) & ~jnp.isnan(solution.errors(fixed))
     fault = guards.first_fault((bad, _UNUSABLE), (missed.any(axis=0), _UNMET))
     failure = jnp.array([_NO_SLOPE, 0], jnp.int32)
-    unknowns = _unknowns(guards.watch_cotangents(task, failure, explain), solution)
+    task = _guarded(lambda x: guards.watch_cotangents(x, failure, explain), task)
+    unknowns = _unknowns(task, solution)
     unknowns = guards.watch_tangents(guards.checked(unknowns, fault, explain), failure, explain)
     return fixed.market(unknowns)

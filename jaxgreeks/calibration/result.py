@@ -156,8 +156,8 @@ def check_fit(task: Task, solution: Solution, partial: bool, every_quote: bool =
         details = (f"equity {a:+z.1%}, its volatility {b:+z.1%}" for a, b in errors[:2].T)
         _refuse(
             f"could not fit {listed(network, missed, details)}. A large miss means that the "
-            "firm's holdings alone give it more equity, or more risk, than was observed; a small "
-            "one needs more paths",
+            "firm's holdings or jumps alone give it more equity, or more risk, than was observed; "
+            "a small one needs more paths",
             partial,
         )
     if not task.fits_jumps or task.quote is None:

@@ -99,7 +99,7 @@ class Padding:
         self._given, self.firms = network, network.n_firms
         self.size, wanted = self.firms, _size.get()
         # More firms cannot share a negative correlation, which is limited by their number.
-        opposed = any(
+        opposed = wanted is not None and any(
             isinstance(x.correlation, jax.Array)
             and not x.correlation.ndim
             and float(x.correlation) < 0

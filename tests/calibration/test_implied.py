@@ -100,7 +100,14 @@ def test_gradients_pass_through_fitted_jumps():
             marks=pytest.mark.slow,
         ),
         pytest.param(
-            BANKS.debt, jg.Schedule([1, 3, 5]), {"equity_volatility": 0.1}, marks=pytest.mark.slow
+            BANKS.debt,
+            jg.Schedule([1, 3, 5]),
+            {
+                "equity_volatility": [0.1, 0.5, 0.1],
+                "jump_mean": [-0.3, -0.03, -0.6],
+                "jump_deviation": 0.02,
+            },
+            marks=pytest.mark.slow,
         ),
     ],
 )
