@@ -46,7 +46,8 @@ def calibrate(
 
     A firm's equity moves with every asset that it has a Delta in, so all firms are solved
     together, on fixed draws. Without holdings no draws are needed. The sampling arguments are those
-    of :func:`jaxgreeks.price`, with the key 0 and 16,384 paths by default.
+    of :func:`jaxgreeks.price`, by default with the key 0 and 16,384 paths; or 4,096 if a spread
+    implies the volatility without a schedule.
 
     Args:
         network: The firms, each with one external asset of its own.

@@ -61,7 +61,9 @@ class Solution:
     def allowed(self, task: Task) -> np.ndarray:
         """The errors within which a firm is fitted. A figure is met no better than it is known."""
         xp = namespace(task, self)
-        allowed = xp.clip(self.noise / self.levels, task.tolerance, 0.1 + task.tolerance)
+        # Tilts move with the volatility, so that a simulated probability jumps about by its error.
+        noise = (3 if task.implied else 1) * self.noise
+        allowed = xp.clip(noise / self.levels, task.tolerance, 0.1 + task.tolerance)
         return allowed[np.array([0, 2 if task.implied else 1, 2])]
 
     def met(self, task: Task) -> np.ndarray:

@@ -15,7 +15,14 @@ import numpy as np
 import optimistix as optx
 from jaxtyping import Array
 
-from jaxgreeks._base.arrays import epsilon, float_type, is_traced, record, standard_promotion
+from jaxgreeks._base.arrays import (
+    epsilon,
+    float_type,
+    is_traced,
+    matmul,
+    record,
+    standard_promotion,
+)
 from jaxgreeks._base.types import Progress
 from jaxgreeks.calibration import merton, newton
 from jaxgreeks.calibration.observation import Observation, observe
@@ -38,6 +45,9 @@ class _Progress:
     Attributes:
         start: The unknowns with which a firm begins again, if jumps cannot explain it.
         least: The least error so far, in units of what is allowed.
+        gain: For each firm, how much its default has moved for each unit that Newton's matrix said.
+            That is below 1 where contagion makes most of the probability.
+        last: The residual of that default before the last step, and the change that was expected.
     """
 
     start: Array
@@ -47,6 +57,8 @@ class _Progress:
     least: Array
     stalls: Array
     done: Array
+    gain: Array
+    last: Array
 
 
 _Options = dict[str, _Progress]
@@ -70,13 +82,35 @@ def _beginning(task: Task, alone: Solution, start: Array) -> _Progress:
     matrices = (jnp.zeros((k * len(task.equity),) * 2, zero.dtype) for k in (1, 3))
     nothing = Solution(zero, zero + 1, zero, zero > 0, *matrices)
     least, stalls = jnp.array(jnp.inf, zero.dtype), jnp.zeros((), jnp.int32)
-    return _Progress(zero + start, floor, ceiling, nothing, least, stalls, jnp.array(False))
+    return _Progress(
+        zero + start,
+        floor,
+        ceiling,
+        nothing,
+        least,
+        stalls,
+        jnp.array(False),
+        1 + zero[0],
+        zero[:2],
+    )
+
+
+def _secant_gain(task: Task, seen: Observation, residual: Array, state: _Progress) -> Array:
+    """``state.gain``, corrected by the last step if that was large enough to tell."""
+    before, expected = state.last
+    telling = jnp.abs(expected) > jnp.maximum(seen.noise[2] / seen.levels[2], 5 * task.tolerance)
+    ratio = jnp.where(telling, (residual - before) / jnp.where(telling, expected, 1), 1)
+    return jnp.clip(state.gain * jnp.clip(ratio, 0.4, 2), 0.1, 2)
 
 
 @eqx.filter_jit
 @standard_promotion
 def _advance(task: Task, x: Array, seen: Observation, state: _Progress) -> tuple[Array, _Progress]:
     residual, (jacobian, reach) = residual_of(task, seen.levels), newton.linearise(task, x, seen)
+    second = slice(x.shape[1], 2 * x.shape[1])  # these equations
+    if task.implied and task.linked:
+        state = replace(state, gain=_secant_gain(task, seen, residual[1], state))
+        jacobian = jacobian.at[second].multiply(state.gain[:, None])
     low, high = jnp.maximum(-reach, state.floor - x), jnp.minimum(reach, state.ceiling - x)
     size = (3 if task.fits_jumps else 2) * x.shape[1]
     flat = (part.ravel()[:size] for part in (residual, low, high))
@@ -90,6 +124,8 @@ def _advance(task: Task, x: Array, seen: Observation, state: _Progress) -> tuple
     error = jnp.max(missed / found.allowed(task))
     far = jnp.any(step[:2] == -1) | jnp.any(step[2] == reach[2])
     stalls = jnp.where((error < 0.7 * state.least) | far, 0, state.stalls + 1)
+    taken = step / (1 + stalls // 2)
+    state = replace(state, last=jnp.stack([residual[1], matmul(jacobian[second], taken.ravel())]))
     better = (error <= state.least) | (found.met(task).sum() > state.best.met(task).sum())
     best = jax.tree.map(lambda new, old: jnp.where(better, new, old), found, state.best)
     least = jnp.minimum(state.least, error)
@@ -97,7 +133,7 @@ def _advance(task: Task, x: Array, seen: Observation, state: _Progress) -> tuple
     enough = task.tolerance / 20 if task.linked else epsilon() ** 0.6
     done = (missed.max() < enough) | (stalls >= jnp.where(settled, 1, _MOST_STALLS))
     onward = (
-        x + step / (1 + stalls // 2),
+        x + taken,
         replace(state, best=best, least=least, stalls=stalls, done=done),
     )
 

@@ -22,9 +22,9 @@ from jaxgreeks.model.market import Market, aligned, jump_kinds
 from jaxgreeks.model.network import Network, claim_holdings, per_firm
 from jaxgreeks.model.sparse import SparseMatrix
 from jaxgreeks.pricing.term_structure import dated_request
-from jaxgreeks.sampling.options import SamplingOptions, refuse_unknown
+from jaxgreeks.sampling.options import DEFAULT_PATHS, SamplingOptions, refuse_unknown
 
-_PATHS = 16_384  # a volatility needs the Delta of each firm, which is noisier than a price
+_PATHS = 16_384  # each firm's Delta, and a count of early defaults, are noisier than a price
 _SAFE_VOLATILITY = 0.05  # of a firm that is left out
 
 
@@ -222,7 +222,8 @@ def make_task(arguments: Mapping[str, Any]) -> Task:
     terms = Market(1, 1, given.rate, given.maturity, correlation, jumps=given.jumps, names=names)
     terms = aligned(terms, network)
     if options.get("normals") is None:
-        usual: SamplingOptions = {"key": jax.random.key(0), "paths": _PATHS}
+        paths = DEFAULT_PATHS if implied and given.schedule is None else _PATHS
+        usual: SamplingOptions = {"key": jax.random.key(0), "paths": paths}
         options = options | {name: x for name, x in usual.items() if options.get(name) is None}
 
     probability = spread = recovery = None
