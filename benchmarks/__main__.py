@@ -22,6 +22,7 @@ NAMES = (
     "contracts",
     "calibration",
     "hedging",
+    "crisis",
     "schedule",
     "reconstruction",
 )

@@ -6,6 +6,7 @@
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgreeks as jg
-from benchmarks.common import NO_EBA, Rows, eba
+from benchmarks.common import NO_EBA, Rows, eba, peak_gigabytes
 from jaxgreeks import hedging as h
 
 TRAINING, TUNING, JUDGING = jax.random.split(jax.random.key(0), 3)
@@ -113,6 +114,65 @@ def _eba_shares() -> Rows:
     problem = h.Problem(network, market, *books, steps=16, cost=0.002)
     title = "EBA bonds with ten shares, in EUR millions"
     yield from _in_shares(title, problem, 1024, 0, iterations=300)
+
+
+def _early_default(swaps: bool) -> Rows:
+    """Five banks' bonds in a network of 20, with default costs and a test for failure each month.
+
+    Trades cost 0.2% of a share's price, and 0.1% of the notional of a CDS.
+    """
+    loans = jg.networks.erdos_renyi(20, degree=4, weight=0.3, seed=0)
+    network = jg.Network(1.0, loans, recovery_external=0.6, recovery_interbank=0.6)
+    market = jg.Market(np.maximum(1.15 - np.sum(loans, axis=1), 0.3), 0.12, 0.02, 1.0, 0.3)
+    bonds = h.Portfolio(network, debt=dict.fromkeys(range(5), 1.0))
+    traded = h.Instruments(network, equity=range(5), cds=range(5) if swaps else None)
+
+    def cost(trades: jax.Array, prices: jax.Array) -> jax.Array:
+        return jnp.abs(trades) * jnp.where(jnp.arange(len(prices)) < 5, 0.002 * prices, 0.001)
+
+    months = jg.Schedule(np.arange(1, 13) / 12)
+    problem = h.Problem(network, market, bonds, traded, cost=cost, schedule=months)
+    pricer, spent = _timed(h.learn_prices, problem)
+    title = f"Early default, with shares{' and CDS' if swaps else ''}"
+    errors = (
+        f"{pricer.price_error.max():.1%} in prices and {pricer.delta_error.max():.1%} in Deltas"
+    )
+    yield f"{title}: largest error of the learned prices", f"{errors}; learned in {spent:.0f} s"
+    policies = {
+        "No hedge": h.NoHedge(),
+        "Best static hedge": h.BuyAndHold(
+            h.static_hedge(problem, SHORTFALL, key=TRAINING).holdings
+        ),
+        "Network Delta": h.NetworkDelta(pricer=pricer),
+    }
+    # Paths at learned prices are drawn once, which spares training the pricer and the clearing.
+    drawn, seconds = _timed(
+        lambda key, progress: h.backtest(problem, h.NoHedge(), key=key, paths=32768, pricer=pricer)
+    )
+    run = {"assets": drawn.assets, "prices": drawn.prices, "iterations": 1500}
+    for name, kind in (("Trained", h.NeuralPolicy), ("Trained, with memory", h.RecurrentPolicy)):
+        (policies[name], _), more = _timed(
+            h.train, problem, kind(problem, key=TRAINING), SHORTFALL, **run
+        )
+        yield (
+            f"{name}: learning and training",
+            f"{spent + seconds + more:.0f} s; {peak_gigabytes():.1f} GB",
+        )
+
+    first = h.backtest(problem, policies["Trained, with memory"], key=JUDGING, paths=2048)
+    records = {name: first.replay(policy) for name, policy in policies.items()}
+    for name, record in records.items():
+        none, delta = (
+            _ratio(SHORTFALL, record.profit, records[x].profit)
+            for x in ("No hedge", "Network Delta")
+        )
+        yield (
+            name,
+            (
+                f"{_text(h.evaluate(SHORTFALL, record.profit), 3)}; over no hedge {none}, "
+                f"over the Delta {delta}; mean gain {_text(h.evaluate(jnp.mean, record.gain))}"
+            ),
+        )
 
 
 def _one_firm() -> Rows:
@@ -217,6 +277,8 @@ def _capital() -> Rows:
 PARTS = {
     "shares": _shares,
     "eba": _eba_shares,
+    "early_shares": partial(_early_default, swaps=False),
+    "early_cds": partial(_early_default, swaps=True),
     "crash": _crash,
     "one_firm": _one_firm,
     "assets": _assets,

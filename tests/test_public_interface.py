@@ -22,7 +22,7 @@ PUBLIC = {
         Instruments MertonDelta NetworkDelta NeuralPolicy NoHedge NoTradeBand Portfolio Problem
         State Variance allocate_capital creditor_risk delta_hedge evaluate load_policy
         profit_and_loss static_hedge train Backtest LearnedPrices PositionLimits backtest
-        learn_prices load_prices project_network""",
+        learn_prices load_prices project_network RecurrentPolicy indifference_price""",
     "jaxgreeks.io": """BalanceSheets loans_frame matrix_frame read_portfolio to_frame write_table
         read_fire_sales read_history""",
     "jaxgreeks.networks": """core_periphery erdos_renyi from_networkx maximum_entropy

@@ -122,7 +122,7 @@ def _is_continuous(equation: JaxprEqn) -> bool:
     return equation.primitive.name in _CONTINUOUS and all(map(_is_continuous, _inner(equation)))
 
 
-def _dependence(jaxpr: Jaxpr) -> tuple[set[Var], set[Var]]:
+def dependence(jaxpr: Jaxpr) -> tuple[set[Var], set[Var]]:
     """The variables that reach the payoff, and those that do so through a comparison."""
     used: set[Var] = {x for x in jaxpr.outvars if isinstance(x, Var)}
     compared: set[Var] = set()
@@ -157,7 +157,7 @@ def trace(given: Contract | Sequence[Contract], network: Network, dates: int) ->
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     assets, cleared = jax.tree.unflatten(jax.tree.structure(path), inputs[len(arrays) :])
     amounts = (assets, cleared.equity, cleared.debt, cleared.value, cleared.deadweight_loss)
-    used, compared = _dependence(jaxpr)
+    used, compared = dependence(jaxpr)
     # The text shows a change in a number that the function reads from outside, as a global.
     parts, structure = jax.tree.flatten(rest)
     key = (str(jaxpr), structure, *(x if isinstance(x, Hashable) else id(x) for x in parts))

@@ -6,6 +6,7 @@ from jaxgreeks.hedging.books import Instruments, Portfolio
 from jaxgreeks.hedging.checkpoint import load_policy
 from jaxgreeks.hedging.delta import Hedge, delta_hedge
 from jaxgreeks.hedging.dynamic import Backtest, State, backtest, profit_and_loss
+from jaxgreeks.hedging.indifference import indifference_price
 from jaxgreeks.hedging.intervention import Allocation, allocate_capital, creditor_risk
 from jaxgreeks.hedging.learned_prices import LearnedPrices, load_prices
 from jaxgreeks.hedging.limits import PositionLimits
@@ -20,6 +21,7 @@ from jaxgreeks.hedging.policies import (
 from jaxgreeks.hedging.price_fitting import learn_prices
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.projection import project_network
+from jaxgreeks.hedging.recurrent import RecurrentPolicy
 from jaxgreeks.hedging.risk_measures import (
     EntropicRisk,
     ExpectedLoss,
@@ -51,6 +53,7 @@ __all__ = [
     "Portfolio",
     "PositionLimits",
     "Problem",
+    "RecurrentPolicy",
     "State",
     "Variance",
     "allocate_capital",
@@ -58,6 +61,7 @@ __all__ = [
     "creditor_risk",
     "delta_hedge",
     "evaluate",
+    "indifference_price",
     "learn_prices",
     "load_policy",
     "load_prices",

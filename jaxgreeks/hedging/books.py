@@ -5,18 +5,19 @@ Both are functions of the external assets, ``[assets]``, and of the firms' claim
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxgreeks._base.arrays import as_floats, broadcast, to_device
 from jaxgreeks._base.types import Numbers
+from jaxgreeks.contracts.catalogue import CDS, Bond, EquityOption
 from jaxgreeks.model import validation
 from jaxgreeks.model.labels import labels_of
-from jaxgreeks.model.lookup import locate, names_of, shape_of
+from jaxgreeks.model.lookup import Item, locate, names_of, shape_of
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import Claims, Clearing
 
@@ -67,19 +68,25 @@ def _positions(network: Network, kind: str, given: Any) -> Array:
 
 
 class Instruments(eqx.Module):
-    """The external assets, equity and debt that can be traded, in that order.
+    """The external assets, equity, debt and CDS that can be traded, in that order.
 
     Each argument lists names or indices; with ranks, ``(rank, firm)`` picks one rank and a firm
     alone all of its debt. With none given, all external assets trade.
 
+    A unit of ``cds`` protects one unit of a firm's debt until maturity, as
+    :class:`jaxgreeks.contracts.CDS` does. A :class:`Problem` sets its premium so that it is worth 0
+    today.
+
     Attributes:
         labels: A name for each instrument.
+        spreads: The yearly premium of each CDS, in the instruments of a problem.
     """
 
     labels: tuple[str, ...] = eqx.field(static=True)
     _assets: tuple[int, ...] = eqx.field(static=True)
     _equity: tuple[int, ...] = eqx.field(static=True)
     _debt: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    _swaps: CDS | None = None
 
     def __init__(
         self,
@@ -88,11 +95,12 @@ class Instruments(eqx.Module):
         assets: Iterable[Any] | None = None,
         equity: Iterable[Any] | None = None,
         debt: Iterable[Any] | None = None,
+        cds: Iterable[Item] | None = None,
     ) -> None:
-        if assets is None and equity is None and debt is None:
+        if assets is None and equity is None and debt is None and cds is None:
             assets = range(network.n_assets)
         found, labels = {}, []
-        for kind, items in (("assets", assets), ("equity", equity), ("debt", debt)):
+        for kind, items in (("assets", assets), ("equity", equity), ("debt", debt), ("cds", cds)):
             items = () if items is None else [items] if isinstance(items, str) else items
             found[kind] = tuple(locate(network, kind, item) for item in items)
             names = names_of(network, kind)
@@ -100,7 +108,9 @@ class Instruments(eqx.Module):
                 suffix = f" rank {rank[0]}" if rank else ""
                 labels.append(f"{i if names is None else names[i]} {kind}{suffix}")
         if not labels:
-            raise ValueError("there are no instruments; list at least one asset, equity or debt")
+            raise ValueError(
+                "there are no instruments; list at least one asset, equity, debt or cds"
+            )
         if len(set(labels)) < len(labels):
             twice = next(label for i, label in enumerate(labels) if label in labels[:i])
             raise ValueError(f"the instrument {twice!r} is listed twice")
@@ -108,12 +118,19 @@ class Instruments(eqx.Module):
         self._assets = tuple(i for (i,) in found["assets"])
         self._equity = tuple(i for (i,) in found["equity"])
         self._debt = found["debt"]
+        self._swaps = CDS(network, [i for (i,) in found["cds"]]) if found["cds"] else None
+
+    @property
+    def spreads(self) -> Float[Array, " cds"] | None:
+        return None if self._swaps is None else self._swaps.spread
 
     def __call__(self, assets: Array, claims: Claims | Clearing) -> Float[Array, " instruments"]:
         parts = [assets[np.array(self._assets, int)]]
         if self._equity:
             parts.append(claims.equity[np.array(self._equity)])
         parts += [jnp.sum(claims.debt[..., *index])[None] for index in self._debt]
+        if self._swaps is not None:
+            parts.append(self._swaps(assets, cast(Clearing, claims)))
         return jnp.concatenate(parts)
 
 
@@ -124,9 +141,29 @@ def book_labels(book: Book) -> tuple[str, ...] | None:
 
 def is_linear(book: Book) -> bool:
     """Whether the price of ``book`` is ``book`` of the prices."""
-    return type(book) in (Portfolio, Instruments)
+    return type(book) is Portfolio or (type(book) is Instruments and book._swaps is None)
 
 
 def only_assets(book: Book) -> bool:
     """Whether ``book`` can be priced without the network."""
-    return type(book) is Instruments and not (book._equity or book._debt)
+    return is_linear(book) and type(book) is Instruments and not (book._equity or book._debt)
+
+
+def with_spreads(book: Book, spreads: Array | float) -> Book:
+    """``book`` with this premium on its CDS, if it is :class:`Instruments` with any."""
+    if not isinstance(book, Instruments) or book._swaps is None:
+        return book
+    every = jnp.zeros(book._swaps.firm.shape, book._swaps.spread.dtype) + spreads
+    return eqx.tree_at(lambda x: x._swaps.spread, book, every)
+
+
+def issuers(book: Book, count: int) -> Int[Array, " instruments"]:
+    """The firm whose failure ends the trade in each of ``count`` instruments; -1 for none."""
+    nobody = jnp.full(count, -1)
+    if isinstance(book, Instruments):
+        firms = [*(-1 for _ in book._assets), *book._equity, *(x[-1] for x in book._debt)]
+        swaps = nobody[:0] if book._swaps is None else book._swaps.firm
+        return jnp.hstack([jnp.array(firms, int), swaps])
+    if isinstance(book, Bond | CDS | EquityOption) and book.firm.size in (1, count):
+        return jnp.broadcast_to(book.firm.ravel(), (count,))
+    return nobody

@@ -18,6 +18,7 @@ from jaxgreeks.hedging.descent import Descent
 from jaxgreeks.hedging.learned_prices import join_pricers, split_pricers
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import RiskMeasure
+from jaxgreeks.hedging.trajectories import Given
 from jaxgreeks.model.market import jump_kinds
 
 T = TypeVar("T")
@@ -25,14 +26,28 @@ T = TypeVar("T")
 _FORMAT, _VERSION = "jaxgreeks-training", 1
 
 
-def describe(problem: Problem, risk: RiskMeasure, key: Array, paths: int, learned: bool) -> str:
+def describe(
+    problem: Problem, risk: RiskMeasure, key: Array, paths: int, learned: bool, own: Given | None
+) -> str:
     """A digest of the user's inputs. It leaves out computed prices, whose last digits may vary."""
     network, market = problem.network, problem.market
-    inputs = (network, market, problem.portfolio, problem.cost, problem.drift, risk)
+    inputs = (
+        network,
+        market,
+        problem.portfolio,
+        problem.cost,
+        problem.drift,
+        risk,
+        problem._timeline,
+        own,
+    )
     kind = getattr(risk, "__name__", type(risk).__name__)
     words: tuple = (kind, book_labels(problem.instruments), problem.steps, int(paths))
     if learned:
         words += ("learned prices",)
+    if callable(problem.cost):
+        words += (getattr(problem.cost, "__name__", type(problem.cost).__name__),)
+    words += () if problem._timeline is None else (problem._timeline.in_words(),)
     words += tuple(kind.common for kind in jump_kinds(market))
     return archive.digest(words, inputs, np.asarray(jax.random.key_data(key)).tobytes())
 

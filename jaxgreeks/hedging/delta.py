@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import matmul, standard_promotion
 from jaxgreeks.assets.market import make_law
-from jaxgreeks.hedging.books import Book
+from jaxgreeks.hedging.books import Book, is_linear
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.valuation import spots
 from jaxgreeks.model.market import Market
@@ -54,7 +54,10 @@ def minimum_variance(
     loadings = make_law(market, len(spot))[0].on_normals(exposures)
 
     # Work in money invested, so that the cut-off treats all instruments alike.
-    price = jnp.where(problem.prices != 0, jnp.abs(problem.prices), 1)
+    price = jnp.abs(problem.prices)
+    if not is_linear(problem.instruments):  # a swap costs nothing, but its risk ties up money
+        price = jnp.maximum(price, jnp.linalg.norm(loadings[:, 1:], axis=0))
+    price = jnp.where(price > 0, price, 1)
     target, returns = loadings[:, 0], loadings[:, 1:] / price
     invested = -matmul(jnp.linalg.pinv(returns, rtol=_REDUNDANT), target)
     left = target + matmul(returns, invested)

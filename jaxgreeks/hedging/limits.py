@@ -4,11 +4,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, PyTree
 
 from jaxgreeks._base.types import Numbers
 from jaxgreeks.hedging.books import book_labels
-from jaxgreeks.hedging.dynamic import Policy, State
+from jaxgreeks.hedging.dynamic import Policy, State, answer, decide, memory_of
 from jaxgreeks.hedging.problem import Problem, per_instrument
 from jaxgreeks.model.validation import instrument_label
 
@@ -48,8 +48,14 @@ class PositionLimits(eqx.Module):
         self.policy = policy
         self.lower, self.upper = (tuple(x.tolist()) for x in read_limits(problem, lower, upper))
 
-    def __call__(self, problem: Problem, state: State) -> Float[Array, " instruments"]:
-        return self._clip(jnp.asarray(self.policy(problem, state), state.holdings.dtype))
+    @property
+    def initial_memory(self) -> PyTree:
+        """That of the policy within."""
+        return memory_of(self.policy)
+
+    def __call__(self, problem: Problem, state: State) -> PyTree:
+        wanted, memory = decide(self.policy, problem, state)
+        return answer(self._clip(wanted), memory)
 
     def _clip(self, wanted: Array) -> Array:
         if wanted.shape != (len(self.lower),):
@@ -64,11 +70,15 @@ class _Leaky(eqx.Module):
 
     limits: PositionLimits
 
-    def __call__(self, problem: Problem, state: State) -> Float[Array, " instruments"]:
-        policy = with_leaky_limits(self.limits.policy)
-        wanted = jnp.asarray(policy(problem, state), state.holdings.dtype)
+    @property
+    def initial_memory(self) -> PyTree:
+        return self.limits.initial_memory
+
+    def __call__(self, problem: Problem, state: State) -> PyTree:
+        wanted, memory = decide(with_leaky_limits(self.limits.policy), problem, state)
         held = self.limits._clip(wanted)
-        return held + _LEAK * (wanted - held - jax.lax.stop_gradient(wanted - held))
+        beyond = wanted - held
+        return answer(held + _LEAK * (beyond - jax.lax.stop_gradient(beyond)), memory)
 
 
 def with_leaky_limits(policy: Policy) -> Policy:

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxgreeks._base.arrays import as_floats, matmul, standard_promotion, to_device
 from jaxgreeks.assets.lognormal import lognormal_put
@@ -16,11 +16,12 @@ from jaxgreeks.clearing.system import assemble, unpack
 from jaxgreeks.estimators.controls import merton
 from jaxgreeks.hedging.books import Book, book_labels, is_linear
 from jaxgreeks.hedging.delta import deltas_from, minimum_variance
-from jaxgreeks.hedging.dynamic import Policy, State
+from jaxgreeks.hedging.dynamic import Policy, State, answer, decide, memory_of
 from jaxgreeks.hedging.learned_prices import LearnedPrices, check_pricers, on_trading_date
 from jaxgreeks.hedging.perceptron import perceive
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.static import outcomes
+from jaxgreeks.hedging.timeline import Situation
 from jaxgreeks.hedging.valuation import nested, spots
 from jaxgreeks.model.labels import Names, labels_of, order_of
 from jaxgreeks.model.market import Market
@@ -87,16 +88,32 @@ class MertonDelta(eqx.Module):
         return minimum_variance(problem, state.market, deltas).holdings
 
 
-def _learned_deltas(pricer: LearnedPrices, problem: Problem, market: Market) -> Array:
-    assets = spots(problem.network, market)
-    return jax.jacrev(lambda x: on_trading_date(pricer, problem, x, market.maturity))(assets)
+def _learned_deltas(
+    pricer: LearnedPrices, problem: Problem, market: Market, situation: Situation | None = None
+) -> Array:
+    def prices(assets: Array) -> Array:
+        return on_trading_date(pricer, problem, assets, market.maturity, situation)
+
+    return jax.jacrev(prices)(spots(problem.network, market))
+
+
+def _nested_deltas(problem: Problem, state: State, paths: int) -> Array:
+    """With a schedule."""
+    model, now = problem._evolution(), state._situation
+    done = model.dates_done(state.market.maturity)
+
+    def values(levels: Array) -> Array:
+        moved = replace(now, levels=levels[:, None])  # type: ignore[type-var]
+        return model.values(problem._books, moved, done, state.key, paths)[:, 0]
+
+    return jax.jacfwd(values)(now.levels[:, 0])  # type: ignore[union-attr]
 
 
 class NetworkDelta(eqx.Module):
     """The hedge of :func:`delta_hedge` at every date.
 
     Attributes:
-        paths: The nested Sobol paths from which the engine finds the Deltas.
+        paths: The nested paths from which the engine finds the Deltas.
         pricer: Learned prices, whose Deltas take the engine's place.
     """
 
@@ -108,10 +125,17 @@ class NetworkDelta(eqx.Module):
         def value(book: Book, market: Market) -> Array:
             return problem._value(book, market, nested(state.key, self.paths))
 
-        if self.pricer is None:
-            deltas = deltas_from(value, problem, state.market)
+        if self.pricer is not None:
+            deltas = _learned_deltas(self.pricer, problem, state.market, state._situation)
+        elif problem.schedule is not None:
+            deltas = _nested_deltas(problem, state, self.paths)
         else:
-            deltas = _learned_deltas(self.pricer, problem, state.market)
+            deltas = deltas_from(value, problem, state.market)
+        if problem.schedule is not None and state.alive is not None:
+            # What is held of a failed firm cannot be traded, and so is part of the portfolio.
+            closed = ~jnp.append(state.alive, True)[problem._issuers()]
+            stuck = matmul(closed * state.holdings, deltas[1:])
+            deltas = jnp.vstack([deltas[0] + stuck, deltas[1:] * ~closed[:, None]])
         return minimum_variance(problem, state.market, deltas).holdings
 
 
@@ -131,11 +155,16 @@ class NoTradeBand(eqx.Module):
         check_range(width, "width", instrument_label(self._labels))
         self.policy, self.width = policy, to_device(width)
 
+    @property
+    def initial_memory(self) -> PyTree:
+        """That of the policy within."""
+        return memory_of(self.policy)
+
     @standard_promotion
-    def __call__(self, problem: Problem, state: State) -> Units:
-        target = self.policy(problem, state)
+    def __call__(self, problem: Problem, state: State) -> PyTree:
+        target, memory = decide(self.policy, problem, state)
         width = _by_instrument(jnp.abs(self.width), self._labels, problem, "width")
-        return jnp.clip(state.holdings, target - width, target + width)
+        return answer(jnp.clip(state.holdings, target - width, target + width), memory)
 
 
 class _DeltaView(eqx.Module):
@@ -153,14 +182,16 @@ class _DeltaView(eqx.Module):
         self.pricer, self.hedges = pricer, _unit_hedges(problem, pricer)
 
     @standard_promotion
-    def __call__(self, problem: Problem, market: Market) -> tuple[Units, Units]:
+    def __call__(self, problem: Problem, state: State) -> tuple[Units, Units]:
         """The holdings that today's instruments would offset it with, and their prices' moves."""
 
         def prices(assets: Array) -> tuple[Array, Array]:
-            found = on_trading_date(self.pricer, problem, assets, market.maturity)
+            found = on_trading_date(
+                self.pricer, problem, assets, state.market.maturity, state._situation
+            )
             return found[0], found[1:]
 
-        delta, now = jax.grad(prices, has_aux=True)(market.spot)
+        delta, now = jax.grad(prices, has_aux=True)(state.market.spot)
         size = jnp.abs(now) + jnp.abs(problem.prices)
         moves = 2 * (now - problem.prices) / jnp.where(size > 0, size, 1)
         return jax.lax.stop_gradient((matmul(self.hedges, delta), moves))
@@ -176,11 +207,37 @@ def _unit_hedges(problem: Problem, pricer: LearnedPrices) -> Float[Array, "instr
     return jax.vmap(hedge, out_axes=1)(jnp.eye(deltas.shape[1], dtype=deltas.dtype))
 
 
+def market_features(problem: Problem, state: State) -> Float[Array, " assets+2"]:
+    """The assets' standardised returns since today, and the time left."""
+    today, now = problem.market, state.market
+    scale = today.spot * today.volatility
+    growth = jnp.where(scale > 0, now.spot, 1) / jnp.where(scale > 0, today.spot, 1)
+    returns = jnp.log(jnp.maximum(growth, 1e-6))  # a path of the user's may reach 0
+    returns /= jnp.where(scale > 0, today.volatility * today.maturity**0.5, 1)
+    left = now.maturity / today.maturity
+    return jnp.append(returns, jnp.stack([2 * left - 1, 3 * jnp.sqrt(left) - 2]))
+
+
+def price_features(problem: Problem, state: State, scatter: Units) -> Float[Array, " features"]:
+    """Who has failed, and the instruments' gains since today over their ``scatter`` at maturity."""
+    assert state.alive is not None and state.prices is not None
+    discount = jnp.exp(-problem.market.rate * (problem.market.maturity - state.market.maturity))
+    gains = (discount * state.prices - problem.prices) / jnp.where(scatter > 0, scatter, jnp.inf)
+    return jax.lax.stop_gradient(jnp.hstack([~state.alive, jnp.arcsinh(gains)]))
+
+
+def in_band(problem: Problem, state: State, unit: Units, centre: Units, width: Units) -> Units:
+    """The nearest holdings within a band, which is closed for instruments that trade for free."""
+    costly = True if callable(problem.cost) else problem.cost > 0
+    unit, width = jax.lax.stop_gradient(unit), jnp.where(costly, jax.nn.softplus(width - 3), 0)
+    return jnp.clip(state.holdings, unit * (centre - width), unit * (centre + width))
+
+
 class NeuralPolicy(eqx.Module):
     """A multilayer perceptron that sets a no-trade band for each instrument.
 
-    It sees the assets' standardised returns since today and the time left. The band is closed for
-    instruments that trade without cost.
+    It sees the assets' standardised returns since today and the time left, and with a schedule who
+    is alive. The band is closed for instruments that trade without cost.
 
     Args:
         problem: The hedging task.
@@ -206,6 +263,7 @@ class NeuralPolicy(eqx.Module):
     ) -> None:
         count = len(problem.prices)
         inputs, outputs = problem.network.n_assets + 2, 2 * count
+        inputs += 0 if problem.schedule is None else problem.network.n_firms
         self._delta = None if pricer is None else _DeltaView(problem, pricer)
         if pricer is not None:
             inputs, outputs = inputs + 2 * count, outputs + count
@@ -214,20 +272,15 @@ class NeuralPolicy(eqx.Module):
 
     @standard_promotion
     def __call__(self, problem: Problem, state: State) -> Units:
-        today, now = problem.market, state.market
-        scale = today.spot * today.volatility
-        growth = jnp.where(scale > 0, now.spot, 1) / jnp.where(scale > 0, today.spot, 1)
-        returns = jnp.log(growth) / jnp.where(scale > 0, today.volatility * today.maturity**0.5, 1)
-        left = now.maturity / today.maturity
-        features = jnp.append(returns, jnp.stack([2 * left - 1, 3 * jnp.sqrt(left) - 2]))
-        unit = jax.lax.stop_gradient(self.unit)
+        features = market_features(problem, state)
+        if problem.schedule is not None and state.alive is not None:
+            features = jnp.hstack([features, ~state.alive])
         if self._delta is None:
             centre, width = perceive(self.layers, features).reshape(2, -1)
         else:
-            hedge, moves = self._delta(problem, now)
-            hedge = hedge / jnp.where(unit > 0, unit, 1)
+            hedge, moves = self._delta(problem, state)
+            hedge = hedge / jax.lax.stop_gradient(jnp.where(self.unit > 0, self.unit, 1))
             features = jnp.concatenate([features, jnp.arcsinh(hedge), moves])
             centre, width, gain = perceive(self.layers, features).reshape(3, -1)
             centre = centre + (1 + gain) * hedge
-        width = jnp.where(problem.cost > 0, jax.nn.softplus(width - 3), 0)
-        return jnp.clip(state.holdings, unit * (centre - width), unit * (centre + width))
+        return in_band(problem, state, self.unit, centre, width)

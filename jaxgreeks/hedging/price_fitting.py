@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxgreeks._base.arrays import float_type, standard_promotion
 from jaxgreeks._base.types import Progress
 from jaxgreeks.assets.market import market_paths
+from jaxgreeks.hedging.dated_fitting import fit_on_dates
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.learned_prices import DATES, LearnedPrices, unfitted, warn_if_poor
 from jaxgreeks.hedging.price_model import PriceModel, rounds_needed
@@ -145,11 +146,13 @@ def learn_prices(
     are not exact martingales, so train with them and judge a policy without them.
 
     Args:
-        problem: The hedging task. The prices also serve it with other costs, dates or drift.
+        problem: The hedging task. The prices also serve it with other costs or drift, and without
+            a schedule with other dates.
         key: A JAX random key.
-        states: How many states the engine prices, rounded up to a multiple of 128.
-        paths: The Sobol paths for each state.
-        iterations: Steps of the optimiser, on 128 states each.
+        states: How many states the engine prices, rounded up to a multiple of 128. With a schedule
+            it prices so many on each trading date.
+        paths: The nested paths for each state.
+        iterations: Steps of the optimiser.
         width: The units in each hidden layer of the model's perceptron.
         depth: Its number of hidden layers.
         optimiser: Any Optax optimiser; by default AdamW with a falling rate.
@@ -162,6 +165,13 @@ def learn_prices(
     if optimiser is None:
         rate = optax.warmup_cosine_decay_schedule(0, 0.01, iterations // 20, iterations, 1e-5)
         optimiser = optax.adamw(rate, b2=0.99, weight_decay=0.02)
+    if problem.schedule is not None:
+        untrained = unfitted(problem, 0, width, depth, jax.random.fold_in(key, 0))
+        pricer = fit_on_dates(
+            untrained, problem, key, count, paths, iterations, optimiser, progress
+        )
+        warn_if_poor(pricer)
+        return pricer
     state_key, label_key, model_key, fit_key, test_key = jax.random.split(key, 5)
 
     drawn = _draw_states(problem, state_key, count, widen=True)

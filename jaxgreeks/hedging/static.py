@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -28,7 +29,8 @@ class _Outcomes(NamedTuple):
     risk: RiskMeasure
     unhedged: Array
     gains: Array
-    cost: Array
+    problem: Problem
+    unit: Array
     lower: EitherArray
     upper: EitherArray
     scale: Array  # of the risk, so that the optimiser sees numbers near 1
@@ -39,8 +41,15 @@ class _Outcomes(NamedTuple):
 def outcomes(problem: Problem, key: Array, paths: int) -> tuple[Array, Array, Array]:
     """Discounted profits of the portfolio and of each instrument, and a natural position size."""
     market = problem.market
-    assets = market_paths(market, problem.network.n_assets, problem.drift, key, paths, 1)[:, -1]
-    held, traded = payoffs(problem._books, problem.network, market, assets)
+    if problem.schedule is None:
+        size = problem.network.n_assets
+        assets = market_paths(market, size, problem.drift, key, paths, 1)[:, -1]
+        held, traded = payoffs(problem._books, problem.network, market, assets)
+    else:
+        model = problem._evolution()
+        last = jax.tree.map(lambda x: x[-1], model.along(model.draw(key, paths, problem.drift)))
+        paid = model.payoffs(problem._books, last) / model.law.discount
+        held, traded = paid[0], paid[1:].T
     discount = jnp.exp(-market.rate * market.maturity)
     unhedged, gains = discount * held - problem.value, discount * traded - problem.prices
     scatter = jnp.maximum(gains.std(axis=0), 1e-4 * jnp.abs(problem.prices))
@@ -48,7 +57,8 @@ def outcomes(problem: Problem, key: Array, paths: int) -> tuple[Array, Array, Ar
 
 
 def _risk(position: Array, sample: _Outcomes, _: object) -> Array:
-    trading = matmul(sample.gains, position) - jnp.sum(sample.cost * jnp.abs(position))
+    cost = sample.problem._costs(position * sample.unit, sample.problem.prices)
+    trading = matmul(sample.gains, position) - cost.sum()
     return sample.risk(sample.unhedged + trading) / sample.scale
 
 
@@ -83,10 +93,11 @@ def static_hedge(
     iterations = whole_number(iterations, "iterations")
     unhedged, gains, unit = outcomes(problem, key, whole_number(paths, "paths"))
     unit = jnp.where(unit > 0, unit, 1)
-    cost = problem.cost * jnp.abs(problem.prices) * unit
     before = risk(unhedged)
     scale = jnp.where(before != 0, jnp.abs(before), 1)
-    sample = _Outcomes(risk, unhedged, gains * unit, cost, lower / unit, upper / unit, scale)
+    sample = _Outcomes(
+        risk, unhedged, gains * unit, problem, unit, lower / unit, upper / unit, scale
+    )
     optimiser = _OPTIMISER if optimiser is None else optimiser
 
     start = begin(_within_limits(jnp.zeros_like(unit), sample), optimiser)

@@ -3,14 +3,15 @@
 import os
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from jaxgreeks._base.types import Progress
+from jaxgreeks._base.types import Numbers, Progress
 from jaxgreeks.hedging import checkpoint as checkpoints
 from jaxgreeks.hedging.descent import begin, descend
-from jaxgreeks.hedging.dynamic import NESTED_PATHS, Policy, draw_paths, trade_along
+from jaxgreeks.hedging.dynamic import NESTED_PATHS, Policy, ready_for, trade_along
 from jaxgreeks.hedging.learned_prices import (
     LearnedPrices,
     check_pricers,
@@ -20,6 +21,7 @@ from jaxgreeks.hedging.learned_prices import (
 from jaxgreeks.hedging.limits import with_leaky_limits
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.risk_measures import RiskMeasure
+from jaxgreeks.hedging.trajectories import draw_paths, read_paths
 from jaxgreeks.sampling.options import whole_number
 
 _OPTIMISER = optax.adam(lambda step: 0.02 / (1 + step / 200), eps=1e-12)
@@ -27,9 +29,15 @@ Trained = TypeVar("Trained", bound=Policy)
 
 
 def _risk(trained: Policy, data: tuple, key: Array) -> Array:
-    problem, risk, paths, pricer, frozen = data
+    problem, risk, paths, pricer, frozen, given = data
     policy = with_leaky_limits(join_pricers(trained, frozen))
-    drawn = draw_paths(problem, key, paths, pricer, NESTED_PATHS)
+    if given is None:
+        drawn = ready_for(problem, policy, draw_paths(problem, key, paths, pricer, NESTED_PATHS))
+    elif paths < len(given.payoff):
+        rows = jax.random.randint(key, (paths,), 0, len(given.payoff))
+        drawn = jax.tree.map(lambda x: x[rows], given)
+    else:
+        drawn = given
     return risk(trade_along(problem, policy, drawn).profit)
 
 
@@ -45,6 +53,8 @@ def train(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: Progress | bool = True,
     pricer: LearnedPrices | None = None,
+    assets: Numbers | None = None,
+    prices: Numbers | None = None,
 ) -> tuple[Trained, Float[Array, " iterations"]]:
     """Fit the arrays of ``policy`` to minimise ``risk``, on new paths at each iteration.
 
@@ -61,6 +71,8 @@ def train(
         progress: Whether to report to standard error, or a function of the iterations done and
             planned.
         pricer: Learned prices at which equity and debt trade, in place of nested simulation.
+        assets: Your own paths, as for :func:`backtest`. Each iteration draws ``paths`` of them.
+        prices: The instruments' prices on those.
 
     Returns:
         The trained policy, and the risk at each iteration.
@@ -69,9 +81,12 @@ def train(
     optimiser = _OPTIMISER if optimiser is None else optimiser
     iterations = whole_number(iterations, "iterations")
     trained, frozen = split_pricers(policy)
-    data = (problem, risk, whole_number(paths, "paths"), pricer, frozen)
+    own, given = read_paths(problem, assets, prices), None
+    if own is not None:
+        given = ready_for(problem, policy, draw_paths(problem, key, own, pricer, NESTED_PATHS))
+    data = (problem, risk, whole_number(paths, "paths"), pricer, frozen, given)
     state = begin(trained, optimiser)
-    settings = checkpoints.describe(problem, risk, key, paths, learned=pricer is not None)
+    settings = checkpoints.describe(problem, risk, key, paths, learned=pricer is not None, own=own)
     if checkpoint is not None:
         state = checkpoints.resume(checkpoint, state, settings)
     first = state

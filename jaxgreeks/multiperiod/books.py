@@ -31,6 +31,7 @@ from jaxgreeks.clearing.system import ByFirm, System
 
 _MOST_STEPS = 100_000
 _FEW_FIRMS = 32  # up to here, sorting the paths costs as much as clearing them
+_TILE = 128  # paths
 _LOOSER = 1e6  # before the last date, values decide only who fails, and later dates refine them
 
 
@@ -174,6 +175,42 @@ def _by_tiles(clear: Callable[[Books], Books], rows: Books, urgency: Array, widt
     return jax.lax.fori_loop(0, -(-batch_max(jnp.count_nonzero(urgency)) // width), tile, rows)
 
 
+def _urgency(
+    system: System, calendar: Calendar, faces: Array, barrier: ByFirm, rows: Books, date: Array
+) -> Array:
+    """Unless shares are held or a debt is due, nothing happens until a firm meets its barrier."""
+    floor = barrier * sum(_unpaid(calendar, faces, date))
+    always = system.equity_is_held | (date == jnp.array([*calendar.due, calendar.last])).any()
+    return jnp.sum((rows.failure >= date) & (rows.worth < floor.T), axis=1) + always
+
+
+def clear_date(
+    system: System, calendar: Calendar, faces: Array, barrier: ByFirm, books: Books, date: Array
+) -> Books:
+    """One date, after the assets have moved. In a wide block, quiet paths are passed over."""
+    clear = partial(_clear, system, calendar, faces, barrier, date=date)
+    if books.worth.shape[1] < 4 * _TILE or not planner.hardware().cpu:
+        return clear(books)
+    rows = jax.tree.map(jnp.transpose, books)
+    urgency = _urgency(system, calendar, faces, barrier, rows, date)
+    urgency += (urgency > 0) * jnp.sum(rows.failure < date, axis=1)  # estates take further rounds
+    return jax.tree.map(jnp.transpose, _by_tiles(clear, rows, urgency, _TILE))
+
+
+def opening(system: System, calendar: Calendar, faces: Array, external: Block) -> Books:
+    """Today's books, on as many paths as the firms' ``external`` assets have."""
+    zero = jnp.zeros_like(external)
+    worth = external + system.income([jnp.zeros_like(faces[0]), *faces])
+    return Books(external, worth, jnp.full(zero.shape, len(calendar.dates), jnp.int32), zero, zero)
+
+
+def paid_out(calendar: Calendar, faces: Array, books: Books) -> list[Block]:
+    """After the last date, all that equity and each class of debt were paid."""
+    owed = _unpaid(calendar, faces, jnp.minimum(books.failure, calendar.last))
+    equity, *debts = _claims(calendar, owed, books.failure <= calendar.last, books.worth)
+    return [equity, *(f - o + b for f, o, b in zip(faces, owed, debts, strict=True))]
+
+
 def follow(
     system: System,
     calendar: Calendar,
@@ -203,18 +240,11 @@ def follow(
         clear = partial(_clear, system, calendar, faces, barrier, date=date)
         if width == paths:
             return (clear(books), gains + gain), None
-        # Unless shares are held or a debt is due, nothing happens until a firm meets its barrier.
-        floor = barrier * sum(_unpaid(calendar, faces, date))
-        always = (system.equity_is_held) | (date == jnp.array([*calendar.due, calendar.last])).any()
-        urgency = jnp.sum(living & (books.worth < floor.T), axis=1) + always
+        urgency = _urgency(system, calendar, faces, barrier, books, date)
         return (_by_tiles(clear, books, urgency, width), gains + gain), None
 
     zero, dates = jnp.zeros_like(changes[0]), jnp.arange(len(changes), dtype=jnp.int32)
-    living = jnp.full(zero.shape, len(changes), jnp.int32)
-    worth = external + system.income([jnp.zeros_like(faces[0]), *faces]) + 0 * barrier
-    start = turn((Books(external + zero, worth + zero, living, zero, zero), zero))
+    first = opening(system, calendar, faces, external + zero)
+    start = turn((replace(first, worth=first.worth + 0 * barrier), zero))  # NaN if that is unusable
     books, gains = turn(jax.lax.scan(advance, start, (dates, turn(changes)))[0])
-    owed = _unpaid(calendar, faces, jnp.minimum(books.failure, calendar.last))
-    equity, *debts = _claims(calendar, owed, books.failure <= calendar.last, books.worth)
-    paid = (f - o + b for f, o, b in zip(faces, owed, debts, strict=True))
-    return books, [equity, *paid], gains
+    return books, paid_out(calendar, faces, books), gains
