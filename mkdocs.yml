@@ -43,28 +43,29 @@ plugins:
 
 nav:
   - Home: index.md
-  - Start:
+  - The engine:
+      - Derivatives: derivatives.md
+      - Sampling: sampling.md
+      - Contracts: contracts.md
+      - Hedging: hedging.md
+      - Calibration: calibration.md
+      - Jumps and factors: markets.md
+      - Several dates: several-dates.md
+      - Generated networks: networks.md
+      - Sweeps: sweeps.md
+  - A banking system:
       - From a spreadsheet to a conclusion: tutorial.md
       - Choosing the assumptions: assumptions.md
       - Who is systemic: systemic.md
-  - Use:
+      - Stress tests: stress.md
+      - Capital: capital.md
       - Input files: files.md
       - Studies: studies.md
       - Example files: examples/README.md
       - Command line: command-line.md
-      - Jumps and factors: markets.md
-      - Contracts: contracts.md
-      - Several dates: several-dates.md
-      - Calibration: calibration.md
-      - Stress tests: stress.md
-      - Hedging: hedging.md
-      - Generated networks: networks.md
-      - Sweeps: sweeps.md
   - Understand:
       - The model: model.md
       - The main formulas: formulas.md
-      - Derivatives: derivatives.md
-      - Sampling: sampling.md
       - The paper: paper.md
       - Benchmarks: benchmarks.md
       - Architecture: architecture.md

@@ -22,7 +22,8 @@ PUBLIC = {
         Instruments MertonDelta NetworkDelta NeuralPolicy NoHedge NoTradeBand Portfolio Problem
         State Variance allocate_capital creditor_risk delta_hedge evaluate load_policy
         profit_and_loss static_hedge train Backtest LearnedPrices PositionLimits backtest
-        learn_prices load_prices project_network RecurrentPolicy indifference_price""",
+        learn_prices load_prices project_network RecurrentPolicy indifference_price
+        RequiredCapital required_capital""",
     "jaxgreeks.io": """BalanceSheets loans_frame matrix_frame read_portfolio to_frame write_table
         read_fire_sales read_history""",
     "jaxgreeks.networks": """core_periphery erdos_renyi from_networkx maximum_entropy

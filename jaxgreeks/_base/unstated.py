@@ -5,4 +5,8 @@ class Unstated(float):
     """A default that gives way to what a file states."""
 
 
+class UnstatedCount(int):
+    """A default count that gives way to what the other arguments call for."""
+
+
 RATE, MATURITY = Unstated(0), Unstated(1)

@@ -291,9 +291,10 @@ def _one_size(cases: Sequence[Case]) -> Iterator[None]:
 
 
 def each(cases: Sequence[Case], run: Callable[[Case], T]) -> list[T]:
-    """``run`` for each case, which errors and warnings name. Several get a progress bar."""
+    """``run`` for each case, which errors and warnings name, with a progress bar."""
     if len(cases) <= 1:
-        return notices.for_each([case.label for case in cases], lambda k: run(cases[k]))
+        with output.working():
+            return notices.for_each([case.label for case in cases], lambda k: run(cases[k]))
     with output.progress_bar("runs") as progress, _one_size(cases):
 
         def counted(k: int) -> T:

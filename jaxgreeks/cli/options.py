@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from jaxgreeks._base.unstated import MATURITY, RATE, Unstated
+from jaxgreeks._base.unstated import MATURITY, RATE, Unstated, UnstatedCount
 from jaxgreeks.cli.option_groups import RARE
 from jaxgreeks.model.plausible import likely_percent
 
@@ -111,16 +111,12 @@ Sort = Annotated[
 ]
 
 
-class _UsualPaths(int):
-    """The default, which can be told from the same number given on purpose."""
-
-
-_USUAL_PATHS = _UsualPaths(4096)
+_USUAL_PATHS = UnstatedCount(4096)
 
 
 def _paths(text: str | int) -> int:
     try:
-        return text if isinstance(text, _UsualPaths) else int(text)
+        return text if isinstance(text, UnstatedCount) else int(text)
     except ValueError:
         raise typer.BadParameter(f"{text!r} is not a whole number") from None
 
@@ -140,7 +136,7 @@ class Sampling:
 
     def for_scenarios(self, count: int) -> "Sampling":
         """A long table of scenarios has fewer paths, unless they were given."""
-        fewer = count > 50 and isinstance(self.paths, _UsualPaths)
+        fewer = count > 50 and isinstance(self.paths, UnstatedCount)
         return replace(self, paths=512 if count > 100 else 1024) if fewer else self
 
     @property

@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +17,11 @@ from jaxgreeks.cli import record
 from jaxgreeks.cli.options import Destination
 
 if TYPE_CHECKING:
+    from rich.progress import Progress
+
     from jaxgreeks.report.view import View
 
+_BAR: "ContextVar[Progress | None]" = ContextVar("bar", default=None)
 _DRAWING = threading.Lock()  # held by the outermost bar, so that those within it keep quiet
 _QUIET_SECONDS = 20  # between lines of progress when standard error is not a terminal
 
@@ -100,6 +104,28 @@ def emit(to: Destination, view: "View") -> None:
 
 
 @contextmanager
+def working() -> Iterator[None]:
+    """On a terminal, a bar with the time so far. A :func:`progress_bar` within it fills it."""
+    if not sys.stderr.isatty() or _BAR.get() is not None:
+        yield
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (progress.TextColumn("{task.description}"), progress.BarColumn())
+    console = Console(stderr=True)
+    with progress.Progress(
+        *columns, progress.TimeElapsedColumn(), console=console, transient=True
+    ) as bar:
+        bar.add_task("Working", total=None)
+        token = _BAR.set(bar)
+        try:
+            yield
+        finally:
+            _BAR.reset(token)
+
+
+@contextmanager
 def progress_bar(unit: str = "paths") -> Iterator[Callable[[int, int], None]]:
     """A callback ``(done, planned)`` that draws a bar, or logs a line now and then if piped."""
     if not sys.stderr.isatty() or _DRAWING.locked():
@@ -117,17 +143,13 @@ def progress_bar(unit: str = "paths") -> Iterator[Callable[[int, int], None]]:
 
         yield log
         return
-    from rich import progress
-    from rich.console import Console
-
-    columns = (progress.TextColumn("{task.description}"), progress.BarColumn())
-    with (
-        _DRAWING,
-        progress.Progress(
-            *columns, progress.TimeElapsedColumn(), console=Console(stderr=True), transient=True
-        ) as bar,
-    ):
-        task = bar.add_task("Compiling", total=None)
+    with _DRAWING, working():
+        bar = _BAR.get()
+        assert bar is not None
+        (task,) = bar.task_ids
+        bar.update(task, description="Compiling")
         yield lambda done, planned: bar.update(
             task, completed=done, total=planned, description=f"{done:,} of {planned:,} {unit}"
         )
+        bar.remove_task(task)  # more work may follow, of unknown length
+        bar.add_task("Working", total=None)

@@ -3,6 +3,7 @@
 import sys as _sys
 
 from jaxgreeks.hedging.books import Instruments, Portfolio
+from jaxgreeks.hedging.capital import RequiredCapital, required_capital
 from jaxgreeks.hedging.checkpoint import load_policy
 from jaxgreeks.hedging.delta import Hedge, delta_hedge
 from jaxgreeks.hedging.dynamic import Backtest, State, backtest, profit_and_loss
@@ -54,6 +55,7 @@ __all__ = [
     "PositionLimits",
     "Problem",
     "RecurrentPolicy",
+    "RequiredCapital",
     "State",
     "Variance",
     "allocate_capital",
@@ -67,6 +69,7 @@ __all__ = [
     "load_prices",
     "profit_and_loss",
     "project_network",
+    "required_capital",
     "static_hedge",
     "train",
 ]

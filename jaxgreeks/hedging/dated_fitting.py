@@ -28,7 +28,8 @@ _BATCH = 256
 _RIDGE = 1e-4  # of each number's mean square, so that one that few states have gets no wild weight
 _SHRINK, _SWEEPS = 2, 100  # the noise that a firm's weights must explain twice over; the passes
 _FEWEST = 16_384  # states in all, for each 2,048 that are asked for; few dates get more each
-_WIDER = 1.15  # the volatilities of the states, over the market's
+_FALL = 0.5  # in half of the states, all assets fall by about so many further deviations
+_WIDER = 1.1  # the volatilities of the states, over the market's
 _BLOCKS_AT_ONCE = 8
 _TESTED, _LABELS = 2048, 4  # fresh states, and the independent labels of each
 _BUMP = 0.15  # of each asset's standard deviation until maturity
@@ -45,7 +46,7 @@ class _States(NamedTuple):
 @standard_promotion
 def _draw_states(problem: Problem, key: Array, count: int, widen: bool) -> _States:
     """About ``count``, as many on each trading date. To widen, even today's assets differ."""
-    model, keys = problem._evolution(), jax.random.split(key)
+    model, keys = problem._evolution(), jax.random.split(key, 3)
     blocks = -(-count // (problem.steps * _TOGETHER))
     law = replace(model.law, volatility=model.law.volatility * (_WIDER if widen else 1))
     # Each date has paths of its own, so that the states are independent.
@@ -54,6 +55,11 @@ def _draw_states(problem: Problem, key: Array, count: int, widen: bool) -> _Stat
     )
     if widen:
         levels *= jnp.exp(law.deviation / 4 * jax.random.normal(keys[1], levels.shape[1:]))
+        # Cascades make the largest moves in prices, and need more states than they would get.
+        fall = _FALL * jnp.maximum(jax.random.normal(keys[2], levels.shape[2:]), 0)
+        levels *= jnp.exp(
+            -law.deviation * fall * (model.times / law.maturity)[:, None, None] ** 0.5
+        )
     done = np.array(model.timeline.trading[:-1], np.int32)
 
     def in_blocks(x: Array) -> Array:

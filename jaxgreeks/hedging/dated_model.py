@@ -156,4 +156,4 @@ class DatedModel(eqx.Module):
     @standard_promotion
     def __call__(self, seen: Description) -> Float[Array, " prices"]:
         numbers = self.linear_in(seen)
-        return matmul(self.weights, numbers) + self.level + perceive(self.layers, numbers) / 10
+        return matmul(self.weights, numbers) + self.level + perceive(self.layers, numbers) / 3

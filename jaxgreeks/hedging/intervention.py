@@ -46,16 +46,17 @@ class Allocation(Printed):
         return {"capital": self.capital}
 
 
-def _external_today(network: Network, market: Market) -> Float[Array, " firms"]:
+def external_today(network: Network, market: Market) -> Float[Array, " firms"]:
+    """The value of each firm's external assets."""
     return assemble(unpack(network)).external(spots(network, market)[:, None])[:, 0]
 
 
-def _recapitalise(network: Network, market: Market, capital: Array) -> tuple[Network, Market]:
+def recapitalise(network: Network, market: Market, capital: Array) -> tuple[Network, Market]:
     """Each firm invests its new capital like its other external assets."""
     held = network.asset_holdings
     if held is None:
         return network, eqx.tree_at(lambda m: m.spot, market, market.spot + capital)
-    growth = 1 + capital / _external_today(network, market)
+    growth = 1 + capital / external_today(network, market)
     if isinstance(held, SparseMatrix):
         data = held.data * growth[pattern_of(held).row]
         return eqx.tree_at(lambda n: n.asset_holdings.data, network, data), market
@@ -67,16 +68,17 @@ def _recapitalise(network: Network, market: Market, capital: Array) -> tuple[Net
 def _creditor_profit(
     network: Network, market: Market, capital: Array, key: Array, paths: int
 ) -> Profits:
-    network, market = _recapitalise(network, market, capital)
+    network, market = recapitalise(network, market, capital)
     paid = clear(network, market_paths(market, network.n_assets, None, key, paths, 1)[:, -1]).debt
     discount = jnp.exp(-market.rate * market.maturity)
     return discount * (paid - network.debt).reshape(paths, -1).sum(axis=1)
 
 
-def _checked(network: Network, market: Market) -> Market:
+def investable(network: Network, market: Market) -> Market:
+    """The market in the network's order, if every firm has something to invest capital in."""
     market = aligned(market, network)
     if network.asset_holdings is not None:
-        for i in np.flatnonzero(_external_today(network, market) == 0):
+        for i in np.flatnonzero(external_today(network, market) == 0):
             raise ValueError(
                 f"{firm_label(network.names)(int(i))} holds no external assets to invest capital in"
             )
@@ -93,7 +95,7 @@ def creditor_risk(
     paths: int = 65536,
 ) -> Estimate:
     """``risk`` of all creditors' discounted losses after each firm has received ``capital``."""
-    market = _checked(network, market)
+    market = investable(network, market)
     capital = to_device(per_firm(capital, "capital", network))
     paths = whole_number(paths, "paths")
     return evaluate(risk, _creditor_profit(network, market, capital, key, paths))
@@ -131,14 +133,14 @@ def _objective(weights: Array, data: tuple, key: Array) -> Array:
     capital = budget * jax.nn.softmax(weights)
     owed = jnp.exp(-market.rate * market.maturity) * network.debt
     if type(risk) is ExpectedLoss:
-        debt = price(*_recapitalise(network, market, capital), key=key, paths=paths).debt
+        debt = price(*recapitalise(network, market, capital), key=key, paths=paths).debt
         return jnp.sum(owed - debt)
     profit = _creditor_profit(network, market, capital, key, paths)
     if network.recovery_external is None:
         return risk(profit)
     # Losses step at default, which a gradient through the clearing would miss.
     profit = jax.lax.stop_gradient(profit)
-    request = make_request(*_recapitalise(network, market, capital), {"key": key, "paths": paths})
+    request = make_request(*recapitalise(network, market, capital), {"key": key, "paths": paths})
     mean = simulate(_MeanInfluence(), request, _influence(risk, profit, owed.sum())).result[0][0]
     return risk(profit) + mean - jax.lax.stop_gradient(mean)
 
@@ -167,7 +169,7 @@ def allocate_capital(
         progress: Whether to report to standard error, or a function of the iterations done and
             planned.
     """
-    market = _checked(network, market)
+    market = investable(network, market)
     if not 0 < budget < np.inf:
         raise ValueError(f"budget is {budget}; it must be a positive amount")
     optimiser = _OPTIMISER if optimiser is None else optimiser

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import float_type, standard_promotion
 from jaxgreeks._base.types import Progress
+from jaxgreeks._base.unstated import UnstatedCount
 from jaxgreeks.assets.market import market_paths
 from jaxgreeks.hedging.dated_fitting import fit_on_dates
 from jaxgreeks.hedging.descent import begin, descend
@@ -25,6 +26,7 @@ from jaxgreeks.hedging.valuation import market_at, nested, present_values
 from jaxgreeks.sampling.options import whole_number
 
 _MOST_ROUNDS = 40
+_USUAL_ITERATIONS = UnstatedCount(1000)
 _BATCH = 128
 _STATES_AT_ONCE = 128  # also the number of fresh states on which the error is measured
 
@@ -133,7 +135,7 @@ def learn_prices(
     key: Array,
     states: int = 2048,
     paths: int = 64,
-    iterations: int = 1000,
+    iterations: int = _USUAL_ITERATIONS,
     width: int = 64,
     depth: int = 2,
     optimiser: optax.GradientTransformation | None = None,
@@ -152,13 +154,16 @@ def learn_prices(
         states: How many states the engine prices, rounded up to a multiple of 128. With a schedule
             it prices so many on each trading date.
         paths: The nested paths for each state.
-        iterations: Steps of the optimiser.
+        iterations: Steps of the optimiser. With a schedule the default is 2,000, or for up to eight
+            firms 5,000.
         width: The units in each hidden layer of the model's perceptron.
         depth: Its number of hidden layers.
         optimiser: Any Optax optimiser; by default AdamW with a falling rate.
         progress: Whether to report to standard error, or a function of the iterations done and
             planned.
     """
+    if problem.schedule is not None and isinstance(iterations, UnstatedCount):
+        iterations *= 5 if problem.network.n_firms <= 8 else 2  # steps are cheap for few firms
     count = -(-whole_number(states, "states") // _STATES_AT_ONCE) * _STATES_AT_ONCE
     paths, iterations = whole_number(paths, "paths"), whole_number(iterations, "iterations")
     width, depth = whole_number(width, "width"), whole_number(depth, "depth")

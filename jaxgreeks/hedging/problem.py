@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxgreeks._base.arrays import standard_promotion, to_device
 from jaxgreeks._base.types import Numbers
+from jaxgreeks._base.unstated import UnstatedCount
 from jaxgreeks.contracts.tracing import ContractList, as_contract, trace
 from jaxgreeks.contracts.valuation import price
 from jaxgreeks.hedging.books import Book, Instruments, book_labels, issuers, with_spreads
@@ -27,13 +28,7 @@ Cost = Callable[[Array, Array], Array]
 
 _PRICING_PATHS = 16_384
 _DATED_PATHS = 131_072  # they have no control variates, and an error here is one in every profit
-
-
-class _UsualSteps(int):
-    """The default, which can be told from the same number given on purpose."""
-
-
-_ONE = _UsualSteps(1)
+_ONE = UnstatedCount(1)
 
 
 class Problem(eqx.Module):
@@ -86,7 +81,7 @@ class Problem(eqx.Module):
         self.network, self.market, self.portfolio = network, market, as_contract(portfolio)
         self.steps, self.schedule, self._timeline = whole_number(steps, "steps"), schedule, None
         if schedule is not None:
-            given = None if isinstance(steps, _UsualSteps) else self.steps
+            given = None if isinstance(steps, UnstatedCount) else self.steps
             self._timeline = make_timeline(network, market, schedule, given)
             self.steps = len(self._timeline.trading) - 1
         self.drift = None if drift is None else to_device(per_asset(drift, "drift", network))

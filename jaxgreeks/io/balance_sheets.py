@@ -39,7 +39,7 @@ from jaxgreeks.model.validation import firm_label, per_item
 
 _BARRIER = Unstated(1.0)
 _SIGNED = ("drift", "jump_mean", "crash_mean", "loading")
-_WITH_OPTION = ("volatility", "equity_volatility", "shock", "drift", "jump_", "crash_")
+_WITH_OPTION = ("target", "volatility", "equity_volatility", "shock", "drift", "jump_", "crash_")
 
 
 def _checked_columns(columns: Mapping[str, str]) -> dict[str, str]:
@@ -253,7 +253,7 @@ class BalanceSheets:
         if name == "shock":
             return self._shocks()
         low = -np.inf if name.startswith(_SIGNED) else 0
-        high = 1 if name.startswith(("recovery", "default_probability")) else np.inf
+        high = 1 if name.startswith(("recovery", "default_probability", "target")) else np.inf
         values = table.numbers(name, low, high, may_be_empty=blank is not None)
         if name == "cds_spread":
             cause = "is 100% a year or more; for basis points, head the column 'cds_spread (bp)'"

@@ -36,6 +36,7 @@ FIRMS = Schema(
         "cds_spread": ("cds", "cds_spread_bp", "cds_spread_bps", "cds_bp", "cds_bps"),
         "default_probability": ("probability_of_default",),
         "drift": (),
+        "target": ("target_default_probability",),
         "loading": ("factor_loading",),
         **{
             f"{kind}_{x}": ()

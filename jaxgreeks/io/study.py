@@ -56,8 +56,8 @@ OPTIONS = """
     equilibrium equity_volatility factors fall firm format full greeks impact impact_constant
     jump_deviation jump_intensity jump_mean level loan_rank loss match maturity max_leverage
     max_paths method model monitor nearest_correlation out partial paths rate recovery
-    recovery_external recovery_interbank rows sampling seed shock show sort target_error title
-    tolerance top trade unit volatility window
+    recovery_external recovery_interbank rows sampling seed shock show sort target target_error
+    title tolerance top trade unit volatility window
 """.split()  # noqa: SIM905
 """Those of the command line that name no input."""
 OF_FILES_TOO = ("rows", "encoding", "decimal", "day_first")

@@ -66,6 +66,13 @@ def _first_chart(today: Priced, sort: str) -> Chart:
     return Chart("Firms by the loss they pass on", partial(plots.plot_ranking, drawn, **shown))
 
 
+def _hardest_hit(rows: pd.DataFrame) -> Chart:
+    lost: Any = 100 * rows["capital_lost"].fillna(0).to_numpy()
+    shown: Any = {"names": rows.index, "top": _LEADERS, "title": "Capital lost %", "money": False}
+    bars = partial(plots.plot_highest, Estimate(lost, 0 * lost), **shown)
+    return Chart("Firms by the share of their capital that they lose", bars)
+
+
 def _stress_curves(
     now: Network, spot: EitherArray, shock: np.ndarray, sales: FireSales | None
 ) -> Iterator[Passage]:
@@ -93,8 +100,8 @@ def _stress_curves(
         except ValueError as error:  # a larger shock than the user's can exhaust a market
             yield f"There is no curve with fire sales, since at some shock {error}."
     draw = partial(plots.plot_stress_curve, shares, results)
-    yield Chart("Defaults against the shock", draw)
-    yield Chart("Network losses", partial(draw, losses=True))
+    yield Chart("Defaults against the shock", draw, narrow=True)
+    yield Chart("Network losses", partial(draw, losses=True), narrow=True)
 
 
 def _network_sections(
@@ -232,13 +239,16 @@ def analyse(
     if drift is not None and shortfall is not None:
         in_the_tail += " It is real-world."
     with_sales = "" if sales is None else ", with fire sales"
-    findings = [
-        today.leader(),
-        in_the_tail,
+    stressed = (
         f"After a loss of {stated['Shock']}{with_sales}, "
-        f"{stress.who_fails(failures.rows)} {stress.shift(today, after, sales is not None)}",
-    ]
-    return Page(findings, _first_chart(today, sort), sections, size)
+        f"{stress.who_fails(failures.rows)} {stress.shift(today, after, sales is not None)}"
+    )
+    findings = [today.leader().replace(said.HOW_TO_GIVE_LOANS, ""), in_the_tail]
+    if shock is None:
+        return Page([*findings, stressed], _first_chart(today, sort), sections, size)
+    # The shock is what was asked about, so it comes first.
+    sections[:2] = replace(sections[1], open=True), replace(sections[0], open=False)
+    return Page([stressed, *findings], _hardest_hit(failures.rows), sections, size)
 
 
 def led_by(page: Page, title: str, view: View, *more: Passage) -> Page:
@@ -255,17 +265,31 @@ def through_time(page: Page, dates: View) -> Page:
     first = partial(plot_lines, system, "date", name, series.HEADLINE[name])
     charts = [
         Chart(
-            f"{field.label} of the leading firms", partial(plot_lines, dates.rows, "date", x, field)
+            f"{field.label} of the leading firms",
+            partial(plot_lines, dates.rows, "date", x, field),
+            narrow=True,
         )
         for x, field in only(greeks.RISKS, "default_probability", "spillover").items()
         if text.denoised(dates.rows[x], field.money_size(page.size)).any()
     ]
-    words = "Each date uses its own figures. The lines are the firms that rank highest on average."
+    words = (
+        "Each date uses its own figures. The lines are the firms that peak highest, and a cross "
+        "marks the last date of one that leaves."
+    )
     last = f"The rest of this page is for {system['date'].iloc[-1]}."
     opening = [f"At {system['date'].iloc[-1]}: {page.findings[0]}", *page.findings[1:]]
     chart = Chart("The system's expected defaults through time", first)
     page = replace(page, findings=opening, chart=chart)
-    return led_by(page, "Risk through time", dates, f"{words} {last}", *charts)
+    page = led_by(page, "Risk through time", dates, f"{words} {last}", *charts)
+    worst = system.loc[system[name].idxmax()]
+    firms = dates.rows[dates.rows["date"] == worst["date"]]
+    firm = firms.loc[firms["default_probability"].idxmax()]
+    peak = (
+        f"Of {len(system):,} dates, the system was most at risk on {worst['date']}. Then "
+        f"{text.figure(worst[name], worst[f'{name}_stderr'], 2)} firms were expected to default by "
+        f"maturity. {firm['name']} was the likeliest, at {firm['default_probability']:.1%}."
+    )
+    return replace(page, findings=[peak, *opening])
 
 
 def with_curves(page: Page, curves: View) -> Page:
@@ -273,12 +297,16 @@ def with_curves(page: Page, curves: View) -> Page:
     finding, *rest = curves.blocks()
     rows = curves.rows.reset_index()
     charts = [
-        Chart(f"{field.label} by horizon", partial(plot_lines, rows, "horizon", name, field))
+        Chart(
+            f"{field.label} by horizon",
+            partial(plot_lines, rows, "horizon", name, field),
+            narrow=True,
+        )
         for name, field in CURVES.items()
     ]
     words = "Here firms can fail on several dates. Elsewhere on this page all debt is due on one."
     section = Section("Credit curves", [words, *charts, *rest], _LEADERS, open=True)
-    findings = [*page.findings, f"With early failure, {finding}"]
+    findings = [f"If firms can fail early, {finding}", *page.findings]
     return replace(page, findings=findings, sections=[section, *page.sections])
 
 

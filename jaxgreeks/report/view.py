@@ -58,10 +58,15 @@ class Listing:
 
 @dataclass(frozen=True)
 class Chart:
-    """A figure, which ``draw(ax=...)`` makes. Only a page shows it."""
+    """A figure, which ``draw(ax=...)`` makes. Only a page shows it.
+
+    Attributes:
+        narrow: Whether it must be seen whole, also on a telephone. Others scroll there.
+    """
 
     description: str
     draw: Callable[..., object]
+    narrow: bool = False
 
 
 Passage = str | Listing | Chart

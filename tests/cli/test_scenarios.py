@@ -33,7 +33,7 @@ def test_a_batch_equals_its_single_runs_and_the_worst_leads(run):
     expected = firms.groupby("scenario")["default_probability"].sum().sort_values(ascending=False)
     assert [x["scenario"] for x in parsed["scenarios"]] == list(expected.index)
     shown = run(f"greeks {SYSTEM} --paths 256 --scenarios table.csv")
-    assert shown.startswith(f"The worst of 11 scenarios is {expected.index[0]}:")
+    assert shown.startswith(f"The worst of 11 scenarios is {expected.index[0]}, with")
 
 
 @pytest.mark.parametrize(("given", "paths"), [("", 1024), ("--paths 4096", 4096)])

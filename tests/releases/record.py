@@ -28,6 +28,7 @@ from jaxgreeks.report import paper
 PACKAGES = [
     "analytic",
     "calibration",
+    "contracts",
     "hedging",
     "io",
     "networks",
@@ -49,6 +50,7 @@ COMMANDS = {
     "greeks.json": f"greeks {SYSTEM} --paths 256 --correlation 0.3",
     "loans.json": "reconstruct balance_sheets.csv",
     "curves.json": f"term-structure {SYSTEM} --monitor 6m --paths 256 --correlation 0.3",
+    "marked.csv": "calibrate quotes.csv --rate 0.04 --maturity 2 --match cds --monitor 1y",
     "fitted.csv": "calibrate observed.csv --rate 0.04 --maturity 2",
 }
 
@@ -181,6 +183,9 @@ def record(folder):
     Path("observed.csv").write_text(
         "name,debt,market_cap,equity_volatility\nA,90,10,0.5\nB,40,8,0.3\n"
     )
+    Path("quotes.csv").write_text("name,debt,market_cap,cds_spread\nA,90,10,0.03\nB,40,8,0.02\n")
+    with contextlib.suppress(SystemExit):
+        main([*COMMANDS["clear.json"].split(), "--save-study", "study.toml"])
     _save("python.json", python_interface())
     _save("command_line.json", command_line())
     Path("model.pickle").write_bytes(pickle.dumps(model()))

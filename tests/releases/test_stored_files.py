@@ -95,6 +95,23 @@ def test_a_fitted_table_carries_its_terms(release):
         jg.io.BalanceSheets("later.csv")
 
 
+def test_a_table_that_was_fitted_on_a_schedule_carries_it(release):
+    if not Path("marked.csv").exists():
+        pytest.skip("it has no such fit")
+    assert jg.io.BalanceSheets("marked.csv").schedule()[1].dates == (1.0, 2.0)
+
+
+def test_a_study_repeats_its_run(release):
+    if not Path("study.toml").exists():
+        pytest.skip("it has no studies")
+    with pytest.raises(SystemExit, match="0"):
+        main(["clear", "study.toml", "--out", "again.json"])
+    old, new = (
+        json.loads(Path(path).read_text())["firms"] for path in ("clear.json", "again.json")
+    )
+    assert [firm["debt"] for firm in new] == pytest.approx([firm["debt"] for firm in old])
+
+
 def test_learned_prices_load(release):
     if release == "0.1.0":
         pytest.skip("it has no learned prices")

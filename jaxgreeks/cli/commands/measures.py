@@ -47,6 +47,7 @@ def command(
             f"{', '.join(_ORDERS['links'])}. Tables take the first by default.",
         ),
     ] = None,
+    by: options.By = None,
     level: options.Level = 0.99,
     fall: Annotated[
         float, options.number_option("For srisk: the fall of all equity that makes a crisis.")
@@ -61,6 +62,8 @@ def command(
     if sort is not None and sort not in _ORDERS.get(show, ()):
         allowed = ", ".join(_ORDERS.get(show, ())) or "no field"
         raise ValueError(f"--sort is {sort!r}, but --show {show} is sorted by {allowed}")
+    if by is not None and show not in ("firms", "shortfall", "srisk"):
+        raise ValueError(f"--by sums a table of firms, and --show {show} has other rows")
     drifting = show in ("defaults", "pairs", "shortfall", "srisk")
     if not drifting:
         law.refuse(
@@ -73,7 +76,11 @@ def command(
 
     def run(case: cases.Case) -> "View":
         system, drift = (case.network, case.market), case.drift if drifting else None
-        view = make(*system, drift, **given) if drifting else make(*system, **given)
+        if drifting:
+            view = case.grouped(make(*system, drift, **given), by)
+        else:
+            groups = {} if by is None else {"labels": case.sheets.labels(by)}
+            view = make(*system, **given, **groups)
         return assumptions.stating(view, *system, drift, "Expectations")
 
     output.emit(to, cases.joined(cases.read(files, law, costs), run).adding(**draws.stated))

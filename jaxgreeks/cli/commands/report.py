@@ -57,7 +57,7 @@ def command(
     dates = cases.read(files, law, costs, selling, scenarios, cross=False)
     last = replace(dates[-1], key={}, label="")
     trials = [] if scenarios is None else cases.in_scenarios([last])
-    notes = {"SeedOption": str(draws.seed), "Firms": _names(files.firms)}
+    notes = {"Seed": str(draws.seed), "Firms": _names(files.firms)}
     notes["Holdings"] = _names(files.holdings or []) or "no file"
     notes |= {"Date": last.sheets.date.isoformat()} if last.sheets.date else {}
     if selling.securities and selling.markets:

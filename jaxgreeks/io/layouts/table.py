@@ -18,7 +18,7 @@ from jaxgreeks.io.layouts.schema import HEADER_WITHIN, Schema, has_heading, mapp
 from jaxgreeks.io.layouts.unused import check_unused, is_label
 from jaxgreeks.model.plausible import likely_percent
 
-_LAW = ("jump_", "crash_", "loading", "drift", "cds_spread", "default_probability")
+_LAW = ("jump_", "crash_", "loading", "drift", "cds_spread", "default_probability", "target")
 TERMS = (
     *("rate", "maturity", "correlation", "loan_rank", "claims_held", "fit_format"),
     *("monitor", "barrier", "cds_recovery", "volatility_stderr"),

@@ -14,20 +14,28 @@ _MOST_LINES = 8
 def plot_lines(rows: pd.DataFrame, along: str, name: str, field: Field, *, ax: Axes) -> Axes:
     """The column ``name`` against ``along``, with bands for 95% intervals.
 
-    If ``rows`` has firms, those with the best mean rank have a line each.
+    If ``rows`` has firms, those that peak highest have a line each. A cross marks the last date
+    of a firm that then leaves.
     """
-    ax, rows = axes(ax, 3.8), rows if "name" in rows else rows.assign(name="")
-    ranks = rows.groupby(along)[name].rank(ascending=False)
-    for firm in ranks.groupby(rows["name"]).mean().nsmallest(_MOST_LINES).index:
+    ax = axes(ax, 4.4 if "name" in rows else 3.8)
+    rows = rows if "name" in rows else rows.assign(name="")
+    for firm in rows.groupby("name")[name].max().nlargest(_MOST_LINES).index:
         line = rows[rows["name"] == firm].set_index(along).reindex(rows[along].unique())
         x = pd.to_datetime(line.index) if along == "date" else line.index
         y, error = field.scale * line[name], field.scale * INTERVAL * line.get(f"{name}_stderr", 0)
-        (drawn,) = ax.plot(x, y, ".-", label=f" {shorten(firm, 24)}")  # a leading _ would hide it
+        last = np.flatnonzero(y.notna())[-1:]
+        leaves = bool(last.size) and last[0] < len(y) - 1
+        label = f" {shorten(firm, 20)}{' (leaves)' if leaves else ''}"  # a leading _ would hide it
+        (drawn,) = ax.plot(x, y, ".-", label=label)
+        if leaves:
+            ax.plot(
+                x[last], y.iloc[last], "X", color=drawn.get_color(), ms=10, mec="black", zorder=3
+            )
         ax.fill_between(
             x, np.maximum(y - error, 0), y + error, color=drawn.get_color(), alpha=0.2, lw=0
         )
     if along == "date":
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator := AutoDateLocator(maxticks=8)))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator := AutoDateLocator(maxticks=7)))
         ax.xaxis.set_major_locator(locator)
     else:
         ax.set_xlabel("Years")

@@ -40,11 +40,18 @@ def label_axis(axis: Axis, title: str, money: bool) -> None:
 
 
 def grid_and_legend(ax: Axes, legend: bool = True) -> None:
-    """A faint grid, and the lines' labels as plain text beside the axes."""
+    """A faint grid, and the lines' labels as plain text below the axes, which keep their width."""
     ax.grid(color=GREY, alpha=0.3)
-    if legend:
-        for entry in ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1)).get_texts():
-            entry.set_parse_math(False)
+    if not legend:
+        return
+    longest = max(map(len, ax.get_legend_handles_labels()[1]), default=1)
+    place = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.45, -0.2),
+        "ncols": min(max(52 // (longest + 6), 1), 4),
+    }
+    for entry in ax.legend(frameon=False, fontsize=9, **place).get_texts():
+        entry.set_parse_math(False)
 
 
 def label_ticks(axis: Axis, labels: Sequence[str], **style: Any) -> None:

@@ -2,9 +2,10 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxgreeks.report.charts.style import WIDTH
 from jaxgreeks.report.view import Chart, Listing, Passage
 
 FORMAT_VERSION = 1
-_NARROW = 5.4  # inches: the first chart can be read on a telephone
+_NARROW = 5.4  # inches: such a chart can be read on a telephone
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1d2330; background: white;
@@ -35,6 +36,7 @@ summary { cursor: pointer; }
 img { width: 100%; height: auto; }
 .scroll { overflow-x: auto; margin: .6rem 0; }
 details img { min-width: 40rem; max-width: 56rem; }
+details .narrow img { min-width: 0; max-width: 36rem; }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums;
   overflow-wrap: normal; color: #1d2330; }
 th, td { padding: .25rem .5rem; text-align: right; border-bottom: 1px solid #e7e9ed; }
@@ -114,7 +116,8 @@ def _table(listing: Listing, size: float) -> tuple[str, Mapping[str, str]]:
     return _folded("A further table", table) if listing.detail else table, legend
 
 
-def _image(chart: Chart, width: float = WIDTH) -> str:
+def _image(chart: Chart) -> str:
+    width, style = (_NARROW, "narrow") if chart.narrow else (WIDTH, "scroll")
     figure, buffer = Figure((width, 4), layout="constrained"), io.BytesIO()
     figure.set_label("fit")
     settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxgreeks", "text.usetex": False}
@@ -123,7 +126,7 @@ def _image(chart: Chart, width: float = WIDTH) -> str:
         chart.draw(ax=figure.add_subplot())
         figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    return f'<div class="scroll"><img alt="{escape(chart.description)}" src="{source}"></div>'
+    return f'<div class="{style}"><img alt="{escape(chart.description)}" src="{source}"></div>'
 
 
 def _section(section: Section, size: float) -> str:
@@ -144,12 +147,19 @@ def _section(section: Section, size: float) -> str:
     return _folded(f"<h2>{escape(section.title)}</h2>", "\n".join(parts), section.open)
 
 
+def _without_advice(doubt: str) -> str:
+    """The clauses that name no option of the command line, which a reader of the page lacks."""
+    clauses = re.split(r"(?<=[;.]) ", doubt)
+    return " ".join(x for x in clauses if not re.search(r"(?<!\w)--[a-z]", x)).rstrip(";.")
+
+
 def render(title: str, page: Page, notices: Mapping[str, type[Warning]]) -> str:
     """The document. The first doubts about its figures stand beside the findings."""
-    doubts = [notice for notice, kind in notices.items() if issubclass(kind, DOUBTS)]
+    doubts = [_without_advice(x) for x, kind in notices.items() if issubclass(kind, DOUBTS)]
+    doubts = [doubt or "see the list at the end of this page" for doubt in doubts]
     opening = [_paragraph(finding) for finding in page.findings]
     opening += [_paragraph(f"Warning: {doubt}.", ' class="warning"') for doubt in doubts[:2]]
-    sections = list(page.sections)
+    sections, first_chart = list(page.sections), _image(replace(page.chart, narrow=True))
     if notices:
         sections.append(Section(f"All warnings ({len(notices)})", [f"{x}." for x in notices]))
     return "\n".join(
@@ -159,7 +169,7 @@ def render(title: str, page: Page, notices: Mapping[str, type[Warning]]) -> str:
             f'<meta name="jaxgreeks-format-version" content="{FORMAT_VERSION}">',
             f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
             f"<h1>{escape(title)}</h1>",
-            f"<header><div>{''.join(opening)}</div>{_image(page.chart, _NARROW)}</header>",
+            f"<header><div>{''.join(opening)}</div>{first_chart}</header>",
             *(_section(section, page.size) for section in sections),
             "</body>\n</html>\n",
         ]

@@ -12,10 +12,11 @@ from jaxgreeks.model.market import Market, jump_kinds
 from jaxgreeks.model.network import Network, claim_holdings
 from jaxgreeks.report.view import View
 
-NO_LOANS = (
-    "No loans were given, so no loss spreads between firms. Give them with --holdings FILE, or "
-    "estimate them from interbank totals with the command reconstruct."
+HOW_TO_GIVE_LOANS = (
+    " Give them with --holdings FILE, or estimate them from interbank totals with the command "
+    "reconstruct."
 )
+NO_LOANS = f"No loans were given, so no loss spreads between firms.{HOW_TO_GIVE_LOANS}"
 
 
 def has_holdings(network: Network) -> bool:

@@ -24,10 +24,16 @@ from jaxgreeks.sampling.options import SamplingOptions
 
 SHORTFALL = "shortfall_contribution"
 TAIL = {
-    SHORTFALL: Field("Shortfall", "the mean loss on the firm's debt in the system's worst outcomes")
+    SHORTFALL: Field(
+        "Shortfall", "the mean loss on the firm's debt in the system's worst outcomes", adds_up=True
+    )
 }
 _CRISIS = {
-    "srisk": Field("SRISK", "the capital that the firm lacks in a crisis; negative if it has more"),
+    "srisk": Field(
+        "SRISK",
+        "the capital that the firm lacks in a crisis; negative if it has more",
+        adds_up=True,
+    ),
     "equity_loss": Field(
         "Equity loss", "the mean fall of its equity in a crisis: the long-run MES", "%", 1
     ),

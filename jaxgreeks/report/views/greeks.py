@@ -188,10 +188,12 @@ def price_all(
     return notices.for_each(labels or [""] * count, priced)
 
 
-def spillovers_last(rows: pd.DataFrame) -> pd.DataFrame:
-    """The spillovers behind all other columns, so that those of release 0.1.0 keep their places."""
-    new = rows.columns.str.fullmatch(r"(before_|after_)?spillover(_stderr)?")
-    return rows.iloc[:, np.argsort(new, kind="stable")]
+def newest_last(rows: pd.DataFrame) -> pd.DataFrame:
+    """The columns in the order of their releases, so that older ones keep their places."""
+    spillovers = rows.columns.str.fullmatch(r"(before_|after_)?spillover(_stderr)?")
+    return rows.iloc[
+        :, np.argsort(spillovers + 2 * (rows.columns == "capital_lost"), kind="stable")
+    ]
 
 
 def listings(priced: Priced, rows: pd.DataFrame) -> Iterator[Listing]:

@@ -23,7 +23,16 @@ _PRICED = {
     "expected_defaults": greeks.SYSTEM["defaults"],
     **greeks.PRICES,
 }
-_LEADING = ("defaults", "spillover", "expected_defaults", "unpaid", "first_round_loss")
+_LEADING = (
+    "defaults",
+    "spillover",
+    "expected_defaults",
+    "unpaid",
+    "first_round_loss",
+    "capital",
+    "srisk",
+    "contribution",
+)
 
 
 def _priced_sums(
@@ -64,6 +73,12 @@ def grouped(
         counts.join(firms[list(exact)]).groupby(labels, sort=False).sum(),
         _COUNTS | exact,
     )
+    if "capital_lost" in firms:
+        worth = rows["initial_net_worth"]
+        rows["capital_lost"] = (1 - rows["net_worth"] / worth.where(worth > 0)).to_numpy()
+        fields |= {"capital_lost": view.fields["capital_lost"]}
+    for name in [name for name in exact if f"{name}_stderr" in firms]:  # at most their sum
+        rows[f"{name}_stderr"] = firms[f"{name}_stderr"].groupby(labels, sort=False).sum()
     shown = {name: x for name, x in fields.items() if not name.startswith(("sold", "initial"))}
     for state, priced in states.items():
         sums = _priced_sums(priced, labels, **options)

@@ -18,6 +18,7 @@ from jaxgreeks.report.ties import tie
 from jaxgreeks.report.view import Listing, Passage, View, paired
 from jaxgreeks.report.views import defaults, greeks
 from jaxgreeks.report.views.defaults import SHORTFALL
+from jaxgreeks.report.views.groups import grouped
 from jaxgreeks.risk import market_values
 from jaxgreeks.sampling.options import SamplingOptions
 from jaxgreeks.stress.contagion import due_now
@@ -63,9 +64,14 @@ def firms(
     market: Market,
     sort: str | None,
     level: float,
+    labels: pd.Series | None = None,
     **options: Unpack[SamplingOptions],
 ) -> View:
-    """Each firm's systemic measures and market balance sheet. Each holds an asset of its own."""
+    """Each firm's systemic measures and market balance sheet. Each holds an asset of its own.
+
+    Args:
+        labels: Each firm's group, by which to sum.
+    """
     tail, shortfall = defaults.contributions(network, market, None, level, sort, **options)
     (priced,) = greeks.price_all([(network, market, None)], **options)
     totals, size, costly = priced.totals, priced.size, network.recovery_external is not None
@@ -99,7 +105,8 @@ def firms(
         yield f"In order of {order_in_words(sort or 'spillover')}."
 
     tables, fields = {"firms": rows if sort else frame}, {**RANKING, **_PAPER}
-    return View(tables, fields, blocks, {"shortfall": shortfall}, size, priced.headline)
+    view = View(tables, fields, blocks, {"shortfall": shortfall}, size, priced.headline)
+    return view if labels is None else grouped(view, labels, {"": priced}, **options)
 
 
 def portfolios(network: Network, market: Market, **options: Unpack[SamplingOptions]) -> View:

@@ -21,13 +21,24 @@ HEADLINE = {
     "expected_loss": Field("Expected loss", "what all debt is worth less than riskless debt"),
     "expected_shortfall": Field("Expected shortfall", "creditors' mean loss in the worst outcomes"),
     "srisk": Field("SRISK", "the capital that the firms which are short lack in a crisis"),
+    "capital": Field("Capital", "the new capital that all firms need"),
+    "saving": Field("Saving", "what they would need more, each on its own"),
     "highest_spillover": Field("Most systemic", "the firms with the largest spillovers", ""),
     "highest_default_probability": Field("Riskiest", "the firms likeliest to default", ""),
     "fitted_firms": Field("Fitted", "the firms that were fitted", ""),
     "unfitted_firms": Field("Left blank", "those that were not", ""),
     "distance": Field("Distance", "the scenario's standard deviations from the median", "", 2),
 }
-_WORSE_IF_HIGHER = ("defaults", "expected_defaults", "expected_shortfall", "srisk")
+_IN_WORDS = {
+    "defaults": "{} firms in default",
+    "unpaid": "{} unpaid",
+    "expected_defaults": "{} expected defaults",
+    "expected_loss": "an expected loss of {}",
+    "expected_shortfall": "an expected shortfall of {}",
+    "srisk": "an SRISK of {}",
+    "capital": "a need for capital of {}",
+}
+_WORSE_IF_HIGHER = ("defaults", "expected_defaults", "expected_shortfall", "srisk", "capital")
 
 
 def label(key: Mapping[str, str]) -> str:
@@ -52,10 +63,10 @@ def _finding(lines: pd.DataFrame, scenarios: bool, size: float) -> str:
     stated = []
     for name in figures:
         field = HEADLINE[name]
-        figure = cells(worst[name], worst.get(f"{name}_stderr", 0), field, size)[0]
-        unit = text.unit() if field.unit == "money" else ""
-        stated.append(f"{field.label.lower()} {figure} {unit}")
-    return f"The worst of {count} is {worst.index[0]}: {', '.join(map(str.strip, stated))}.{equal}"
+        figure = cells(worst[name], worst.get(f"{name}_stderr", 0), field, size)[0].strip()
+        unit = f" {text.unit()}".rstrip() if field.unit == "money" else ""
+        stated.append(_IN_WORDS.get(name, f"a {field.label.lower()} of {{}}").format(figure + unit))
+    return f"The worst of {count} is {worst.index[0]}, with {' and '.join(stated)}.{equal}"
 
 
 def series(keys: Sequence[Mapping[str, str]], views: Sequence[View]) -> View:

@@ -20,7 +20,14 @@ from jaxgreeks.report.views import greeks
 from jaxgreeks.stress import FireSales, StressResult, stress_test
 from jaxgreeks.stress.fire_sales import marked_down
 
-_NAMED = 5  # failed firms in the finding
+_NAMED = 3  # failed firms in the finding, for each cause
+_CAUSES = {
+    "shock": "The shock alone brings down {}.",
+    "contagion": "Losses on other firms bring down {}.",
+    "fire sales": "Fire sales bring down {}.",
+    "both": "Losses on other firms and fire sales together bring down {}.",
+    "insolvent before": "Even before the shock, debts exceed assets at {}.",
+}
 _LOSSES = ("first_round_loss", "network_loss", "fire_sale_loss")
 _UNLISTED = ("sold", "loss_without_shock", "shock_loss")
 FIELDS = {
@@ -36,11 +43,12 @@ FIELDS = {
         ("sold", "Sold", "the securities sold, at their prices before any sale"),
     )
 } | {
+    "capital_lost": Field("Capital lost", "all its losses, as a share of that net worth", "%", 1),
     "cause": Field(
         "Cause",
         "what makes it default at once: the shock alone, or with it contagion, fire sales or both",
         "",
-    )
+    ),
 }
 _MARKETS = {
     "held": Field("Held", "the firms' securities in the market, before any sale"),
@@ -107,22 +115,31 @@ def _causes(frame: pd.DataFrame) -> Any:
 
 
 def failed_first(frame: pd.DataFrame) -> pd.DataFrame:
-    """The firms in default and then the others, each from the largest loss beyond the shock."""
-    beyond = text.denoised(frame["network_loss"] + frame.get("fire_sale_loss", 0))
-    return frame.iloc[np.lexsort((-frame["first_round_loss"], -beyond, ~frame["defaulted"]))]
+    """The firms in default and then the others, each from the largest share of capital lost."""
+    share = text.denoised(frame["capital_lost"].fillna(0), 1)
+    return frame.iloc[np.lexsort((-frame["first_round_loss"], -share, ~frame["defaulted"]))]
+
+
+def _in_a_list(names: pd.Index) -> str:
+    words = [name if isinstance(name, str) else f"firm {name}" for name in names]
+    if len(words) > _NAMED + 1:
+        words[_NAMED:] = [f"{len(words) - _NAMED:,} other firms"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def who_fails(frame: pd.DataFrame) -> str:
-    """The defaults in a sentence, which names the first."""
-    failed = failed_first(frame[frame["defaulted"]])["cause"].replace(
-        "both", "contagion and fire sales"
-    )
-    named = "; ".join(f"{name} ({cause})" for name, cause in failed.iloc[:_NAMED].items())
-    if len(rest := failed.iloc[_NAMED:]):
-        causes = ", ".join(f"{count:,} {cause}" for cause, count in rest.value_counts().items())
-        named += f"; and {len(rest):,} more ({causes})"
-    count = f"{len(failed):,} of {len(frame):,} firms default at once"
-    return f"{count}: {named}." if named else f"{count}."
+    """The defaults by their cause, and the firm that loses most of its capital, in sentences."""
+    rows = failed_first(frame)
+    sentences = [f"{rows['defaulted'].sum():,} of {len(rows):,} firms default at once."]
+    for cause, sentence in _CAUSES.items():
+        if len(names := rows.index[rows["cause"] == cause]):
+            sentences.append(sentence.format(_in_a_list(names)).replace("..", "."))
+    shares = rows["capital_lost"].fillna(0)
+    if text.denoised(shares, 1).max() > 0:
+        hardest, share = _in_a_list(pd.Index([shares.idxmax()])), shares.max()
+        lost = f"{share:.1f} times" if share > 2 else f"{text.figure(100 * share, decimals=1)}% of"
+        sentences.append(f"The hardest hit is {hardest}, which loses {lost} its capital.")
+    return " ".join(sentences)
 
 
 def _losses_in_words(losses: Mapping[str, float], size: float) -> str:
@@ -158,6 +175,8 @@ def stress(
         frame["shock_loss"] = (losses - anyway).sum(axis=1)
         frame["loss_without_shock"] = anyway.sum(axis=1)
         system |= {f"{name}_without_shock": base[name] for name in names[1:]}
+    worth = frame["initial_net_worth"]
+    frame["capital_lost"] = losses.sum(axis=1) / worth.where(worth > 0)
 
     def blocks() -> Iterator[Passage]:
         finding = f"Losses are {_losses_in_words(net, size)}."
@@ -222,7 +241,7 @@ def fire_sales(result: StressResult, sales: FireSales, firms: Sequence[str]) -> 
 
 def with_fire_sales(view: View, sales: View) -> View:
     """A stress test followed by its fire sales."""
-    tables = {**sales.tables, "firms": view.rows.join(sales.rows)}
+    tables = {**sales.tables, "firms": greeks.newest_last(view.rows.join(sales.rows))}
     both = replace(view, tables=tables, fields={**sales.fields, **view.fields})
     return replace(both, blocks=lambda: [*view.blocks(), *sales.blocks()]).adding(**sales.extra)
 
@@ -241,7 +260,7 @@ def with_greeks(view: View, before: greeks.Priced, after: greeks.Priced, sort: s
     states = {"before": before, "after": after}
     rows = view.rows.join([x.firms.add_prefix(f"{when}_") for when, x in states.items()])
     by = None if sort in (None, "name") else f"after_{sort}"
-    rows = greeks.spillovers_last(ranked(rows, by, view.size) if by else rows)
+    rows = greeks.newest_last(ranked(rows, by, view.size) if by else rows)
 
     def blocks() -> Iterator[Passage]:
         finding, losses, *rest = view.blocks()
