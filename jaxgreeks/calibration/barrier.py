@@ -126,7 +126,8 @@ def _follow(firm: _Firm, calendar: Calendar) -> tuple[Array, Array, Array]:
     shares = jnp.asarray(np.diff(calendar.dates, prepend=0) / calendar.dates[-1], low.dtype)
     early = np.isin(date[:, 0], due[due < calendar.last])
     start = ((index == 0).astype(low.dtype), jnp.log(firm.value))
-    _, (leaves, failing, lost) = jax.lax.scan(step, start, (shares, level, owed, bill, early))
+    by_date = tuple(map(jnp.asarray, (shares, level, owed, bill, early)))
+    _, (leaves, failing, lost) = jax.lax.scan(step, start, by_date)
     return firm.value - leaves.sum(), failing, lost
 
 
@@ -144,7 +145,8 @@ def dated_figures(
         unknowns: The value and the width of the assets, and the expected number of fitted jumps.
     """
     value, width, expected = unknowns
-    jumps = [*([] if expected is None else [(expected, firms.size)]), *firms.given]
+    jumps = [(jnp.asarray(number), size) for number, size in firms.given]
+    jumps += [] if expected is None else [(expected, firms.size)]
     each = _Firm(value, width, jumps, faces.T, dates.barrier, kept)
     equity, failing, lost = jax.lax.map(lambda x: _follow(x, dates.calendar), each, batch_size=8)
     if dates.spread is None:

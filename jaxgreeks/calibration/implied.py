@@ -6,7 +6,6 @@ the rows of equity, and serves to precondition a few products with the engine's 
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import TypeVar, Unpack
 
 import equinox as eqx
@@ -17,7 +16,7 @@ from jaxtyping import Array
 from jaxgreeks._base import guards
 from jaxgreeks._base.arrays import float_type, is_traced, matmul, standard_promotion
 from jaxgreeks._base.causes import Explainer, cause
-from jaxgreeks._base.types import Numbers
+from jaxgreeks._base.types import EitherArray, Numbers
 from jaxgreeks.calibration import newton
 from jaxgreeks.calibration.observation import differentiable_levels, observe
 from jaxgreeks.calibration.result import check_fit
@@ -77,7 +76,9 @@ def _improved(product: Callable[[Array], Array], inverse: Array, right: Array) -
         return jnp.linalg.norm(left) > _LEFT * jnp.linalg.norm(first)
 
     x, left, _ = jax.lax.while_loop(
-        lambda state: is_far(state[1]) & (state[2] < _MOST_PRODUCTS), step, (0 * first, first, 0)
+        lambda state: is_far(state[1]) & (state[2] < _MOST_PRODUCTS),
+        step,
+        (0 * first, first, jnp.int32(0)),
     )
     return jnp.where(is_far(left), jnp.nan, x + left)
 
@@ -86,9 +87,11 @@ def _improved(product: Callable[[Array], Array], inverse: Array, right: Array) -
 @standard_promotion
 def _response(task: Task, solution: Solution, change: Array) -> Array:
     """The change in the unknowns that makes up for a ``change`` in the equations."""
-    x, free, jacobian = jnp.asarray(solution.unknowns), solution.free.ravel(), solution.jacobian
-    if jacobian is None:
+    x, free = jnp.asarray(solution.unknowns), jnp.ravel(solution.free)
+    if solution.jacobian is None:
         jacobian = newton.linearise(task, x, observe(task, x))[0]
+    else:
+        jacobian = jnp.asarray(solution.jacobian)
     jacobian, right = newton.restricted(jacobian, free), jnp.where(free, -change.ravel(), 0)
     if not task.linked:
         return jnp.linalg.solve(jacobian, right).reshape(x.shape)
@@ -137,18 +140,19 @@ def _unknowns_rule(
 
 def _usable(task: Task) -> tuple[Task, Array]:
     """The task with harmless numbers in place of quotes out of range, and where those are."""
-    bad = guards.outside(task.equity) | (task.equity == 0)
+    equity, volatility = jnp.asarray(task.equity), jnp.asarray(task.volatility)
+    bad = guards.outside(equity) | (equity == 0)
     if not task.implied:
-        bad |= guards.outside(task.volatility) | (task.volatility == 0)
+        bad |= guards.outside(volatility) | (volatility == 0)
     if task.quote is not None:
-        known = task.implied | ~jnp.isnan(task.quote)
-        bad |= known & (guards.outside(task.quote, 0, 1) | (task.implied & (task.quote == 0)))
-    safe = {
-        name: jnp.where(bad, 0.1, getattr(task, name))
-        for name in ("equity", "volatility", "probability")
-        if getattr(task, name) is not None
-    }
-    return replace(task, **safe), bad
+        quote = jnp.asarray(task.quote)
+        known = task.implied | ~jnp.isnan(quote)
+        bad |= known & (guards.outside(quote, 0, 1) | (task.implied & (quote == 0)))
+
+    def quotes(task: Task) -> list[EitherArray]:
+        return [x for x in (task.equity, task.volatility, task.probability) if x is not None]
+
+    return eqx.tree_at(quotes, task, [jnp.where(bad, 0.1, x) for x in quotes(task)]), bad
 
 
 @standard_promotion

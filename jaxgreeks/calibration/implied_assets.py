@@ -165,7 +165,7 @@ def implied_assets(
     expected, root = solution.unknowns[2], np.sqrt(task.maturity)
     if task.linked:
         firms, width = _alone_today(task, solution), task.volatility * root
-        assets, met = assets_by_date(history, task, solution, last and last.assets)
+        assets, met = assets_by_date(history, task, solution, None if last is None else last.assets)
         history = replace(history, values=np.where(met, history.values, np.nan))
         equity = np.maximum(firms.call(firms.series(expected).for_dates(), assets, width)[0], TINY)
 

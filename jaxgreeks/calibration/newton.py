@@ -6,9 +6,12 @@ with the same value and risk: that changes the speed, but not the solution. With
 are exact.
 """
 
+from typing import cast
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import matmul, standard_promotion
@@ -31,7 +34,7 @@ def linearise(task: Task, unknowns: Array, seen: Observation) -> tuple[Array, Ar
     _, equity_shares = risk(seen.delta[0], spot * volatility, task.terms)
     value_risk, value_shares = risk(seen.delta[1], spot * volatility, task.terms)
     width = value_risk / value * jnp.sqrt(task.terms.maturity)
-    firms = task.alone().diluted(jnp.minimum(spot / value, 1))
+    firms = task.alone().diluted(cast(np.ndarray, jnp.minimum(spot / value, 1)))
     here = jnp.stack([jnp.log(value), jnp.log(width), expected])
 
     def figures(at: Array) -> Array:

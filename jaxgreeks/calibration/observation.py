@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -94,12 +94,17 @@ def on_its_own(task: Task, firms: MertonFirms, at: Array) -> Float[Array, "3 fir
     value, width = jnp.exp(at[:2])
     expected = at[2] + _RAREST if task.fits_jumps else None
     if task.dates is None:
-        model = (firms.series(expected), value, width)
+        model = (firms.series(cast(np.ndarray | None, expected)), value, width)
         return jnp.stack(
             [firms.call(*model)[0], firms.log_delta(*model), firms.log_default(*model)]
         )
     kept = task.network.recovery_external
-    terms = (task.dates, task.faces(), 1 + 0 * value if kept is None else kept, task.terms.rate)
+    terms = (
+        task.dates,
+        jnp.asarray(task.faces()),
+        1 + 0 * value if kept is None else kept,
+        task.terms.rate,
+    )
     (equity, default), (delta, _) = jax.jvp(
         lambda value: dated_figures(*terms, firms, (value, width, expected)),
         (value,),
@@ -168,8 +173,11 @@ def _each_measure(task: Task, market: Market, function: Callable[[Request], T]) 
 
 def _on_dates(task: Task, market: Market) -> Observation:
     assert task.dates is not None
-    dates, options = task.dates, {"cds_recovery": task.dates.recovery, **task.options}
-    found = term_structure(task.network, market, dates.schedule, full=True, **options)
+    dates = task.dates
+    found = term_structure(
+        task.network, market, dates.schedule, full=True, cds_recovery=dates.recovery, **task.options
+    )
+    assert found.delta and found.vega and found.stderr.delta
     default, error = (
         (x.default_probability if dates.spread is None else x.cds_spread)[-1]
         for x in (found, found.stderr)

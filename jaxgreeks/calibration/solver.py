@@ -6,7 +6,7 @@ clips. This one takes its slopes from ``newton``, and gives up the equations tha
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -64,9 +64,18 @@ class _Progress:
 _Options = dict[str, _Progress]
 
 
+def _solution(*fields: Array) -> Solution:
+    """Its methods take traced arrays as they take NumPy's."""
+    return Solution(*cast(list[np.ndarray], fields))
+
+
+def _residual(task: Task, seen: Observation) -> Array:
+    return jnp.asarray(residual_of(task, cast(np.ndarray, seen.levels)))
+
+
 def _equations(unknowns: Array, task: Task) -> tuple[Array, Observation]:
     seen = observe(task, unknowns)
-    return residual_of(task, seen.levels), seen
+    return _residual(task, seen), seen
 
 
 def _beginning(task: Task, alone: Solution, start: Array) -> _Progress:
@@ -80,7 +89,7 @@ def _beginning(task: Task, alone: Solution, start: Array) -> _Progress:
         jumping = (task.probability > 0) & (task.alone().bond > 0)  # type: ignore[operator]
         ceiling = ceiling.at[2].set(merton.MOST_JUMPS * jumping)
     matrices = (jnp.zeros((k * len(task.equity),) * 2, zero.dtype) for k in (1, 3))
-    nothing = Solution(zero, zero + 1, zero, zero > 0, *matrices)
+    nothing = _solution(zero, zero + 1, zero, zero > 0, *matrices)
     least, stalls = jnp.array(jnp.inf, zero.dtype), jnp.zeros((), jnp.int32)
     return _Progress(
         zero + start,
@@ -106,7 +115,7 @@ def _secant_gain(task: Task, seen: Observation, residual: Array, state: _Progres
 @eqx.filter_jit
 @standard_promotion
 def _advance(task: Task, x: Array, seen: Observation, state: _Progress) -> tuple[Array, _Progress]:
-    residual, (jacobian, reach) = residual_of(task, seen.levels), newton.linearise(task, x, seen)
+    residual, (jacobian, reach) = _residual(task, seen), newton.linearise(task, x, seen)
     second = slice(x.shape[1], 2 * x.shape[1])  # these equations
     if task.implied and task.linked:
         state = replace(state, gain=_secant_gain(task, seen, residual[1], state))
@@ -119,7 +128,7 @@ def _advance(task: Task, x: Array, seen: Observation, state: _Progress) -> tuple
 
     # An unknown on its floor can do no more for its equation.
     free = (x > state.floor + _AT_BOUND * (state.floor != 0)) | (step > 0)
-    found = Solution(x, seen.levels, seen.noise, free, seen.delta[0], jacobian)
+    found = _solution(x, seen.levels, seen.noise, free, seen.delta[0], jacobian)
     missed = jnp.where(free, jnp.abs(residual), 0)
     error = jnp.max(missed / found.allowed(task))
     far = jnp.any(step[:2] == -1) | jnp.any(step[2] == reach[2])
@@ -155,9 +164,9 @@ def _advance(task: Task, x: Array, seen: Observation, state: _Progress) -> tuple
 class _BoundedNewton(optx.AbstractRootFinder):
     """Its first state is ``options["state"]``, and the task holds its tolerance."""
 
-    rtol: ClassVar[float] = 0.0
-    atol: ClassVar[float] = 0.0
-    norm: ClassVar[Callable[[Array], Array]] = optx.max_norm
+    rtol: float = 0.0
+    atol: float = 0.0
+    norm: Callable[[Array], Array] = optx.max_norm
 
     def init(self, fn: Equations, y: Array, task: Task, options: _Options, *_: object) -> _Progress:  # type: ignore[override]
         return options["state"]
@@ -171,7 +180,7 @@ class _BoundedNewton(optx.AbstractRootFinder):
     def terminate(  # type: ignore[override]
         self, fn: Equations, y: Array, task: Task, options: _Options, state: _Progress, *_: object
     ) -> tuple[Array, optx.RESULTS]:
-        return state.done, optx.RESULTS.successful
+        return state.done, cast(optx.RESULTS, optx.RESULTS.successful)
 
     def postprocess(  # type: ignore[override]
         self, fn: Equations, y: Array, seen: Observation, *_: object
@@ -189,8 +198,17 @@ def solve(
     solver, state = _BoundedNewton(), _beginning(task, alone, jnp.asarray(usual, float_type()))
     x = state.start if start is None else jnp.clip(start, state.floor, state.ceiling)
     if is_traced((task, x)):
-        more = {"has_aux": True, "max_steps": MOST_STEPS, "throw": False}
-        return optx.root_find(_equations, solver, x, task, {"state": state}, **more).state.best
+        found: optx.Solution = optx.root_find(
+            _equations,  # type: ignore[arg-type]
+            solver,
+            x,
+            task,
+            {"state": state},
+            has_aux=True,
+            max_steps=MOST_STEPS,
+            throw=False,
+        )
+        return found.state.best
     # Step by step, a long fit can report its progress and be interrupted.
     for done in range(1, MOST_STEPS + 1):
         x, state, _ = solver.step(_equations, x, task, {}, state)

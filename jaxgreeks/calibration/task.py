@@ -237,6 +237,7 @@ def make_task(arguments: Mapping[str, Any]) -> Task:
 
     equity = _required(given.equity, "equity", network, partial)
     if implied:
+        assert probability is not None
         name = "default_probability" if spread is None else "cds_spread"
         second = _required(probability if spread is None else spread, name, network, partial)
         observed = np.nan if given.equity_volatility is None else given.equity_volatility
@@ -263,5 +264,18 @@ def make_task(arguments: Mapping[str, Any]) -> Task:
         per_firm(given.jump_deviation, "jump_deviation", network, 0, 2),
     )
     drift = None if given.drift is None else per_firm(given.drift, "drift", network, -np.inf)
-    quotes, rest = (equity, volatility, absent, probability), (size, drift, terms, dates, options)
-    return Task(network, *quotes, *rest, given.tolerance, _is_linked(network), implied)
+    return Task(
+        network,
+        equity,
+        volatility,
+        absent,
+        probability,
+        size,
+        drift,
+        terms,
+        dates,
+        options,
+        tolerance=given.tolerance,
+        linked=_is_linked(network),
+        implied=implied,
+    )

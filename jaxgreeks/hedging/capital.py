@@ -21,7 +21,7 @@ from scipy.special import ndtri
 
 from jaxgreeks._base.arrays import float_type, standard_promotion
 from jaxgreeks._base.messages import caution, first_few
-from jaxgreeks._base.types import Numbers, Progress
+from jaxgreeks._base.types import EitherArray, Numbers, Progress
 from jaxgreeks.clearing.system import assemble, unpack
 from jaxgreeks.estimators.setting import Paths, Setting
 from jaxgreeks.estimators.sums import Sums
@@ -40,8 +40,8 @@ from jaxgreeks.sampling.draws import Drawn
 from jaxgreeks.sampling.moments import Moments
 from jaxgreeks.sampling.options import whole_number
 
-_ROUGH_PATHS, _ALONE_PATHS = 2048, 1024  # for the slopes, and for each firm's stand-alone need
-_MOST_STEPS, _MOST_STALLS = 40, 3
+_ROUGH_PATHS, _ALONE_PATHS = 2048, 512  # for the slopes, and for each firm's stand-alone need
+_MOST_STEPS, _MOST_STALLS, _MOST_ALONE = 40, 3, 10
 _NEAR, _CLOSE = 0.03, 0.002  # misses in z, at which the rough and the fine steps end
 _LONGEST = 3.0  # step, in standard deviations of the assets
 _MOST_GROWTH = 100  # times a firm's assets and debt; a need beyond that is out of reach
@@ -125,7 +125,9 @@ class _Banks(eqx.Module):
 
 @eqx.filter_jit
 @standard_promotion
-def _with_slopes(banks: _Banks, x: Array, moving: Array, key: Array) -> tuple[Array, Array]:
+def _with_slopes(
+    banks: _Banks, x: EitherArray, moving: EitherArray, key: Array
+) -> tuple[Array, Array]:
     def probability(x: Array) -> Array:
         return default_probability(*banks.grown(x), key=key, paths=_ROUGH_PATHS, throw=False)
 
@@ -134,14 +136,14 @@ def _with_slopes(banks: _Banks, x: Array, moving: Array, key: Array) -> tuple[Ar
 
 @eqx.filter_jit
 @standard_promotion
-def _each_alone(banks: _Banks, firms: Array, x: Array, key: Array) -> Array:
+def _each_alone(banks: _Banks, firms: EitherArray, x: EitherArray, key: Array) -> Array:
     """The default probability of each of ``firms`` if it alone grows, by its entry of ``x``."""
 
     def probability(firm: Array, x: Array) -> Array:
         grown = banks.grown(jnp.zeros_like(banks.assets).at[firm].set(x))
         return default_probability(*grown, key=key, paths=_ALONE_PATHS, throw=False)[firm]
 
-    return jax.vmap(probability)(firms, x)
+    return jax.vmap(probability)(jnp.asarray(firms), jnp.asarray(x))
 
 
 def _distance(probability: Numbers) -> np.ndarray:
@@ -191,7 +193,7 @@ def _stand_alone(
 ) -> np.ndarray:
     """By the secant method for each ``needy`` firm, from ``x``, which is too little or enough."""
     least, slope, last = x, np.ones_like(x), np.full((2, len(x)), np.nan)
-    for _ in range(_MOST_STEPS // 4):
+    for _ in range(_MOST_ALONE):
         z = goal.copy()
         for start in range(0, needy.sum(), _FIRMS_AT_ONCE):
             firms = np.resize(np.flatnonzero(needy)[start:], _FIRMS_AT_ONCE)
@@ -279,4 +281,5 @@ def required_capital(
         )
     error = (x > 0) * np.asarray(after.stderr) * _per_distance(_distance(after.mean)) / slope
     amounts = (np.expm1(x), np.exp(x) * banks.width * error, np.expm1(alone))
-    return RequiredCapital(*(assets * jnp.asarray(y, assets.dtype) for y in amounts), before, after)
+    capital, stderr, stand_alone = (assets * jnp.asarray(y, assets.dtype) for y in amounts)
+    return RequiredCapital(capital, stderr, stand_alone, before, after)

@@ -73,7 +73,9 @@ def _draw_states(problem: Problem, key: Array, count: int, widen: bool) -> _Stat
 @standard_promotion
 def _label_some(problem: Problem, states: _States, key: Array, paths: int) -> Array:
     model, keys = problem._evolution(), jax.random.split(key, len(states.done))
-    found = jax.lax.map(lambda x: model.values(problem._books, *x[0], x[1], paths), (states, keys))
+    found = jax.lax.map(
+        lambda x: model.values(problem._books, x[0].now, x[0].done, x[1], paths), (states, keys)
+    )
     return found.swapaxes(1, 2).reshape(-1, found.shape[1])
 
 
@@ -211,6 +213,7 @@ def fit_on_dates(
     moments = jnp.stack([labels.mean(axis=0), _spread(labels)])
     pricer = eqx.tree_at(lambda p: p._moments, pricer, moments)
     data = (_describe(problem, states), (labels - moments[0]) / moments[1])
+    assert isinstance(pricer._model, DatedModel)
     start = begin(_with_best_weights(pricer._model, *data), optimiser)
     *_, last = descend(
         _misfit, start, data, optimiser, fit_key, iterations, progress, name="misfit"

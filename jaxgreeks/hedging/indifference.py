@@ -44,6 +44,8 @@ def indifference_price(
             refused.
     """
     _check_cash_invariant(risk_measure)
-    run = {"pricer": pricer, "nested_paths": nested_paths}
-    risk = evaluate(risk_measure, profit_and_loss(problem, policy, key=key, paths=paths, **run))  # type: ignore[arg-type]
+    profit = profit_and_loss(
+        problem, policy, key=key, paths=paths, pricer=pricer, nested_paths=nested_paths
+    )
+    risk = evaluate(risk_measure, profit)
     return Estimate(problem.value - risk.mean, risk.stderr)

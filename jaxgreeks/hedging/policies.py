@@ -100,13 +100,14 @@ def _learned_deltas(
 def _nested_deltas(problem: Problem, state: State, paths: int) -> Array:
     """With a schedule."""
     model, now = problem._evolution(), state._situation
+    assert now is not None
     done = model.dates_done(state.market.maturity)
 
     def values(levels: Array) -> Array:
-        moved = replace(now, levels=levels[:, None])  # type: ignore[type-var]
+        moved = replace(now, levels=levels[:, None])
         return model.values(problem._books, moved, done, state.key, paths)[:, 0]
 
-    return jax.jacfwd(values)(now.levels[:, 0])  # type: ignore[union-attr]
+    return jax.jacfwd(values)(now.levels[:, 0])
 
 
 class NetworkDelta(eqx.Module):

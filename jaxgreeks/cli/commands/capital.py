@@ -38,11 +38,10 @@ def command(
 
     def run(case: cases.Case) -> "View":
         network, market = case.network, case.shocked if shocks.shock else case.market
-        wanted, run = case.sheets.column("target", target), {"paths": paths, "drift": case.drift}
+        wanted, key = case.sheets.column("target", target), jax.random.key(seed)
         with output.progress_bar("stages") as progress:
-            key = jax.random.key(seed)
             found = hedging.required_capital(
-                network, market, wanted, key=key, progress=progress, **run
+                network, market, wanted, key=key, paths=paths, drift=case.drift, progress=progress
             )
         view = capital(found, network.names, wanted, said.largest(network, market.spot))
         view = case.grouped(view, by).adding(case.after_shock)

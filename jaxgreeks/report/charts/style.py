@@ -45,12 +45,11 @@ def grid_and_legend(ax: Axes, legend: bool = True) -> None:
     if not legend:
         return
     longest = max(map(len, ax.get_legend_handles_labels()[1]), default=1)
-    place = {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.45, -0.2),
-        "ncols": min(max(52 // (longest + 6), 1), 4),
-    }
-    for entry in ax.legend(frameon=False, fontsize=9, **place).get_texts():
+    columns = min(max(52 // (longest + 6), 1), 4)
+    drawn = ax.legend(
+        frameon=False, fontsize=9, loc="upper center", bbox_to_anchor=(0.45, -0.16), ncols=columns
+    )
+    for entry in drawn.get_texts():
         entry.set_parse_math(False)
 
 

@@ -101,7 +101,7 @@ def with_matrices(view: View, priced: greeks.Priced, result: Greeks, nested: boo
         )
         yield closing
 
-    tables = {**view.tables, "firms": greeks.spillovers_last(pd.concat(wide, axis=1))}
+    tables = {**view.tables, "firms": greeks.newest_last(pd.concat(wide, axis=1))}
     return replace(view, tables=tables, extra=extra, blocks=blocks)
 
 
