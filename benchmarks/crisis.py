@@ -29,31 +29,25 @@ def _known(file: str) -> pd.DataFrame:
 
 
 def _problem() -> h.Problem:
-    """From the history, balance sheets and five-year spreads of the first day alone."""
+    """From what was known on the first day. The five-year spread is taken to hold for 18 months."""
     day, rate = DAYS[0].date(), _known("rates.csv")["rate"].iloc[0]
     with warnings.catch_warnings(action="ignore"):
         sheets = jg.io.BalanceSheets(DATA / "balance_sheets.csv", date=day)
         history = sheets.history(DATA / "market_caps.csv")[FIRMS]
     debt = pd.Series(sheets.network().debt, sheets.names)[FIRMS]
-    network = jg.Network(debt, recovery_external=RECOVERY)
+    network, quarters = jg.Network(debt, recovery_external=RECOVERY), jg.Schedule(TIMES[1:])
     quotes = {"cds_spread": _known("cds.csv")[FIRMS].iloc[0] / 1e4, "match": "cds"}
-    terms = {"rate": rate, "maturity": 5, "schedule": jg.Schedule(np.arange(1, 21) / 4)}
-    fit = jg.calibration.calibrate_history(
+    terms = {"rate": rate, "maturity": TIMES[-1], "schedule": quarters}
+    market = jg.calibration.calibrate_history(
         network, history, date=day, window="1y", **quotes, **terms
-    )
-
-    # The hedge runs for 18 months, on the same discounted debt.
-    network = jg.Network(debt * np.exp(-rate * (5 - TIMES[-1])), recovery_external=RECOVERY)
-    market = jg.Market(
-        fit.market.spot, fit.market.volatility, rate, TIMES[-1], fit.market.correlation
-    )
+    ).market
     bonds = h.Portfolio(network, debt=FACE / network.debt)
     traded = h.Instruments(network, equity=FIRMS, cds=FIRMS)
 
     def cost(trades: jax.Array, prices: jax.Array) -> jax.Array:
         return abs(trades) * 0.002 * prices.at[len(FIRMS) :].set(1)
 
-    return h.Problem(network, market, bonds, traded, cost=cost, schedule=jg.Schedule(TIMES[1:]))
+    return h.Problem(network, market, bonds, traded, cost=cost, schedule=quarters)
 
 
 def _what_happened(problem: h.Problem) -> tuple[np.ndarray, np.ndarray]:

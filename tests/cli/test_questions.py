@@ -36,7 +36,7 @@ def test_failed_firms_come_first_with_their_causes(run):
     expected = ["none", "shock", "contagion", "fire sales", "both", "insolvent before"]
     assert list(firms["cause"].fillna("none")) == expected
     finding, table = run(line).split("\n\n")[:2]
-    assert "Holder (fire sales)" in " ".join(finding.split())
+    assert "Fire sales bring down Holder." in " ".join(finding.split())
     assert table.splitlines()[-1].startswith("Safe")
 
 

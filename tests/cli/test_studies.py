@@ -25,7 +25,7 @@ def test_a_study_can_state_every_option():
 
 
 ANALYSES = (
-    *("calibrate", "clear", "greeks", "hedge", "measures", "reconstruct"),
+    *("calibrate", "capital", "clear", "greeks", "hedge", "measures", "reconstruct"),
     *("report", "reverse-stress", "stress", "term-structure"),
 )
 

@@ -83,7 +83,7 @@ def test_stress_tells_defaults_at_once_from_those_by_maturity(run):
     answer = " ".join(run(line).split("\n\n")[0].split())
     assert answer.startswith("1 of 5 firms default at once") and list(firms.index) == BANKS
     assert re.search(rf"By maturity.* {parsed['after']['defaults']:.2f}", answer)
-    old = [name for name in firms if "spillover" not in name]
+    old = [name for name in firms if "spillover" not in name and name != "capital_lost"]
     assert list(firms)[: len(old)] == old
     expected = list(firms["after_total_delta"].nlargest(5).index)
     assert first_rows(run(f"{line} --sort total_delta")) == expected

@@ -15,7 +15,6 @@ import jaxgreeks as jg
 from jaxgreeks._base import planner
 from jaxgreeks._base.batching import planned
 from jaxgreeks.clearing.system import assemble, unpack
-from jaxgreeks.hedging.valuation import present_value
 from tests.cases import KEY, NORMALS, N, assert_trees_close, market, mixed
 
 
@@ -138,7 +137,7 @@ def test_a_payoff_may_close_over_a_tracer():
         def book(assets, cleared):
             return size * cleared.equity[0]
 
-        return present_value(book, mixed(), market(), normals=NORMALS)
+        return jg.contracts.price(book, mixed(), market(), normals=NORMALS)
 
     expected = jg.price(mixed(), market(), normals=NORMALS).equity[0]
     np.testing.assert_allclose(jax.grad(value)(2.0), expected)

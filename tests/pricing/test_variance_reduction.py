@@ -9,7 +9,6 @@ from scipy.integrate import quad
 from scipy.stats import norm, qmc
 
 import jaxgreeks as jg
-from jaxgreeks.hedging.valuation import present_value
 from jaxgreeks.sampling.sobol import direction_numbers, sobol_normals
 from tests.cases import KEY, N, assert_trees_close, assert_within_errors, market, mixed, ring
 
@@ -130,7 +129,7 @@ def test_slow_solves_are_not_taken_for_defaults():
     network, at = jg.Network([1.0, 1.0], equity_holdings=ring(2, 0.95)), jg.Market(1.5, 0.05)
     options = dict(key=KEY, paths=64, sampling="plain")
     assert jg.default_probability(network, at, **options).tolist() == [0, 0]
-    equity = present_value(lambda _, cleared: cleared.equity[0], network, at, **options)
+    equity = jg.contracts.price(lambda _, cleared: cleared.equity[0], network, at, **options)
     assert_within_errors(equity, 10, 20 * 0.075 / 64**0.5)
 
 
