@@ -21,6 +21,7 @@ NAMES = (
     "sweep",
     "contracts",
     "calibration",
+    "explain",
     "hedging",
     "crisis",
     "schedule",

@@ -1,20 +1,14 @@
-"""A hedge of three firms' bonds, fitted in mid-2007 and run on what happened up to the end of 2008.
-
-The data is that of Tommaso Belluzzo's ``SystemicRisk``,
-in a folder ``us2005-2010`` beside that of the EBA.
-"""
-
-import warnings
+"""A hedge of three firms' bonds, fitted in mid-2007 and run on what happened until 2009."""
 
 import jax
 import numpy as np
 import pandas as pd
 
 import jaxgreeks as jg
-from benchmarks.common import EBA, Rows
+from benchmarks.common import Rows
+from benchmarks.us_firms import DATA, NO_DATA, debts, published
 from jaxgreeks import hedging as h
 
-DATA = EBA.parent / "us2005-2010"
 FIRMS = ["LEH", "MS", "C"]
 DAYS = pd.date_range("2007-06-30", "2008-12-31", freq="QE")
 TIMES = np.arange(len(DAYS)) / 4
@@ -22,21 +16,13 @@ RECOVERY, FACE = 0.4, 100.0  # the book holds this much of each firm's bonds
 TRAINING, JUDGING = jax.random.split(jax.random.key(0))
 
 
-def _known(file: str) -> pd.DataFrame:
-    """The last figures that had been published on each of the days."""
-    table = pd.read_csv(DATA / file, index_col=0, parse_dates=True)
-    return table.reindex(DAYS, method="ffill")
-
-
 def _problem() -> h.Problem:
     """From what was known on the first day. The five-year spread is taken to hold for 18 months."""
-    day, rate = DAYS[0].date(), _known("rates.csv")["rate"].iloc[0]
-    with warnings.catch_warnings(action="ignore"):
-        sheets = jg.io.BalanceSheets(DATA / "balance_sheets.csv", date=day)
-        history = sheets.history(DATA / "market_caps.csv")[FIRMS]
-    debt = pd.Series(sheets.network().debt, sheets.names)[FIRMS]
-    network, quarters = jg.Network(debt, recovery_external=RECOVERY), jg.Schedule(TIMES[1:])
-    quotes = {"cds_spread": _known("cds.csv")[FIRMS].iloc[0] / 1e4, "match": "cds"}
+    day, rate = DAYS[0].date(), published("rates.csv", DAYS)["rate"].iloc[0]
+    history = jg.io.read_history(DATA / "market_caps.csv", FIRMS)
+    network = jg.Network(debts(day)[FIRMS], recovery_external=RECOVERY)
+    quarters = jg.Schedule(TIMES[1:])
+    quotes = {"cds_spread": published("cds.csv", DAYS)[FIRMS].iloc[0] / 1e4, "match": "cds"}
     terms = {"rate": rate, "maturity": TIMES[-1], "schedule": quarters}
     market = jg.calibration.calibrate_history(
         network, history, date=day, window="1y", **quotes, **terms
@@ -57,7 +43,8 @@ def _what_happened(problem: h.Problem) -> tuple[np.ndarray, np.ndarray]:
     quote for five years, over the time left.
     """
     rate, premium = float(problem.market.rate), np.asarray(problem.instruments.spreads)
-    equity, quotes = _known("market_caps.csv")[FIRMS].to_numpy(), _known("cds.csv")[FIRMS] / 1e4
+    equity = published("market_caps.csv", DAYS)[FIRMS].to_numpy()
+    quotes = published("cds.csv", DAYS)[FIRMS] / 1e4
     failed, left = equity == 0, (TIMES[-1] - TIMES)[:, None]
     assets = (
         np.where(failed, 0.999, 1) * np.exp(-rate * left) * np.asarray(problem.network.debt)
@@ -74,7 +61,7 @@ def _what_happened(problem: h.Problem) -> tuple[np.ndarray, np.ndarray]:
 
 def run() -> Rows:
     if not DATA.is_dir():
-        yield "US firms", "skipped: there is no folder us2005-2010 beside EBA_DATA"
+        yield NO_DATA
         return
     problem, risk = _problem(), h.ExpectedShortfall(0.995)
     quiet = {"key": TRAINING, "progress": False}

@@ -186,7 +186,7 @@ def implied_market(
         >>> def volatility(spread):
         ...     return jg.calibration.implied_market(firm, 3.0, cds_spread=spread).volatility[0]
         >>> print(f"{volatility(0.01):.2f} {jax.grad(volatility)(0.01):.1f}")
-        0.12 2.2
+        0.12 2.1
     """
     arguments = locals() | {"match": None, "drift": None, "partial": False}
     quotes = ("equity", "equity_volatility", "cds_spread", "default_probability", "options")

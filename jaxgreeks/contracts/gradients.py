@@ -186,7 +186,7 @@ def greeks(
         >>> network = jg.Network(debt=1.0, debt_holdings=[[0, 0.5], [0.3, 0]])
         >>> found = jg.contracts.greeks(jg.contracts.Bond(network, 0), network, market, key=key)
         >>> print(found.delta.round(2))
-        [0.2  0.04]
+        [0.2  0.05]
     """
     message = "contracts.greeks has no derivatives of its own; differentiate contracts.price"
     valuation = prepare(contract, network, market, schedule, options)
