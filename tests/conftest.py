@@ -1,5 +1,6 @@
 """Settings and fixtures for the whole suite."""
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -25,3 +26,14 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the folder ../shared with data and reference answers is absent")
     return folder
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Linux gives a process 65,530 memory maps. Compiled programs use them up, and XLA crashes."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 40_000:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()

@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jaxtyping import Array, Float
 
 from jaxgreeks._base.arrays import STATIC, float_type, record
+from jaxgreeks.contracts.extremes import extremes_by_position
 from jaxgreeks.model.network import Network
 from jaxgreeks.model.results import DatedClearing
 
@@ -163,7 +164,7 @@ def trace(given: Contract | Sequence[Contract], network: Network, dates: int) ->
     key = (str(jaxpr), structure, *(x if isinstance(x, Hashable) else id(x) for x in parts))
     program = Program(
         key,
-        jaxpr,
+        extremes_by_position(jaxpr),
         _name(contract),
         shape=closed.out_avals[0].shape,
         reads_default=not used.isdisjoint([cleared.solvent, cleared.default_time]),
