@@ -153,6 +153,7 @@ def test_json_output_keeps_every_field_and_its_meaning(release, name):
                 assert now[field] == pytest.approx(value, rel=1e-8, abs=5 * error + 1e-12), field
 
 
+@pytest.mark.filterwarnings("ignore:loans.json carries a caveat")
 def test_json_output_is_read_as_input(release):
     sheets = jg.io.BalanceSheets("balance_sheets.csv", "loans.json")
     network = sheets.network()
