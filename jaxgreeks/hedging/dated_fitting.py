@@ -35,7 +35,7 @@ _TESTED, _LABELS = 2048, 4  # fresh states, and the independent labels of each
 _BUMP = 0.15  # of each asset's standard deviation until maturity
 
 
-class _States(NamedTuple):
+class _Situations(NamedTuple):
     """Blocks of situations on a first axis, and how many dates have passed in each."""
 
     now: Situation
@@ -44,7 +44,7 @@ class _States(NamedTuple):
 
 @eqx.filter_jit
 @standard_promotion
-def _draw_states(problem: Problem, key: Array, count: int, widen: bool) -> _States:
+def _draw_states(problem: Problem, key: Array, count: int, widen: bool) -> _Situations:
     """About ``count``, as many on each trading date. To widen, even today's assets differ."""
     model, keys = problem._evolution(), jax.random.split(key, 3)
     blocks = -(-count // (problem.steps * _TOGETHER))
@@ -66,12 +66,12 @@ def _draw_states(problem: Problem, key: Array, count: int, widen: bool) -> _Stat
         own = x.reshape(*x.shape[:2], len(done), blocks, _TOGETHER)[done, :, np.arange(len(done))]
         return own.swapaxes(1, 2).reshape(len(done) * blocks, -1, _TOGETHER)
 
-    return _States(jax.tree.map(in_blocks, model.along(levels)), jnp.repeat(done, blocks))
+    return _Situations(jax.tree.map(in_blocks, model.along(levels)), jnp.repeat(done, blocks))
 
 
 @eqx.filter_jit
 @standard_promotion
-def _label_some(problem: Problem, states: _States, key: Array, paths: int) -> Array:
+def _label_some(problem: Problem, states: _Situations, key: Array, paths: int) -> Array:
     model, keys = problem._evolution(), jax.random.split(key, len(states.done))
     found = jax.lax.map(
         lambda x: model.values(problem._books, x[0].now, x[0].done, x[1], paths), (states, keys)
@@ -80,7 +80,7 @@ def _label_some(problem: Problem, states: _States, key: Array, paths: int) -> Ar
 
 
 def _label(
-    problem: Problem, states: _States, key: Array, paths: int
+    problem: Problem, states: _Situations, key: Array, paths: int
 ) -> Float[Array, "states prices"]:
     """The engine's prices, from one compiled program for any number of states."""
     count = len(states.done)
@@ -93,20 +93,20 @@ def _label(
     return jnp.asarray(np.vstack(labels)[: count * _TOGETHER])
 
 
-def _one_by_one(states: _States) -> _States:
+def _one_by_one(states: _Situations) -> _Situations:
     """Each state as a block of its own."""
     now = jax.tree.map(lambda x: x.swapaxes(1, 2).reshape(-1, x.shape[1], 1), states.now)
-    return _States(now, jnp.repeat(states.done, _TOGETHER))
+    return _Situations(now, jnp.repeat(states.done, _TOGETHER))
 
 
 @eqx.filter_jit
 @standard_promotion
-def _predict(pricer: LearnedPrices, states: _States) -> Float[Array, "states prices"]:
+def _predict(pricer: LearnedPrices, states: _Situations) -> Float[Array, "states prices"]:
     return jax.lax.map(lambda x: pricer._in_situation(*x), states, batch_size=_BATCH)
 
 
 @eqx.filter_jit
-def _describe(problem: Problem, states: _States) -> Description:
+def _describe(problem: Problem, states: _Situations) -> Description:
     model = problem._evolution()
     return jax.lax.map(lambda x: describe(model, *x), _one_by_one(states), batch_size=_BATCH)
 

@@ -121,7 +121,8 @@ def test_the_eba_banks(run, shared):
         table = run(line)
         assert len(table.splitlines()) <= 60 and not NOISE.search(table)
         if line.startswith("stress"):  # more firms fail than the table has rows
-            assert "\nBNP Paribas" in table and len(re.findall(" (shock|contagion)\n", table)) == 10
+            assert "\nKommuninvest" in table  # which has the least capital for its assets
+            assert len(re.findall(" (shock|contagion)\n", table)) == 10
         else:
             assert "\nBNP Paribas" in table and "\nHSBC" in table and "Kommuninvest" not in table
     assert not NOISE.search(run(f"greeks {system} --all"))
