@@ -11,12 +11,10 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
-_POSITIONS = {"reduce_max": jnp.argmax, "reduce_min": jnp.argmin}
-
 
 def _extreme(name: str, axes: tuple[int, ...], x: Array) -> Array:
     for axis in sorted(axes, reverse=True):
-        position = _POSITIONS[name](x, axis, keepdims=True)
+        position = (x.argmax if name == "reduce_max" else x.argmin)(axis, keepdims=True)
         chosen = jax.lax.broadcasted_iota(position.dtype, x.shape, axis) == position
         x = jnp.where(chosen, x, 0).sum(axis)
     return x
@@ -27,9 +25,10 @@ def _by_position(equation: JaxprEqn) -> JaxprEqn:
     if name == "jit":
         inner = params["jaxpr"].replace(jaxpr=extremes_by_position(params["jaxpr"].jaxpr))
         return equation.replace(params=params | {"jaxpr": inner})
-    if name not in _POSITIONS:
+    if name not in ("reduce_max", "reduce_min"):
         return equation
     amounts = equation.invars[0].aval
+    assert isinstance(amounts, jax.core.ShapedArray)
     if not jnp.issubdtype(amounts.dtype, jnp.floating) or not amounts.size:
         return equation
     (call,) = jax.make_jaxpr(jax.jit(partial(_extreme, name, params["axes"])))(amounts).eqns
