@@ -151,7 +151,7 @@ def test_with_holdings_gradients_agree_with_fitting_again(name):
     if name == "cds_spread":
         second = spread_of(jg.default_probability(network, market, key=KEY), 1.5)
 
-    terms = TERMS | {"tolerance": 5e-4, "paths": 16384}
+    terms = TERMS | {"tolerance": 2e-4, "paths": 65536}
 
     def total(quotes):
         found = implied_market(network, quotes[0], **{name: quotes[1]}, **terms)
@@ -163,12 +163,12 @@ def test_with_holdings_gradients_agree_with_fitting_again(name):
     fit = calibrate(network, equity, **{name: second}, **terms)
     noise = np.linalg.norm([fit.spot_stderr * np.arange(1, 6), 3 * fit.volatility_stderr])
     error = noise * 2**0.5 / (2 * bump)
-    assert error < 0.015
+    assert error < 0.02
     for place in ((0, 1), (0, 4), (1, 0), (1, 3)):
         step = np.zeros_like(quotes)
         step[place] = bump * quotes[place]
         bumped = (total(quotes + step) - total(quotes - step)) / (2 * bump)
-        assert slopes[place] == pytest.approx(float(bumped), rel=0.03, abs=3 * error)
+        assert slopes[place] == pytest.approx(float(bumped), abs=2 * error)
 
 
 def test_the_history_of_assets_is_recovered_on_every_date():
