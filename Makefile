@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(wildcard jaxgreeks/native/*)
 
-.PHONY: demo test lint examples docs benchmarks
+.PHONY: demo test lint examples exhaustive docs benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxgreeks demo
@@ -18,9 +18,13 @@ lint: $(VENV)/.developer
 	$(BIN)/lint-imports
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 
-# The notebooks, the examples in the docs, and the tests that start clusters or draw every figure.
+# The examples in the docs, and the tests that start clusters or compile for long.
 examples: $(VENV)/.developer
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 -m "slow and not exhaustive"
+
+# The notebooks, and the tests that take hundreds of runs, a long training or a large network.
+exhaustive: $(VENV)/.developer
+	$(BIN)/pytest -q -n 2 -m exhaustive
 
 docs: $(VENV)/.developer
 	$(BIN)/mkdocs build --strict

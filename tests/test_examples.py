@@ -83,6 +83,7 @@ def test_docs(page, language, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks(notebook, tmp_path):
     run([sys.executable, "-c", EXECUTE, str(notebook)], tmp_path)

@@ -74,6 +74,7 @@ def largest_errors_of_sixty():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sixty_linked_firms_are_recovered_on_other_draws():
     # In a process of its own, since the suite turns off the optimisations that this run needs.
     code = f"import runpy; print(*runpy.run_path({__file__!r})['largest_errors_of_sixty']())"

@@ -56,6 +56,7 @@ def test_the_true_correlation_comes_back_where_the_raw_one_is_off(linked):
     assert np.abs(found.equity_correlation - realised).max() > 0.6
 
 
+@pytest.mark.slow
 def test_loadings_come_back_despite_gaps_and_other_units(linked):
     network, history, _ = linked
     gaps = np.random.default_rng(0).random(history.shape) < 0.03

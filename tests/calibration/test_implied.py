@@ -79,6 +79,7 @@ def test_gradients_agree_with_fitting_again_under_jit_and_vmap():
         jax.grad(lambda r: implied_market(BANKS, EQUITY, cds_spread=SPREAD, rate=r).spot[0])(0.02)
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_fitted_jumps():
     def intensity(quotes):
         market = implied_market(jg.Network([10.0]), *quotes[:2], cds_spread=quotes[2], maturity=2)
@@ -144,6 +145,7 @@ def test_linked_firms_with_default_costs_are_recovered_from_spreads(schedule):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["cds_spread", "equity_volatility"])
 def test_with_holdings_gradients_agree_with_fitting_again(name):
     network, market = system(5, 0)

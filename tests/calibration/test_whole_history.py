@@ -60,6 +60,7 @@ def test_nothing_outside_the_window_is_used():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_volatility_of_a_simulated_network_comes_back():
     sparse, market = system(5, 0)
     debt, equity = sparse.debt_holdings.to_scipy(), sparse.equity_holdings.to_scipy()
@@ -93,6 +94,7 @@ def test_us_firms_in_the_crisis_match_the_reference(shared, method):
         np.testing.assert_allclose(fit.market.volatility, rows[method], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_the_errors_of_a_lenders_and_its_borrowers_volatility_do_not_cancel():
     """The error of the lender's assets is that of refitting with each volatility moved alone."""
     network, options = jg.Network([100.0, 60.0], [[0, 0.5], [0, 0]]), {"key": jax.random.key(0)}

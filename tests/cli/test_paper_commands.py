@@ -122,6 +122,7 @@ def test_sweep_writes_its_table_and_refuses_other_settings(run, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_reproduce_draws_all_seven_figures(run, tmp_path, monkeypatch):
     from matplotlib.image import imread
 

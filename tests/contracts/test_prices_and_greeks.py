@@ -159,6 +159,7 @@ def test_claims_as_contracts_have_the_engines_greeks_and_those_of_grad(make):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_intervals_cover_on_random_networks():
     """The truth is a run with 16 times the paths."""
     misses = []
@@ -176,6 +177,7 @@ def test_intervals_cover_on_random_networks():
     assert np.mean(misses) < 0.08
 
 
+@pytest.mark.slow
 def test_vmap_and_grad_reach_a_strike_and_gamma_is_right():
     network, terms = jg.Network([1.0]), (0.3, 0.03, 1.5)
 
@@ -194,6 +196,7 @@ def test_vmap_and_grad_reach_a_strike_and_gamma_is_right():
         jax.grad(jax.grad(put))(0.1, 1.2)
 
 
+@pytest.mark.slow
 def test_a_digital_has_derivatives_in_its_notional_but_not_its_strike_or_the_network():
     market = jg.Market(1.2, 0.3, 0.03, 1.5)
 

@@ -163,6 +163,7 @@ def test_a_memory_learns_a_trend_that_only_the_users_paths_have(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_learned_prices_cover_swaps_and_digitals_with_classes_stakes_and_jumps(tmp_path):
     loans, stakes = 0.1 * (1 - np.eye(3)), [[0, 0.1, 0], [0, 0, 0], [0, 0, 0]]
     network = jg.Network([[0.1] * 3, [0.9] * 3], [loans, loans], stakes, recovery_external=0.6)

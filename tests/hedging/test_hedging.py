@@ -200,6 +200,7 @@ def test_optimal_capital_equalises_marginal_benefits():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_with_default_costs_capital_goes_where_a_search_finds_the_least_risk():
     network = jg.Network([1.0, 2.0], [[0, 0.2], [0, 0]], recovery_external=0.5)
     at = jg.Market([0.9, 2.6], 0.2)

@@ -109,6 +109,7 @@ def test_a_policy_that_sees_the_delta_leaves_its_pricer_alone(problem, pricer, t
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_ranks_stakes_and_default_costs():
     terms = {"recovery_external": 0.7, "recovery_interbank": 0.9}
     network = jg.Network([[0.6] * 3, [0.4] * 3], [LOANS, LOANS / 2], LOANS / 3, **terms)
@@ -121,6 +122,7 @@ def test_ranks_stakes_and_default_costs():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_own_jumps_and_a_crash():
     jumps = [jg.Jumps(0.5, -0.1, 0.1), jg.Jumps(0.2, -0.4, 0.1, common=True)]
     market = jg.Market(MARKET.spot, 0.15, 0.03, correlation=0.3, jumps=jumps)

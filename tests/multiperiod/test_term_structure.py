@@ -85,6 +85,7 @@ def test_the_reference_networks(shared, name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", range(3))
 def test_intervals_cover_entry_by_entry(seed):
     """The truth is the mean of all runs, which meets the failures that one run misses."""

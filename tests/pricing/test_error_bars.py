@@ -39,6 +39,7 @@ def test_intervals_cover(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["chain", "deep distress", "unequal sizes", "one day"])
 def test_intervals_cover_gammas(kind):
     assert_honest(
@@ -47,6 +48,7 @@ def test_intervals_cover_gammas(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [("safe banks", 0), ("one day", 0), *(("safe, negative correlation", k) for k in range(2))],
@@ -63,6 +65,7 @@ def test_intervals_of_rare_gammas_fall_short_no_further_than_the_manual_says():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "kind", ["long maturity, equity held", "unequal sizes, default costs", "one asset"]
 )
@@ -71,6 +74,7 @@ def test_intervals_cover_with_equity_costs_and_shared_assets(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", [18, 19])
 def test_intervals_cover_knock_on_defaults_through_a_third_firm(seed):
     assert_honest(jg.greeks, random_networks.draw(seed), runs=COSTLY_RUNS)
@@ -151,6 +155,7 @@ def one_pair_by_quadrature(shared, lent=LENT):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("shared", [False, True])
 def test_default_costs_in_600_pairs_of_banks(shared):
     network, market = pairs(600, shared)

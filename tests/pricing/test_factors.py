@@ -61,6 +61,7 @@ def test_gradients_with_default_costs_are_those_of_the_matrix():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_hundred_thousand_firms():
     """Pairs of firms, each pair like the first, so that one pair alone is the reference."""
     n, pair, loadings = 100_000, np.array([[0, 0.5], [0.5, 0]]), np.array([[0.6, 0.3], [0.5, -0.2]])

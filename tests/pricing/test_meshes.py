@@ -116,6 +116,7 @@ with jax.set_mesh(jax.make_mesh((2, 2), ("x", "y"), (AxisType.Auto,) * 2)):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_callers_own_parallel_programs(pytestconfig):
     command = [sys.executable, "-W", "error", "-c", CHECKS + "".join(CASES.values())]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
