@@ -47,6 +47,7 @@ def linked():
     return network, pd.DataFrame(np.array(prices), assets.index, network.names), realised
 
 
+@pytest.mark.slow
 def test_the_true_correlation_comes_back_where_the_raw_one_is_off(linked):
     network, history, realised = linked
     found = calibrate_history(network, history, **SMALL)

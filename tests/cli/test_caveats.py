@@ -99,6 +99,7 @@ def test_a_tie_is_called_a_tie(command):
     assert "a tie" not in command(line, firms=firms.format(100)).json["finding"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ["clear", "stress --shock 3% --paths 256", "greeks --paths 256"])
 def test_a_panel_that_loses_firms_compiles_no_more_than_one_that_keeps_them(command, line):
     rng, quarters = np.random.default_rng(0), pd.date_range("2028-03-31", periods=7, freq="QE")

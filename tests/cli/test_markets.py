@@ -16,6 +16,7 @@ CRASH = "--crash-intensity 0.005 --crash-mean -0.2 --crash-deviation 0.1"
 LISTED = "listed.csv --rate 2% --maturity 5 --paths 256"
 
 
+@pytest.mark.slow
 def test_fitted_jumps_and_factors_reach_the_other_commands(run):
     run(f"calibrate {LISTED} --history market_values.csv --factors 1 {CRASH} --out fitted.csv")
     line = "greeks fitted.csv --rate 2% --maturity 5 --paths 256 --drift 4%"

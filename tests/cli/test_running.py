@@ -82,6 +82,7 @@ def test_a_damaged_cache_entry_is_replaced_in_silence(tmp_path):
     assert len(entry.read_bytes()) > 100
 
 
+@pytest.mark.slow
 def test_a_kept_program_gives_the_same_answer_and_is_replaced_when_damaged(tmp_path):
     environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     command = [sys.executable, "-m", "jaxgreeks", "greeks", "banks.csv", "--holdings", "loans.csv"]

@@ -299,6 +299,7 @@ def test_ready_made_contracts_pay_what_they_say():
         assert contract(assets, jg.clear(network, assets)) == pytest.approx(paid)
 
 
+@pytest.mark.slow
 def test_with_a_schedule_contracts_agree_with_the_term_structure():
     network, market = cases.mixed(recovery_external=0.7), cases.market()
     market = eqx.tree_at(lambda m: m.spot, market, market.spot + 0.4)

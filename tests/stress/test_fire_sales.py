@@ -56,6 +56,7 @@ def test_the_answers_of_syslosseval(shared, equilibrium):
         assert result.equilibria_differ == (case["name"] == "two equilibria")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("impact", "formula", "equilibrium"),
     [
