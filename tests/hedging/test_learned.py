@@ -33,7 +33,6 @@ def pricer(problem):
     return h.learn_prices(problem, **QUICK)
 
 
-@pytest.mark.slow
 def test_learned_prices_follow_the_engine_and_end_in_clearing(pricer):
     assert pricer.price_error.max() < 0.01 and pricer.delta_error.max() < 0.03
     assets = np.array([[0.4, 0.55, 0.5], [0.3, 0.3, 0.9]])
