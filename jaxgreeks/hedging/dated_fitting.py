@@ -20,6 +20,7 @@ from jaxgreeks._base.types import Progress
 from jaxgreeks.hedging.dated_model import PER_FIRM, DatedModel, Description, describe
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.learned_prices import LearnedPrices
+from jaxgreeks.hedging.noisy_labels import check_finite, mean_square
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.timeline import Situation
 
@@ -160,12 +161,6 @@ def _spread(prices: Array) -> Array:
     return jnp.where(spread > 0, spread, 1)
 
 
-def _mean_square(samples: Array) -> Array:
-    """Of what independent noisy ``samples`` estimate: their products are free of the noise."""
-    pairs = len(samples) * (len(samples) - 1)
-    return jnp.abs((samples.sum(axis=0) ** 2 - (samples**2).sum(axis=0)).mean(axis=0) / pairs)
-
-
 @standard_promotion
 def _measure(pricer: LearnedPrices, problem: Problem, key: Array, paths: int) -> LearnedPrices:
     state_key, move_key, *label_keys = jax.random.split(key, 2 + _LABELS)
@@ -184,10 +179,10 @@ def _measure(pricer: LearnedPrices, problem: Problem, key: Array, paths: int) ->
     labels = jnp.array([[_label(problem, x, k, paths) for k in label_keys] for x in ends])
     misses = jnp.array([_predict(pricer, _one_by_one(x)) for x in ends])[:, None] - labels
     spread = _spread(labels.mean(axis=(0, 1)))
-    slope = jnp.maximum(_mean_square(labels[0] - labels[1]) ** 0.5, 1e-3 * spread)
+    slope = jnp.maximum(mean_square(labels[0] - labels[1]) ** 0.5, 1e-3 * spread)
     errors = (
-        _mean_square(misses.mean(axis=0)) ** 0.5 / spread,
-        _mean_square(misses[0] - misses[1]) ** 0.5 / slope,
+        mean_square(misses.mean(axis=0)) ** 0.5 / spread,
+        mean_square(misses[0] - misses[1]) ** 0.5 / slope,
     )
     return eqx.tree_at(lambda p: (p.price_error, p.delta_error), pricer, errors)
 
@@ -208,8 +203,7 @@ def fit_on_dates(
     total = max(count * problem.steps, count * _FEWEST // 2048)
     states = _draw_states(problem, state_key, total, widen=True)
     labels = _label(problem, states, label_key, paths)
-    if not jnp.isfinite(labels).all():
-        raise RuntimeError("the portfolio or an instrument gave NaN or infinity in some states")
+    check_finite(labels)
     moments = jnp.stack([labels.mean(axis=0), _spread(labels)])
     pricer = eqx.tree_at(lambda p: p._moments, pricer, moments)
     data = (_describe(problem, states), (labels - moments[0]) / moments[1])

@@ -20,6 +20,7 @@ from jaxgreeks.assets.market import market_paths
 from jaxgreeks.hedging.dated_fitting import fit_on_dates
 from jaxgreeks.hedging.descent import begin, descend
 from jaxgreeks.hedging.learned_prices import DATES, LearnedPrices, unfitted, warn_if_poor
+from jaxgreeks.hedging.noisy_labels import check_finite, mean_square
 from jaxgreeks.hedging.price_model import PriceModel, rounds_needed
 from jaxgreeks.hedging.problem import Problem
 from jaxgreeks.hedging.valuation import market_at, nested, present_values
@@ -80,8 +81,7 @@ def _label(
     labels = jnp.concatenate(
         [_label_some(problem, *x, paths) for x in zip(parts, keys, strict=True)]
     )
-    if not jnp.isfinite(labels).all():
-        raise RuntimeError("the portfolio or an instrument gave NaN or infinity in some states")
+    check_finite(labels)
     return labels
 
 
@@ -117,14 +117,12 @@ def _misfit(model: PriceModel, data: tuple, key: Array) -> Array:
 
 @standard_promotion
 def _measure(pricer: LearnedPrices, problem: Problem, key: Array, paths: int) -> LearnedPrices:
-    """Add the errors. Products of misses against independent labels are free of their noise."""
+    """Add the errors on fresh states."""
     state_key, *label_keys = jax.random.split(key, 5)
     states = _draw_states(problem, state_key, 2 * _STATES_AT_ONCE, widen=False)
     labels = jnp.stack([_label(problem, states, k, paths) for k in label_keys])
     misses = _predict(pricer, states)[None] - labels
-    pairs = len(labels) * (len(labels) - 1)
-    square = (misses.sum(axis=0) ** 2 - (misses**2).sum(axis=0)).mean(axis=0) / pairs
-    errors = jnp.sqrt(jnp.abs(square)) / _scales(labels.mean(axis=0))
+    errors = jnp.sqrt(mean_square(misses)) / _scales(labels.mean(axis=0))
     return eqx.tree_at(lambda p: (p.price_error, p.delta_error), pricer, tuple(errors))
 
 
